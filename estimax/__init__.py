@@ -1,0 +1,5 @@
+from estimax import kalman
+from estimax.distributions import Exponential, Gaussian, Poisson
+from estimax.kalman import StateSpace
+from estimax.params import Bounded, Covariance, Fixed, Positive
+from estimax.results import Bound, Estimate, EstimationError, EstimationWarning, Status

@@ -1,0 +1,201 @@
+"""Turn what users hand in into JAX arrays, or say why that cannot be done."""
+
+import inspect
+import numbers
+import os
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from estimax._types import Data, Key
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class EstimationWarning(RuntimeWarning):
+    """A result is not `ok`, or data lost precision on the way in."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EstimationWarning, stacklevel=level)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is under a JAX transformation, so that its value is unknown."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def first_position(mask: Any) -> str:
+    """Words for where a concrete mask is first true."""
+    index = [int(i) for i in np.argwhere(mask)[0]]
+    return f" at index {index[0] if len(index) == 1 else tuple(index)}" if index else ""
+
+
+def _to_numpy(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+    try:
+        array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of unequal length; pad them with NaN.") from error
+    if array.dtype == object and value is not None:
+        is_gap = lambda v: v is None or v is np.ma.masked or type(v).__name__ == "NAType"
+        entries = [np.nan if is_gap(v) else v for v in array.flat]
+        if all(isinstance(v, numbers.Number | np.bool_) for v in entries):
+            kind = complex if any(isinstance(v, complex) for v in entries) else float
+            array = np.array(entries, kind).reshape(array.shape)
+    if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
+        came = type(value).__name__ + (f" holding {array.dtype}" if array.ndim else "")
+        raise ValueError(f"{name} must be numeric, but it is a {came}.")
+    return array
+
+
+def _warn_if_rounded(name: str, exact: np.ndarray, rounded: np.ndarray) -> None:
+    if exact.ndim == 0 or len(exact) < 2:
+        return
+    with np.errstate(all="ignore"):
+        known = lambda x: np.where(np.isfinite(x), np.abs(x), 0).sum(0)
+        variation = known(np.diff(exact, axis=0))
+        lost = (variation > 1e-13 * known(exact)) & (known(exact - rounded) > 0.01 * variation)
+    if lost.any():
+        warn(
+            f"{name} loses its variation in float32. Subtract its offset first, or call "
+            'jax.config.update("jax_enable_x64", True) before creating any array.'
+        )
+
+
+def as_array(
+    name: str, value: Data, *, missing: bool = False, allow_complex: bool = False,
+    infinite: bool = False, measured: bool = False,
+) -> Array:  # fmt: skip
+    """A floating-point array.
+
+    `missing` allows NaN, and `infinite` infinities. Both `missing` and `measured` mark values
+    whose variation matters, and warn if float32 would lose it.
+    """
+    if is_traced(value):
+        array = jnp.asarray(value)
+        if not jnp.issubdtype(array.dtype, jnp.inexact):
+            array = array.astype(float)
+    else:
+        host = _to_numpy(name, value)
+        exact = host.astype(float) if host.dtype.kind in "biu" else host
+        with np.errstate(over="ignore"):
+            rounded = exact.astype(jax.dtypes.canonicalize_dtype(exact.dtype), copy=False)
+        if not np.isfinite(rounded).all():
+            _refuse_non_finite(name, exact, rounded, missing, infinite)
+        if rounded.dtype != exact.dtype and (missing or measured):
+            _warn_if_rounded(name, exact, rounded)
+        if isinstance(value, Array) and value.dtype == rounded.dtype:
+            array = value
+        else:
+            # Python numbers stay weakly typed, so that they take the precision of the data.
+            with jax.ensure_compile_time_eval():
+                array = jnp.asarray(exact.item() if type(value) in (int, float) else rounded)
+    if jnp.iscomplexobj(array) and not allow_complex:
+        raise ValueError(
+            f"{name} is complex, but real values are expected here. "
+            "Stack the real and imaginary parts as separate entries."
+        )
+    return array if array.dtype.itemsize >= 4 else array.astype(jnp.float32)
+
+
+def _refuse_non_finite(
+    name: str, exact: np.ndarray, rounded: np.ndarray, missing: bool, infinite: bool
+) -> None:
+    if (overflow := np.isinf(rounded) & np.isfinite(exact)).any():
+        raise ValueError(
+            f"{name} is too large for float32{first_position(overflow)}; rescale it, or call "
+            'jax.config.update("jax_enable_x64", True).'
+        )
+    if not infinite and np.isinf(exact).any():
+        hint = " Use NaN for a missing value." if missing else ""
+        where = first_position(np.isinf(exact))
+        raise ValueError(f"{name} is infinite{where}; expected finite values.{hint}")
+    if not missing and np.isnan(exact).any():
+        raise ValueError(f"{name} is NaN{first_position(np.isnan(exact))}; expected numbers.")
+
+
+def as_data(name: str, value: Data, *, allow_complex: bool = False) -> Array:
+    """Observations: not empty, finite or NaN."""
+    array = as_array(name, value, missing=True, allow_complex=allow_complex)
+    if array.size == 0:
+        raise ValueError(f"{name} is empty (shape {array.shape}); expected at least one value.")
+    return array
+
+
+def as_key(key: Any) -> Key:
+    """A JAX random key."""
+    dtype = getattr(key, "dtype", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not typed and not (dtype == np.uint32 and key.ndim == 1):
+        raise ValueError(f"key must be a JAX random key such as jax.random.key(0); got {key!r}.")
+    return key
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """A size that is known at trace time."""
+    if is_traced(value) or not np.issubdtype(np.asarray(value).dtype, np.integer) or np.ndim(value):
+        raise ValueError(f"{name} must be an integer that is known at trace time; got {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}; got {value}.")
+    return int(value)
+
+
+def as_probability(name: str, value: Any) -> Any:
+    """A number strictly between zero and one."""
+    if not is_traced(value) and not np.all((np.asarray(value) > 0) & (np.asarray(value) < 1)):
+        raise ValueError(f"{name} must lie strictly between 0 and 1, such as 0.95; got {value}.")
+    return value
+
+
+def one_of(name: str, value: Any, options: tuple[str, ...]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+    return value
+
+
+def expect(name: str, value: Any, kind: type | tuple[type, ...], wanted: str) -> None:
+    """Refuse an argument of the wrong type, as when two are swapped."""
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be {wanted}; got a {type(value).__name__}.")
+
+
+def expect_function(name: str, value: Any, wanted: str) -> None:
+    """Refuse an argument that cannot be called."""
+    if not callable(value):
+        raise ValueError(f"{name} must be a function {wanted}; got a {type(value).__name__}.")
+
+
+def expect_shape(name: str, array: Array, *shapes: tuple[int, ...], why: str = "") -> None:
+    """Refuse an array that has none of these shapes."""
+    if array.shape not in shapes:
+        wanted = " or ".join(dict.fromkeys(str(shape) for shape in shapes))
+        raise ValueError(f"{name} has shape {array.shape}; expected {wanted}{why}.")
+
+
+def common_dtype(*trees: Any) -> np.dtype:
+    """The floating-point type in which to work on all of these."""
+    leaves = [x for x in jax.tree.leaves(trees) if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(float, *leaves)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """The tree with every floating-point leaf in `dtype`."""
+    convert = lambda x: jnp.asarray(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x
+    return jax.tree.map(convert, tree)
+
+
+def all_finite(*trees: Any) -> Array:
+    """Whether no entry of any leaf is NaN or infinite."""
+    return jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(trees)], bool).all()

@@ -1,0 +1,89 @@
+"""Is this a covariance? The tests are on correlations, so units do not matter."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from estimax._checks.arrays import as_array, first_position, is_traced
+from estimax._linalg.factor import cholesky
+from estimax._linalg.small import diagonal, eps, eye, or_one
+from estimax._types import Data, Flag
+
+
+def _slack(cov: Any) -> tuple[float, float]:
+    """How much asymmetry, and how negative an eigenvalue, rounding can explain."""
+    return eps(cov) ** 0.5, eps(cov) ** (2 / 3)
+
+
+def as_covariance(
+    name: str, value: Data, size: int | None = None, *, per_step: bool = False,
+    definite: bool = False, allow_complex: bool = False,
+) -> Array:  # fmt: skip
+    """A variance, a vector of variances or a matrix; with `per_step`, also a stack of matrices."""
+    cov = as_array(name, value, allow_complex=allow_complex)
+    sides = set(cov.shape[-2:])
+    if cov.ndim > 2 + per_step or len(sides) > 1 or (size is not None and sides - {size}):
+        n = "n" if size is None else size
+        stack = f", or (T, {n}, {n}) for one matrix per step" if per_step else ""
+        raise ValueError(
+            f"{name} has shape {cov.shape}; expected a scalar, ({n},) variances or a "
+            f"({n}, {n}) matrix{stack}."
+        )
+    if not is_traced(cov):
+        _refuse_invalid(name, np.asarray(cov), definite)
+    return cov
+
+
+def _refuse_invalid(name: str, cov: np.ndarray, definite: bool) -> None:
+    variances = cov if cov.ndim < 2 else np.diagonal(cov, axis1=-2, axis2=-1)
+    skew, negative = _slack(cov)
+    if (np.abs(variances.imag) > skew * np.abs(variances.real)).any():
+        raise ValueError(f"{name} has a complex variance; expected real ones.")
+    variances = variances.real
+    if (bad := variances <= 0 if definite else variances < 0).any():
+        kind = "negative" if variances[bad][0] < 0 else "zero"
+        raise ValueError(
+            f"{name} has a {kind} variance ({variances[bad][0]:g}){first_position(bad)}; expected "
+            f"{'positive' if definite else 'non-negative'} variances."
+        )
+    if cov.ndim < 2 or cov.size == 0:
+        return
+    std = np.sqrt(np.where(variances > 0, variances, 1))
+    correlation = cov / std[..., None] / std[..., None, :]
+    if (bad := np.abs(correlation - correlation.swapaxes(-1, -2).conj()) > skew).any():
+        raise ValueError(f"{name} is not symmetric{first_position(bad)}; expected a covariance.")
+    lowest = np.linalg.eigvalsh(correlation)[..., 0]
+    stray = ((variances == 0)[..., None] & (cov != 0)).any((-1, -2))
+    if (bad := stray | (lowest <= (eps(cov) if definite else -negative))).any():
+        kind = "positive definite" if definite else "positive semidefinite"
+        fault = "indefinite" if (stray | (lowest < -negative)).any() else "singular"
+        raise ValueError(f"{name} is {fault}{first_position(bad)}; expected a {kind} covariance.")
+
+
+def is_covariance(cov: Array, *, definite: bool = False) -> Flag:
+    """The same test for values that are known only at run time."""
+    cov = lax.stop_gradient(cov)
+    if cov.ndim < 2 or cov.shape[-1] == 1:
+        return (jnp.isfinite(cov) & (cov.real > 0 if definite else cov.real >= 0)).all()
+    if cov.shape[-1] == 0:
+        return jnp.array(True)
+    if cov.ndim == 3:
+        return jax.vmap(lambda one: is_covariance(one, definite=definite))(cov).all()
+    skew, negative = _slack(cov)
+    variances = diagonal(cov)
+    weight = lax.rsqrt(or_one(variances))
+    correlation = cov * weight[:, None] * weight[None]
+    plausible = (jnp.abs(correlation - correlation.T.conj()) <= skew) & (
+        (variances > 0)[:, None] | (cov == 0)
+    )
+    shifted = correlation + eye(len(cov), cov) * (0 if definite else negative)
+    return (plausible & (diagonal(cholesky(shifted)) > 0)[None]).all()
+
+
+def or_identity(cov: Array, valid: Flag) -> Array:
+    """`cov` if valid, else a harmless stand-in that keeps NaN out of shared gradients."""
+    harmless = jnp.eye(cov.shape[-1], dtype=cov.dtype) if cov.ndim >= 2 else 1
+    return jnp.where(valid, cov, harmless)

@@ -1,0 +1,1 @@
+"""Numerical kernels. Nothing here checks its input."""

@@ -1,0 +1,257 @@
+"""The Gaussian conditioning step, behind the Kalman update, RLS and sequential LMMSE.
+
+The state x and the measurement y = H x + v are jointly Gaussian. Conditioning eliminates the
+channels of y from that joint distribution one at a time. A missing channel is passed over, and
+nothing is inverted, so gaps, correlated noise and singular covariances need no special cases.
+
+Uncertainty is `P + κ A Aᴴ` with κ → ∞ (Durbin and Koopman's exact diffuse form). P is held
+either whole or as a square root.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from estimax._linalg.derivatives import divide, pin
+from estimax._linalg.small import (
+    abs2,
+    adjoint,
+    diagonal,
+    eps,
+    eye,
+    gram,
+    largest,
+    loop,
+    mm,
+    mv,
+    norm,
+    or_one,
+    outer,
+    pick,
+    positions,
+    put,
+    symmetric,
+)
+from estimax._types import Mask, Matrix, Vector
+
+_WRITTEN_OUT_CHANNELS = 8
+
+
+class Gain(NamedTuple):
+    """What conditioning does to a mean. It depends on the gaps but not on the data."""
+
+    later: Matrix  # (m, m): row j is the share of channel j's surprise in each later channel
+    state: Matrix  # (m, n): row j is its share in each state
+    unmix: Matrix  # (m, m): turns innovations into independent surprises
+    variance: Vector  # of each surprise; its coefficient of κ if diffuse; one if passed over
+    precision: Vector  # zero for a channel that is diffuse or passed over
+    diffuse: Mask  # the channel was spent on a direction with infinite variance
+    exact: Mask  # the channel was observed, but was already known without error
+
+
+def rounding_level(x: Array) -> float:
+    """The size, relative to its terms, below which a sum is taken to be zero."""
+    return eps(x) ** (2 / 3)
+
+
+def _drop_rounding(value: Array, terms: Array) -> Array:
+    kept = jnp.where(jnp.abs(value) > rounding_level(value) * terms, value, 0)
+    return pin(value, kept)
+
+
+def map_diffuse(matrix: Matrix, directions: Matrix) -> Matrix:
+    """matrix @ directions, where rounding error must not pass for infinite variance."""
+    terms = lax.stop_gradient(mm(jnp.abs(matrix), jnp.abs(directions)))
+    return _drop_rounding(mm(matrix, directions), terms)
+
+
+def with_infinities(cov: Matrix, directions: Matrix | None) -> Matrix:
+    """The limit of cov + κ directions directionsᴴ, entry by entry."""
+    if directions is None:
+        return cov
+    directions = lax.stop_gradient(directions)
+    unit = directions / or_one(norm(directions, 1))[:, None]
+    overlap = gram(unit)
+    infinite = jnp.abs(overlap) > rounding_level(cov)
+    return jnp.where(infinite, jnp.where(overlap.real < 0, -jnp.inf, jnp.inf), cov)
+
+
+def _spend_direction(directions: Matrix, j: Any, active: Array) -> tuple[Matrix, Vector, Array]:
+    """Remove the diffuse direction that row j sees; return the rest, the gain and its size.
+
+    A reflection gathers all that the row sees in one column. Dropping that column lowers the
+    rank exactly, which subtracting a projection would not.
+    """
+    seen = directions[j]
+    chosen = largest(lax.stop_gradient(jnp.abs(seen)))
+    seen = jnp.where(active, seen, chosen.astype(seen.dtype))
+    length, lead = norm(seen), pick(chosen, seen)
+    unit = divide(seen, length)
+    mirror = unit + jnp.where(chosen, divide(lead, jnp.abs(lead)), 0)
+    mirror = mirror * jnp.sqrt(2 / abs2(mirror).sum(0))
+    turned = directions - mv(directions, mirror.conj())[:, None] * mirror[None]
+    size = jnp.abs(mirror)
+    terms = jnp.abs(directions) + mv(jnp.abs(directions), size)[:, None] * size[None]
+    rest = jnp.where(chosen[None], 0, _drop_rounding(turned, lax.stop_gradient(terms)))
+    gain = divide(mv(directions, unit.conj()), length)
+    return jnp.where(active, rest, directions), gain, length**2
+
+
+def _sweep(
+    joint: Matrix,
+    directions: Matrix | None,
+    H: Matrix,
+    observed: Mask,
+    *,
+    floor: Vector,
+    factored: bool,
+    known: Gain | None = None,
+) -> tuple[Matrix, Matrix | None, Gain]:
+    """Eliminate each channel from the joint covariance of (y, x), or from its square root."""
+    m, n = H.shape[:2]
+    if directions is not None:
+        directions = jnp.concatenate([map_diffuse(H, directions), directions])
+
+    def eliminate(j: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        joint, directions, gain = carry
+        column = mv(joint, joint[j].conj()) if factored else joint[:, j]
+        pending = positions(column) > j
+        variance = column[j].real
+        if known is None:
+            diffuse = jnp.zeros_like(observed[j])
+            if directions is not None:
+                diffuse = observed[j] & (directions[j] != 0).any(0)
+            # A NaN variance counts as regular, so that it reaches the likelihood.
+            regular = observed[j] & ~diffuse & ~(variance <= floor[j])
+        else:
+            diffuse, regular = known.diffuse[j], known.precision[j] > 0
+            accurate = jnp.concatenate([known.later[j], known.state[j]]) * known.variance[j]
+            column = pin(column, jnp.where(regular & pending, accurate, column))
+            variance = pin(variance, jnp.where(regular, known.variance[j], variance))
+        scale = jnp.where(regular, variance, 1)
+        share = jnp.where(regular, divide(column, scale), 0)
+        precision = jnp.where(regular, divide(jnp.ones_like(scale), scale), 0)
+        if directions is not None:
+            directions, diffuse_share, size = _spend_direction(directions, j, diffuse)
+            share, scale = jnp.where(diffuse, diffuse_share, share), jnp.where(diffuse, size, scale)
+        share = jnp.where(pending, share, 0)
+        if factored:
+            joint = joint - share[:, None] * joint[j][None]
+        else:
+            half = column - share * (variance / 2)
+            joint = joint - outer(share, half) - outer(half, share)
+        gain = Gain(
+            put(gain.later, j, share[:m]),
+            put(gain.state, j, share[m:]),
+            gain.unmix - share[:m, None] * gain.unmix[j][None],
+            put(gain.variance, j, scale),
+            put(gain.precision, j, precision),
+            put(gain.diffuse, j, diffuse),
+            put(gain.exact, j, observed[j] & ~diffuse & ~regular),
+        )
+        return joint, directions, gain
+
+    identity, none = eye(m, joint), jnp.zeros_like(observed)
+    blank = jnp.zeros(observed.shape, joint.real.dtype)
+    rows = jnp.zeros((m, n, *joint.shape[2:]), joint.dtype)
+    gain = Gain(jnp.zeros_like(identity), rows, identity, blank, blank, none, none)
+    joint, directions, gain = loop(m, eliminate, (joint, directions, gain))
+    return joint, None if directions is None else directions[m:], gain
+
+
+def condition_root(
+    root: Matrix, directions: Matrix | None, H: Matrix, noise_root: Matrix, observed: Mask
+) -> tuple[Matrix, Matrix | None, Gain]:
+    """Condition a square root. The result is wider by the columns of `noise_root`.
+
+    Rounding enters a variance squared, so this stands a prior 1/eps² times the noise.
+    """
+    m, n = H.shape[:2]
+    padding = jnp.zeros((n, *noise_root.shape[1:]), root.dtype)
+    top = jnp.concatenate([mm(H, root), noise_root], 1)
+    joint = jnp.concatenate([top, jnp.concatenate([root, padding], 1)])
+    # A channel with noise of its own is never exact, however wide the prior.
+    noise = abs2(noise_root).sum(1)
+    junk = (8 * eps(root)) ** 2
+    floor = junk * (abs2(mm(jnp.abs(H), jnp.abs(root))).sum(1) + noise)
+    floor = jnp.where(noise > 0, jnp.minimum(floor, 8 * eps(root) * noise), floor)
+    joint, directions, gain = _sweep(joint, directions, H, observed, floor=floor, factored=True)
+    after = joint[m:]
+    settled = (observed & (noise == 0)).any(0) & (abs2(after).sum(1) <= junk * abs2(root).sum(1))
+    return jnp.where(settled[:, None], 0, after), directions, gain
+
+
+def condition_cov(
+    cov: Matrix,
+    directions: Matrix | None,
+    H: Matrix,
+    R: Matrix,
+    observed: Mask,
+    known: Gain | None = None,
+) -> tuple[Matrix, Matrix | None, Gain]:
+    """Condition a covariance. Given the `known` gain, differentiate at those accurate values."""
+    m = len(H)
+    cross = mm(H, cov)
+    total = mm(cross, adjoint(H)) + R
+    if directions is None and known is None and m <= _WRITTEN_OUT_CHANNELS:
+        return _condition_quickly(cov, cross, total, observed)
+    top = jnp.concatenate([total, cross], 1)
+    joint = jnp.concatenate([top, jnp.concatenate([adjoint(cross), cov], 1)])
+    floor = 8 * eps(cov) * lax.stop_gradient(diagonal(total))
+    joint, directions, gain = _sweep(
+        joint, directions, H, observed, floor=floor, factored=False, known=known
+    )
+    return symmetric(joint[m:, m:]), directions, gain
+
+
+def _condition_quickly(
+    cov: Matrix, cross: Matrix, total: Matrix, observed: Mask
+) -> tuple[Matrix, None, Gain]:
+    """The same elimination on the measurement rows alone, then one update of the state block."""
+    m, n = cross.shape[:2]
+    rest = jnp.concatenate([total, cross, eye(m, total)], 1)
+    rows = []
+    for j in range(m):
+        row = rest[0]
+        rows.append(row)
+        weight = jnp.where(observed[j] & (row[j].real > 0), 1 / or_one(row[j].real), 0)
+        rest = rest[1:] - (row[j + 1 : m].conj() * weight)[:, None] * row[None]
+    reduced = jnp.stack(rows)
+    pivots = jnp.stack([row[j].real for j, row in enumerate(rows)])
+    regular = observed & ~(pivots <= 0)
+    variance = jnp.where(regular, pivots, 1)
+    precision = jnp.where(regular, 1 / variance, 0)
+    shares = reduced[:, : m + n].conj() * precision[:, None]
+    index = positions(pivots)
+    later = jnp.where(index[None] > index[:, None], shares[:, :m], 0)
+    state, unmix = shares[:, m:], reduced[:, m + n :]
+    none = jnp.zeros_like(observed)
+    gain = Gain(later, state, unmix, variance, precision, none, observed & ~regular)
+    return cov - mm(state.swapaxes(0, 1), reduced[:, m : m + n]), None, gain
+
+
+def correct(gain: Gain, mean: Vector, innovation: Vector) -> tuple[Vector, Vector]:
+    """The conditioned mean and each channel's surprise. Missing innovations must be zero."""
+    surprise = mv(gain.unmix, innovation)
+    return mean + mv(gain.state.swapaxes(0, 1), surprise), surprise
+
+
+def log_density(gain: Gain, surprise: Vector, observed: Mask) -> Vector:
+    """Each channel's log-density given the earlier ones; circular if the data are complex."""
+    counted = (observed & ~gain.exact).astype(gain.variance.dtype)
+    deviance = jnp.log(gain.variance) + abs2(surprise) * gain.precision
+    return gaussian_terms(deviance, counted, jnp.iscomplexobj(surprise))
+
+
+def gaussian_terms(deviance: Array, counted: Array, circular: bool) -> Array:
+    """Log-densities from log variance + |residual|²/variance, with the constant if `counted`."""
+    if circular:
+        return -(deviance + math.log(math.pi) * counted)
+    return -(deviance + math.log(2 * math.pi) * counted) / 2
+
+
+def contradicted(gain: Gain, surprise: Vector, size: Vector) -> Mask:
+    """Channels known without error that read something else; `size` is that of their terms."""
+    return gain.exact & (jnp.abs(surprise) > rounding_level(size) * mv(jnp.abs(gain.unmix), size))

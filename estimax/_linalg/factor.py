@@ -1,0 +1,115 @@
+"""Factorisations and solves that call no library at small sizes.
+
+Besides being faster in a loop, this avoids a deadlock: on JAX 0.10, two large batched LAPACK
+calls running at once can each wait for the other's thread.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from estimax._linalg.derivatives import divide
+from estimax._linalg.small import (
+    abs2,
+    adjoint,
+    diagonal,
+    eps,
+    largest,
+    loop,
+    mv,
+    or_one,
+    outer,
+    pick,
+    positions,
+    put,
+    safe_sqrt,
+)
+from estimax._types import Matrix
+
+_LAPACK_SIZE = 24
+
+
+def cholesky(a: Matrix) -> Matrix:
+    """The lower factor of a positive definite matrix; NaN for any other. Differentiable."""
+    if len(a) > _LAPACK_SIZE and a.ndim == 2:
+        return jnp.linalg.cholesky(a)
+
+    def eliminate(j: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        rest, columns = carry
+        column = rest[:, j]
+        column = divide(jnp.where(positions(column) >= j, column, 0), jnp.sqrt(column[j].real))
+        return rest - outer(column, column), put(columns, j, column)
+
+    return loop(len(a), eliminate, (a, jnp.zeros_like(a)))[1].swapaxes(0, 1)
+
+
+def solve_lower(lower: Matrix, b: Array) -> Array:
+    """Forward substitution, for a vector or a matrix on the right."""
+    if len(lower) > _LAPACK_SIZE:
+        dtype = jnp.result_type(lower, b)
+        return solve_triangular(lower.astype(dtype), b.astype(dtype), lower=True)
+
+    def substitute(j: Any, x: Matrix) -> Matrix:
+        row = divide(x[j], lower[j, j])
+        return put(x - lower[:, j, None] * row[None], j, row)
+
+    columns = b.reshape(len(b), -1).astype(jnp.result_type(lower, b))
+    return loop(len(lower), substitute, columns).reshape(b.shape)
+
+
+def solve(a: Matrix, b: Matrix) -> Matrix:
+    """Gauss-Jordan elimination with partial pivoting."""
+    size = len(a)
+
+    def eliminate(j: Any, rows: Matrix) -> Matrix:
+        chosen = largest(jnp.where(positions(rows[:, j]) >= j, jnp.abs(rows[:, j]), -1))
+        row = pick(chosen, rows)
+        row = divide(row, row[j])
+        rows = jnp.where(chosen[:, None], rows[j][None], rows)
+        return put(rows - rows[:, j, None] * row[None], j, row)
+
+    return loop(size, eliminate, jnp.concatenate([a, b], 1))[:, size:]
+
+
+def square_root(cov: Matrix) -> Matrix:
+    """Some S with S Sᴴ = cov, for a covariance that may be singular. Not differentiable."""
+    if len(cov) == 1:
+        return safe_sqrt(cov.real).astype(cov.dtype)
+    variances = or_one(diagonal(cov))
+
+    def eliminate(j: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        rest, columns = carry
+        left = diagonal(rest)
+        chosen = largest(left / variances)
+        alive = pick(chosen, left / variances) > len(cov) * eps(cov)
+        column = pick(chosen, rest).conj() / jnp.sqrt(or_one(pick(chosen, left)))
+        column = jnp.where(alive, column, 0)
+        done = chosen[:, None] | chosen[None]
+        return jnp.where(done, 0, rest - outer(column, column)), put(columns, j, column)
+
+    return loop(len(cov), eliminate, (cov, jnp.zeros_like(cov)))[1].swapaxes(0, 1)
+
+
+def triangularize(rows: Matrix) -> Matrix:
+    """The lower-triangular L with L Lᴴ = rows rowsᴴ, by modified Gram-Schmidt.
+
+    Its diagonal is not negative. Not differentiable where L is singular.
+    """
+    size = len(rows)
+    if size > _LAPACK_SIZE and rows.shape[1] >= size:
+        wide = jnp.moveaxis(adjoint(rows), (0, 1), (-2, -1))
+        lower = adjoint(jnp.moveaxis(jnp.linalg.qr(wide, mode="r"), (-2, -1), (0, 1)))
+        return lower * jnp.where(diagonal(lower) < 0, -1, 1)[None]
+
+    def project(j: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        rest, columns = carry
+        length = jnp.sqrt(abs2(rest[j]).sum(0))
+        unit = jnp.where(length > 0, rest[j] / or_one(length), 0)
+        column = mv(rest, unit.conj())
+        column = jnp.where(positions(column) >= j, column, 0)
+        return rest - column[:, None] * unit[None], put(columns, j, column)
+
+    empty = jnp.zeros((size, size, *rows.shape[2:]), rows.dtype)
+    return loop(size, project, (rows, empty))[1].swapaxes(0, 1)

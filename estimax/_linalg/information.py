@@ -1,0 +1,148 @@
+"""The one place where information becomes covariance.
+
+A pivoted factorisation of the equilibrated problem finds a basis in which the information is
+the identity, and the directions that carry none. That basis is held constant. The remaining,
+perfectly conditioned, problem is solved differentiably, so the answer is as accurate as QR and
+its derivatives are right at repeated singular values and at exact fits.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from estimax._linalg.conditioning import with_infinities
+from estimax._linalg.factor import cholesky, solve_lower
+from estimax._linalg.small import (
+    abs2,
+    adjoint,
+    diagonal,
+    eps,
+    gram,
+    largest,
+    loop,
+    mm,
+    mv,
+    norm,
+    or_one,
+    pick,
+    symmetric,
+)
+from estimax._types import Flag, Matrix, Scalar, Vector
+
+_GRAM_SCHMIDT_WORK = 2**14
+
+
+class Inverse(NamedTuple):
+    """Covariance `root rootᴴ`, plus infinite variance along the columns of `null`."""
+
+    root: Matrix
+    null: Matrix
+    indefinite: Flag
+    log_det: Scalar  # of the information, where it has full rank
+
+    @property
+    def singular(self) -> Flag:
+        return (self.null != 0).any()
+
+    @property
+    def rank(self) -> Array:
+        return (self.root != 0).any(0).sum()
+
+    @property
+    def cov(self) -> Matrix:
+        return with_infinities(gram(self.root), self.null)
+
+    def mapped(self, jacobian: Matrix) -> "Inverse":
+        """The same for `jacobian @ θ`. Functions that ignore the null space stay finite."""
+        slope = lax.stop_gradient(jacobian)
+        null = mm(slope, self.null)
+        visible = jnp.abs(null) > _null_level(null) * mm(jnp.abs(slope), jnp.abs(self.null))
+        return self._replace(root=mm(jacobian, self.root), null=jnp.where(visible, null, 0))
+
+
+class Information(NamedTuple):
+    """An information matrix: `values` itself or, more accurately, `valuesᴴ values`."""
+
+    values: Matrix
+    factored: bool
+
+    @property
+    def matrix(self) -> Matrix:
+        return gram(adjoint(self.values)) if self.factored else symmetric(self.values)
+
+    def along(self, basis: Matrix) -> "Information":
+        """The information on z, where θ = basis z."""
+        values = mm(self.values, basis)
+        return self._replace(values=values if self.factored else mm(adjoint(basis), values))
+
+    def invert(self) -> Inverse:
+        """The covariance that this information implies."""
+        size = self.values.shape[1]
+        if size == 0:
+            empty = jnp.zeros((0, 0), self.values.dtype)
+            return Inverse(empty, empty, jnp.array(False), empty.real.sum())
+        basis, null, kept, indefinite, log_det = _reveal(
+            self._replace(values=lax.stop_gradient(self.values))
+        )
+        spare = jnp.diag((~kept).astype(basis.dtype))
+        lower = cholesky(self.along(basis).matrix + spare)
+        root = adjoint(solve_lower(lower, adjoint(basis)))
+        return Inverse(root, null, indefinite, log_det + 2 * jnp.log(diagonal(lower)).sum())
+
+
+def _null_level(x: Array) -> float:
+    return eps(x) ** 0.5
+
+
+def _reveal(information: Information) -> tuple[Matrix, Matrix, Array, Flag, Scalar]:
+    values, factored = information
+    size = values.shape[1]
+    if factored:
+        scale = or_one(norm(values))
+        values = values / scale[None]
+        if len(values) > size and values.size > _GRAM_SCHMIDT_WORK:
+            values = jnp.linalg.qr(values, mode="r")
+        rest, threshold = values.T, (8 * size**0.5 * eps(values)) ** 2
+    else:
+        scale = jnp.sqrt(or_one(jnp.abs(diagonal(values))))
+        rest, threshold = symmetric(values) / scale[None] / scale[:, None], eps(values) ** 0.75
+
+    def eliminate(_: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        rest, basis, pivots = carry  # row k of `basis` is column k of the answer
+        left = abs2(rest).sum(1) if factored else diagonal(rest)
+        left = jnp.where(pivots > 0, -1, left)
+        chosen = largest(left)
+        pivot, row = pick(chosen, left), pick(chosen, rest)
+        # Rounding grows with the combination that was needed to isolate this direction.
+        alive = pivot > threshold * jnp.maximum(abs2(pick(chosen, basis)).sum() / size, 1)
+        share = (mv(rest, row.conj()) if factored else row) / or_one(pivot)
+        share = jnp.where(alive & ~chosen & ~(pivots > 0), share, 0)
+        rest = rest - (share if factored else share.conj())[:, None] * row[None]
+        basis = basis - share[:, None] * pick(chosen, basis)[None]
+        return rest, basis, jnp.where(chosen & alive, pivot, pivots)
+
+    start = (rest, jnp.eye(size, dtype=rest.dtype), jnp.zeros_like(scale))
+    rest, basis, pivots = loop(size, eliminate, start)
+    kept = pivots > 0
+    indefinite = jnp.array(False)
+    if not factored:
+        indefinite = (~kept[:, None] & ~kept[None] & (jnp.abs(rest) > threshold**0.5)).any()
+    visible = jnp.abs(basis) > _null_level(basis) * jnp.abs(basis).max(1, keepdims=True)
+    null = jnp.where(~kept[:, None] & visible, basis, 0).T / scale[:, None]
+    basis = jnp.where(kept[:, None], basis / jnp.sqrt(or_one(pivots))[:, None], 0)
+    log_det = (jnp.log(or_one(pivots)) + 2 * jnp.log(scale)).sum()
+    return basis.T / scale[:, None], null, kept, indefinite, log_det
+
+
+def regress(design: Matrix, y: Array) -> tuple[Vector, Inverse]:
+    """Minimise |y - design θ|, for one right-hand side or several.
+
+    Where the design is singular, θ is one of the solutions.
+    """
+    inverse = Information(design, factored=True).invert()
+    orthonormal = mm(design, inverse.root)
+    columns = y.reshape(len(y), -1)
+    solution = mm(inverse.root, mm(adjoint(orthonormal), columns))
+    solution += mm(inverse.root, mm(adjoint(orthonormal), columns - mm(design, solution)))
+    return solution.reshape(-1, *y.shape[1:]), inverse

@@ -1,0 +1,137 @@
+"""Products and loops, chosen by size.
+
+On small matrices the cost is per operation, and a library call in a loop body stops XLA from
+compiling the loop as one kernel. Small products are therefore written as broadcasts. The matrix
+axes come first; any axes after them are independent lanes.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from estimax._types import Matrix, Vector
+
+_Carry = TypeVar("_Carry")
+
+_BROADCAST_WORK = 12**3
+_WRITTEN_OUT_TERMS = 4
+_UNROLLED_STEPS = 4
+
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def eps(x: Any) -> float:
+    """The spacing of floating-point numbers near one, in the precision of `x`."""
+    return float(jnp.finfo(jnp.result_type(x)).eps)
+
+
+def abs2(x: Array) -> Array:
+    """|x|², differentiable at zero."""
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The root of `x`; zero with a zero derivative where `x` is not positive."""
+    flat = (x <= 0) | (x == jnp.inf)
+    return jnp.where(flat, jnp.where(x > 0, jnp.inf, 0), jnp.sqrt(jnp.where(flat, 1, x)))
+
+
+def or_one(x: Array) -> Array:
+    """`x` where it is positive and one elsewhere: a divisor that is always safe."""
+    return jnp.where(x > 0, x, 1)
+
+
+def norm(x: Array, axis: int = 0) -> Array:
+    """Euclidean length along an axis, without overflow or underflow in the squares."""
+    peak = or_one(lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True, initial=0)))
+    return safe_sqrt(abs2(x / peak).sum(axis)) * peak.squeeze(axis)
+
+
+def adjoint(a: Matrix) -> Matrix:
+    """The conjugate transpose."""
+    return a.swapaxes(0, 1).conj()
+
+
+def symmetric(a: Matrix) -> Matrix:
+    """The Hermitian part."""
+    return (a + adjoint(a)) / 2
+
+
+def outer(a: Vector, b: Vector) -> Matrix:
+    """a bᴴ."""
+    return a[:, None] * b[None].conj()
+
+
+def mm(a: Matrix, b: Matrix) -> Matrix:
+    """The matrix product, at full precision."""
+    rows, inner = a.shape[:2]
+    if rows * inner * b.shape[1] > _BROADCAST_WORK:
+        return einsum("ik...,kj...->ij...", a, b)
+    # Without a lane axis we may be under vmap, where a reduction over a short axis is slow.
+    if inner == 1 or (a.ndim == 2 and 0 < inner <= _WRITTEN_OUT_TERMS):
+        return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(inner)))
+    return (a[:, :, None] * b[None]).sum(1)
+
+
+def mv(a: Matrix, x: Vector) -> Vector:
+    """The matrix-vector product."""
+    return mm(a, x[:, None])[:, 0]
+
+
+def gram(a: Matrix) -> Matrix:
+    """a aᴴ."""
+    return mm(a, adjoint(a))
+
+
+def sandwich(a: Matrix, middle: Matrix) -> Matrix:
+    """a middle aᴴ."""
+    return mm(mm(a, middle), adjoint(a))
+
+
+def diagonal(a: Matrix) -> Vector:
+    """The real part of the diagonal."""
+    if len(a) <= _UNROLLED_STEPS:
+        return jnp.stack([a[i, i] for i in range(len(a))]).real
+    return jnp.where(eye(len(a), a) != 0, a, 0).sum(0).real
+
+
+def eye(size: int, like: Matrix) -> Matrix:
+    """An identity with the dtype and lanes of `like`."""
+    lanes = like.shape[2:]
+    identity = jnp.eye(size, dtype=like.dtype).reshape(size, size, *(1 for _ in lanes))
+    return jnp.broadcast_to(identity, (size, size, *lanes))
+
+
+def positions(like: Vector) -> Array:
+    """0, 1, 2, ... along the first axis of `like`, shaped to broadcast against it."""
+    return jnp.arange(len(like)).reshape(-1, *(1 for _ in like.shape[1:]))
+
+
+def largest(score: Vector) -> Array:
+    """A mask that is true at the first maximum only. Pivoting by mask avoids gathers."""
+    index = positions(score)
+    return index == jnp.where(score == score.max(0), index, len(score)).min(0)
+
+
+def pick(mask: Array, a: Array) -> Array:
+    """The row of `a` that a mask from `largest` points at."""
+    return jnp.where(mask[:, None] if a.ndim > mask.ndim else mask, a, 0).sum(0)
+
+
+def put(a: Array, index: Any, row: Array) -> Array:
+    """`a` with one row replaced."""
+    return jnp.where(positions(a) == index, row[None], a)
+
+
+def loop(count: int, body: Callable[[Any, _Carry], _Carry], carry: _Carry) -> _Carry:
+    """`lax.fori_loop`, written out when short so that XLA can fuse across steps."""
+    if count > _UNROLLED_STEPS:
+        return lax.fori_loop(0, count, body, carry)
+    for index in range(count):
+        carry = body(index, carry)
+    return carry

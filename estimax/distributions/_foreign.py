@@ -1,0 +1,96 @@
+"""Any object with `log_prob` and `sample`, seen through the protocol."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from estimax._checks.arrays import as_data, is_traced
+from estimax._types import Data, Flag, Key
+from estimax.distributions._base import Distribution
+
+
+class Foreign(Distribution):
+    """A distribution from another library, or the user's own."""
+
+    inner: Any
+
+    def _discrete(self) -> bool:
+        return bool(getattr(getattr(self.inner, "support", None), "is_discrete", False))
+
+    def _one(self, key: Key) -> Array:
+        if not callable(getattr(self.inner, "sample", None)):
+            raise ValueError(
+                f"model returned a {type(self.inner).__name__}, which has no sample(key) method."
+            )
+        by_name = "seed" in inspect.signature(self.inner.sample).parameters
+        return jnp.asarray(self.inner.sample(seed=key) if by_name else self.inner.sample(key))
+
+    def _shape(self) -> tuple[int, ...]:
+        if hasattr(self.inner, "batch_shape") and hasattr(self.inner, "event_shape"):
+            return (*self.inner.batch_shape, *self.inner.event_shape)
+        return jax.eval_shape(self._one, jax.random.key(0)).shape
+
+    def _accept(self, name: str, x: Data) -> Array:
+        x = as_data(name, x)
+        if hasattr(self.inner, "batch_shape") and np.prod(self._shape()) > 1:
+            self._check_shape(name, x)
+        if not is_traced(x) and np.isnan(gaps := np.asarray(x)).any():
+            terms = jax.eval_shape(self._log_prob, x)
+            rows = np.isnan(gaps).reshape(terms.size, -1) if self._aligned(terms, x) else None
+            if rows is None or (rows.any(1) != rows.all(1)).any():
+                raise ValueError(
+                    f"{name} has gaps that a {type(self.inner).__name__} cannot leave out; its "
+                    "log_prob must return one term for each entry, or each row, that is missing."
+                )
+        return x
+
+    def _log_prob(self, x: Array) -> Array:
+        return jnp.asarray(self.inner.log_prob(x.astype(int) if self._discrete() else x))
+
+    @staticmethod
+    def _aligned(terms: Any, x: Array) -> bool:
+        return terms.shape == x.shape[: terms.ndim]
+
+    def _terms(self, x: Array) -> Array:
+        shape = jax.eval_shape(self._log_prob, x)
+        if not self._aligned(shape, x):
+            return self._log_prob(x)
+        # A gap is filled with the first observed row, which lies in the support, then dropped.
+        rows = x.reshape(shape.size, -1)
+        missing = jnp.isnan(rows).all(1)
+        filled = jnp.where(missing[:, None], rows[jnp.argmin(missing)][None], rows)
+        terms = self._log_prob(filled.reshape(x.shape))
+        if self._discrete():
+            whole = (filled % 1 == 0).all(1).reshape(terms.shape)
+            terms = jnp.where(whole, terms, -jnp.inf)
+        return jnp.where(missing.reshape(terms.shape), 0, terms)
+
+    def _draw(self, key: Key, like: Array) -> Array:
+        copies = like.size // int(np.prod(self._shape()))
+        drawn = self._one(key) if copies == 1 else jax.vmap(self._one)(jax.random.split(key, copies))
+        return drawn if jnp.issubdtype(drawn.dtype, jnp.inexact) else drawn.astype(float)
+
+    def _valid(self) -> Flag:
+        return jnp.array(True)
+
+    def _limits(self) -> tuple[Any, Any]:
+        support = getattr(self.inner, "support", None)
+        while hasattr(support, "base_constraint"):
+            support = support.base_constraint  # type: ignore[union-attr]
+        return getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
+
+
+def as_distribution(value: Any, role: str = "model must return") -> Distribution:
+    """The object itself if it is one of ours, else an adapter."""
+    if isinstance(value, Distribution):
+        return value
+    if not callable(getattr(value, "log_prob", None)):
+        raise ValueError(
+            f"{role} a distribution, such as Gaussian(mean, cov) or any object with log_prob "
+            f"and sample; got a {type(value).__name__}."
+        )
+    return Foreign(value)

@@ -1,0 +1,92 @@
+"""The real or circular complex Gaussian."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from estimax._checks.arrays import all_finite, as_array, as_data, common_dtype
+from estimax._checks.covariance import as_covariance, is_covariance
+from estimax._linalg import noise
+from estimax._linalg.conditioning import gaussian_terms
+from estimax._linalg.information import Information
+from estimax._linalg.small import abs2, adjoint
+from estimax._types import Data, Flag, Key, Mask, Matrix, Vector
+from estimax.distributions._base import Distribution
+
+
+class Gaussian(Distribution):
+    """N(mean, cov); circular if the mean, the covariance or the data are complex.
+
+    Args:
+        mean: A scalar, or an array with the data's shape.
+        cov: A variance, a vector of variances or a matrix, for the data's last axis. Any
+            earlier axes index independent rows. It may be singular for a prior or a draw.
+
+    >>> print(f"{ex.Gaussian(0, 1).log_prob([0, np.nan]):.4f}")
+    -0.9189
+    """
+
+    mean: Array
+    cov: Array
+
+    def __init__(self, mean: Data, cov: Data) -> None:
+        self.mean = as_array("mean", mean, allow_complex=True)
+        size = self.mean.shape[-1] if self.mean.ndim else None
+        self.cov = as_covariance("cov", cov, size, allow_complex=True)
+
+    def _accept(self, name: str, x: Data) -> Array:
+        x = as_data(name, x, allow_complex=True)
+        self._check_shape(name, x)
+        as_covariance("cov", self.cov, definite=True, allow_complex=True)
+        return x
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.mean.shape or self.cov.shape[:1]
+
+    def _valid(self) -> Flag:
+        return all_finite(self.mean) & is_covariance(self.cov, definite=True)
+
+    def _rows(self, x: Array, like: Array) -> Matrix:
+        return jnp.broadcast_to(x, like.shape).reshape(-1, like.shape[-1] if like.ndim else 1)
+
+    def _terms(self, x: Array) -> Array:
+        def row(x: Vector, mean: Vector) -> Vector:
+            observed = ~jnp.isnan(x)
+            white = noise.whitener(self.cov, observed)
+            residual = white.apply(jnp.where(observed, x, 0) - mean)
+            deviance = white.log_variances + abs2(residual)
+            counted = observed.astype(deviance.dtype)
+            return gaussian_terms(deviance, counted, jnp.iscomplexobj(residual))
+
+        return jax.vmap(row)(self._rows(x, x), self._rows(self.mean, x))
+
+    def _dtype(self, like: Array) -> jnp.dtype:
+        """Real, or complex if anything is; `like` has no say in the precision."""
+        return common_dtype(self, 1j if jnp.iscomplexobj(like) else 1.0)
+
+    def _draw(self, key: Key, like: Array) -> Array:
+        mean = jnp.broadcast_to(self.mean, like.shape)
+        return mean + noise.draw(key, self.cov, like.shape, self._dtype(like))
+
+    def _information(self, build: Callable[[Vector], Self], at: Vector, like: Array) -> Information:
+        """Whitened slopes of the mean and the covariance: the Slepian-Bangs formula, factored."""
+        circular = jnp.issubdtype(self._dtype(like), jnp.complexfloating)
+        moments = lambda z: (self._rows((d := build(z)).mean, like), d.cov)
+        mean_slopes, cov_slopes = jax.jacfwd(moments)(at)
+        weight = 2**0.5 if circular else 1.0
+
+        def row(observed: Mask, slopes: Matrix) -> Matrix:
+            white = noise.whitener(self.cov, observed).apply
+            if self.cov.ndim < 2:
+                spread = white(white(jnp.broadcast_to(cov_slopes, slopes.shape)))
+            else:
+                spread = white(adjoint(white(cov_slopes))).reshape(-1, len(at))
+            return weight * jnp.concatenate([white(slopes), spread * 0.5**0.5])
+
+        root = jax.vmap(row)(self._rows(~jnp.isnan(like), like), mean_slopes).reshape(-1, len(at))
+        if jnp.iscomplexobj(root):
+            root = jnp.concatenate([root.real, root.imag])
+        return Information(root.astype(at.dtype), factored=True)

@@ -1,0 +1,113 @@
+"""Checks on the arguments of a state-space model."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from estimax._checks.arrays import as_array, as_data, is_traced, one_of
+from estimax._checks.covariance import as_covariance
+from estimax._types import Data
+
+RANKS = {"F": 2, "Q": 2, "G": 2, "B": 2, "u": 1, "H": 2, "R": 2, "d": 1}
+"""The rank of each field when it is constant; one more makes it per step."""
+
+TRANSITION = ("F", "Q", "G", "B", "u")
+
+
+def as_matrix(name: str, value: Data, rows: int | None, columns: int | None) -> Array:
+    """A matrix or a stack of them. A vector lies along the side whose length is known."""
+    given = as_array(name, value)
+    lone = (1, -1) if rows is None else (-1, 1)
+    matrix = given.reshape(lone) if given.ndim < 2 and given.size else given
+    wanted = zip((rows, columns), matrix.shape[-2:], strict=False)
+    if matrix.ndim not in (2, 3) or 0 in matrix.shape[-2:] or any(w not in (None, s) for w, s in wanted):
+        sides = f"{rows or 'm'}, {columns or 'k'}"
+        raise ValueError(
+            f"{name} has shape {given.shape}; with {rows or columns} states, expected ({sides}), "
+            f"or (T, {sides}) for one matrix per step."
+        )
+    return matrix
+
+
+def as_transition(value: Data) -> Array:
+    """F: a square matrix or a stack of them."""
+    F = as_array("F", value)
+    if F.shape in ((), (1,)):
+        return F.reshape(1, 1)
+    if F.ndim not in (2, 3) or F.shape[-1] != F.shape[-2] or F.shape[-1] == 0:
+        raise ValueError(
+            f"F has shape {F.shape}; expected a scalar, a square (n, n) matrix, or (T, n, n) "
+            "for one matrix per step."
+        )
+    return F
+
+
+def as_signal(name: str, value: Data, width: int) -> Array:
+    """A constant vector, or one for each step. A single channel may leave out its axis."""
+    signal = as_array(name, value)
+    if signal.ndim == 0:
+        return jnp.broadcast_to(signal, (width,))
+    if signal.ndim == 1 and width == 1 and len(signal) != 1:
+        return signal[:, None]
+    if signal.ndim > 2 or signal.shape[-1] != width:
+        raise ValueError(
+            f"{name} has shape {signal.shape}; expected ({width},), or (T, {width}) for one row "
+            "per step."
+        )
+    return signal
+
+
+def as_start(m0: Data, P0: Any, diffuse: Any, n: int) -> tuple[Array, Array | None, tuple[bool, ...]]:
+    """The first state's mean, its covariance (None if named by a word), and its diffuse flags."""
+    mean = as_array("m0", 0.0 if m0 is None else m0)
+    if mean.shape not in ((), (n,)):
+        raise ValueError(f"m0 has shape {mean.shape}; expected ({n},), one mean for each state.")
+    if isinstance(P0, str):
+        one_of("P0", P0, ("diffuse", "stationary"))
+    all_diffuse = isinstance(P0, str) and P0 == "diffuse"
+    flags = np.full(n, all_diffuse)
+    if diffuse is not None:
+        if is_traced(diffuse) or (flags := np.asarray(diffuse)).dtype != bool or flags.shape != (n,):
+            raise ValueError(f"diffuse must be {n} booleans known at trace time; got {diffuse!r}.")
+        if all_diffuse and not flags.all():
+            raise ValueError(
+                'P0 must be a covariance or "stationary" for the states that are not diffuse.'
+            )
+    cov = None if isinstance(P0, str) else as_covariance("P0", P0, n)
+    return jnp.broadcast_to(mean, (n,)), cov, tuple(map(bool, flags))
+
+
+def as_observations(name: str, value: Data, channels: int) -> Array:
+    """Data of shape (T, m)."""
+    y = as_data(name, value)
+    if not (y.ndim == 1 and channels == 1) and y.shape[1:] != (channels,):
+        alone = " or (T,)" if channels == 1 else ""
+        raise ValueError(
+            f"{name} has shape {y.shape}; the model has {channels} channel(s), so expected "
+            f"(T, {channels}){alone}. For a batch of series, use jax.vmap."
+        )
+    return y
+
+
+def check_lengths(per_step: dict[str, int], T: int, need: str) -> None:
+    """Refuse a per-step field that does not cover T observations."""
+    for name, length in per_step.items():
+        allowed = (T, T - 1) if name in TRANSITION else (T,)
+        if length not in allowed:
+            raise ValueError(
+                f"{name} has {length} steps, but {need} has {T}; expected "
+                f"{' or '.join(map(str, allowed))}."
+            )
+
+
+def implied_length(per_step: dict[str, int]) -> int | None:
+    """The number of observations that per-step fields imply, taking T transitions if in doubt."""
+    observing = [length for name, length in per_step.items() if name not in TRANSITION]
+    return max(observing or per_step.values(), default=None)
+
+
+def to_length(x: Array, T: int) -> Array:
+    """T transitions from T or T - 1. The last one leads past the data, so any value serves."""
+    return x if len(x) == T else jnp.concatenate([x, jnp.zeros((1, *x.shape[1:]), x.dtype)])

@@ -1,0 +1,83 @@
+"""The log-likelihood, with its gradient in closed form.
+
+With u and D the smoothed measurement disturbance and its variance, and r and N as in the
+backward recursion, the gradients are (u uᵀ - D)/2 for R and (r rᵀ - N)/2 for Q and P0. They hold
+in the diffuse limit and at singular covariances. The rule is linear in the tangents, so forward
+mode, reverse mode and Hessians all go through it.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from estimax._linalg.conditioning import Gain
+from estimax._linalg.derivatives import is_perturbed, sparse_jvp, with_derivative
+from estimax._linalg.small import adjoint, eye, gram, mm, sandwich
+from estimax._types import Matrix, Scalar
+from estimax.kalman._backward import Adjoint, sweep_back
+from estimax.kalman._forward import in_lanes, replay, resolve, tuned
+from estimax.kalman._sequential import Pass
+from estimax.kalman._system import Step, System
+
+_NEEDED = ("gain", "surprise")
+
+
+def _score(
+    system: System, result: Pass, wanted: frozenset[str], parallel: bool = False
+) -> tuple[Scalar, dict[str, Array]]:
+    def visit(now: Step, gain: Gain, surprise: Matrix, later: Adjoint, _: None) -> tuple[Any, Any]:
+        r, N = later
+        ahead = mm(gain.state, adjoint(now.F))
+        u = mm(adjoint(gain.unmix), gain.precision[:, None] * surprise - mm(ahead, r))
+        D = eye(len(u), N) * gain.precision[None] + sandwich(ahead, N)
+        slopes = {
+            "Q": (gram(r) - N) / 2,
+            "R": (gram(u) - sandwich(adjoint(gain.unmix), D)) / 2,
+            "c": r[:, 0],
+            "d": u[:, 0],
+            "y": -u[:, 0],
+        }
+        among = lambda fields: {name: slopes[name] for name in sorted(wanted & fields.keys())}
+        return among(system.constant), among(system.varying)
+
+    gains, surprises = result.records["gain"], result.records["surprise"][:, :, None]
+    (r, N), sums, stacked = sweep_back(system, gains, surprises, visit, parallel=parallel)
+    slopes = sums | stacked | {"m0": r[:, 0], "P0": (gram(r) - N) / 2}
+    # A lane that overflowed must not put NaN in a gradient that it shares with others.
+    finite = jnp.isfinite(result.log_likelihood)
+    return result.log_likelihood, {k: jnp.where(finite, slopes[k], 0) for k in sorted(wanted)}
+
+
+def value_and_score(system: System, wanted: frozenset[str], method: str) -> tuple[Scalar, Any]:
+    """The log-likelihood and its gradients in the named fields, which exclude F and H."""
+    method = resolve(method, system)
+
+    def fast(lanes: System) -> Any:
+        return _score(lanes, tuned(lanes, _NEEDED, method), wanted, method == "parallel")
+
+    smooth = lambda system: _score(system, replay(system, _NEEDED, method), wanted)
+    return with_derivative(functools.partial(in_lanes, fast), smooth)(system)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def total_log_likelihood(system: System, method: str) -> Scalar:
+    """The log-likelihood, storing nothing for each step."""
+    method = resolve(method, system)
+    return in_lanes(lambda lanes: tuned(lanes, (), method).log_likelihood, system)
+
+
+def _total_jvp(method: str, primals: tuple[System], tangents: tuple[System]) -> tuple[Any, Any]:
+    (system,), (tangent,) = primals, tangents
+    fields = tangent.constant | tangent.varying | {"m0": tangent.m0, "P0": tangent.P0}
+    moving = {name: t for name, t in fields.items() if is_perturbed(t)}
+    if {"F", "H"} & moving.keys():
+        smooth = lambda system: replay(system, (), resolve(method, system)).log_likelihood
+        return sparse_jvp(smooth, system, tangent)
+    value, slopes = value_and_score(system, frozenset(moving), method)
+    return value, sum(((slopes[k] * moving[k]).sum() for k in moving), jnp.zeros_like(value))
+
+
+total_log_likelihood.defjvp(_total_jvp, symbolic_zeros=True)

@@ -1,0 +1,5 @@
+"""Wrappers that restrict the leaves of a start."""
+
+from estimax.params._wrappers import Bounded, Covariance, Fixed, Positive
+
+__all__ = ["Bounded", "Covariance", "Fixed", "Positive"]

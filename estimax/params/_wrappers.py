@@ -1,0 +1,223 @@
+"""Parameter wrappers, and the coordinates in which each is searched.
+
+Every chart folds smoothly at its limits: a variance is a square, a bounded value a squared sine.
+An optimum on a limit is then an ordinary stationary point. Solvers need no constraints, reach
+the limit exactly, and implicit differentiation holds there.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from estimax._checks.arrays import as_array, first_position, is_traced
+from estimax._checks.covariance import as_covariance, is_covariance
+from estimax._linalg.derivatives import pin
+from estimax._linalg.factor import square_root, triangularize
+from estimax._linalg.small import gram, or_one, safe_sqrt
+from estimax._types import Data, Flag, Vector
+
+
+class Free(eqx.Module):
+    """An unrestricted leaf, and the base of the wrappers. Its methods are private to estimax."""
+
+    value: Array
+
+    def _entries(self) -> list[tuple[int, ...]]:
+        """The index of each free scalar."""
+        return list(np.ndindex(self.value.shape))
+
+    def _pack(self, full: Array) -> Vector:
+        """The free scalars of an array shaped like the value."""
+        return full.reshape(-1)
+
+    def _unpack(self, flat: Vector) -> Array:
+        return flat.reshape(self.value.shape)
+
+    def _encode(self, flat: Vector) -> Vector:
+        """Search coordinates from free scalars."""
+        return flat
+
+    def _decode(self, u: Vector) -> Vector:
+        return u
+
+    def _fold(self, u: Vector) -> Vector:
+        """The nearest coordinate at which the chart touches a limit; infinite if none."""
+        return jnp.full_like(u, jnp.inf)
+
+    def _limits(self) -> tuple[Array, Array]:
+        return jnp.full_like(self.value, -jnp.inf), jnp.full_like(self.value, jnp.inf)
+
+    def _valid(self) -> Flag:
+        low, high = self._limits()
+        return (jnp.isfinite(self.value) & (self.value >= low) & (self.value <= high)).all()
+
+
+class Fixed(Free):
+    """A leaf that the model receives but that never moves. Its standard error is zero.
+
+    >>> model = lambda p: ex.Gaussian(p["mean"], p["variance"])
+    >>> ex.mle(model, [1, 3, 5], {"mean": 0, "variance": ex.Fixed(9)}).names
+    ('mean',)
+    """
+
+    def __init__(self, value: Data) -> None:
+        kept = isinstance(value, Array) or np.asarray(value).dtype.kind == "b"
+        self.value = jnp.asarray(value) if kept else as_array("Fixed value", value, infinite=True)
+
+    def _entries(self) -> list[tuple[int, ...]]:
+        return []
+
+    def _pack(self, full: Array) -> Vector:
+        return full.reshape(-1)[:0]
+
+    def _unpack(self, flat: Vector) -> Array:
+        return jnp.zeros(self.value.shape, flat.dtype)
+
+    def _limits(self) -> tuple[Array, Array]:
+        return self.value, self.value
+
+    def _valid(self) -> Flag:
+        return jnp.array(True)
+
+
+class Positive(Free):
+    """A leaf that cannot be negative. An estimate of exactly zero is marked `on_boundary`.
+
+    >>> fit = ex.mle(lambda v: ex.Gaussian(0, v), [-2, 2], ex.Positive(1e-6))
+    >>> print(f"{fit.value:.3f}")
+    4.000
+    """
+
+    def __init__(self, value: Data) -> None:
+        self.value = as_array("Positive value", value)
+        if not is_traced(self.value) and (bad := np.asarray(self.value) < 0).any():
+            raise ValueError(f"Positive value is negative{first_position(bad)}: got {value}.")
+
+    def _encode(self, flat: Vector) -> Vector:
+        return safe_sqrt(flat)
+
+    def _decode(self, u: Vector) -> Vector:
+        return u * u
+
+    def _fold(self, u: Vector) -> Vector:
+        return jnp.zeros_like(u)
+
+    def _limits(self) -> tuple[Array, Array]:
+        return jnp.zeros_like(self.value), jnp.full_like(self.value, jnp.inf)
+
+
+class Bounded(Free):
+    """A leaf within [low, high], entry by entry. Either limit may be infinite.
+
+    >>> fit = ex.mle(lambda m: ex.Gaussian(m, 1), [4, 6], ex.Bounded(0.5, 0, 2))
+    >>> float(fit.value), bool(fit.on_boundary)
+    (2.0, True)
+    """
+
+    low: Array
+    high: Array
+
+    def __init__(self, value: Data, low: Data, high: Data) -> None:
+        self.value = as_array("Bounded value", value)
+        self.low = as_array("low", low, infinite=True)
+        self.high = as_array("high", high, infinite=True)
+        for name, limit in (("low", self.low), ("high", self.high)):
+            if limit.shape not in ((), self.value.shape):
+                raise ValueError(
+                    f"{name} has shape {limit.shape}; expected a scalar or {self.value.shape}."
+                )
+        if not is_traced((self.value, self.low, self.high)):
+            v, a, b = np.asarray(self.value), np.asarray(self.low), np.asarray(self.high)
+            if not np.all((a <= v) & (v <= b) & (a < b)):
+                raise ValueError(
+                    "Bounded expects low < high with the value between them; "
+                    f"got value {value}, low {low}, high {high}."
+                )
+
+    def _limits(self) -> tuple[Array, Array]:
+        shape = self.value.shape
+        return jnp.broadcast_to(self.low, shape), jnp.broadcast_to(self.high, shape)
+
+    def _geometry(self) -> tuple[Any, ...]:
+        """The anchor at u = 0, the room below and above it, and which limits exist.
+
+        Anchoring at the value nearest zero keeps full precision within very wide limits.
+        """
+        low, high = (limit.reshape(-1) for limit in self._limits())
+        anchor = jnp.where(low >= 0, low, jnp.where(high <= 0, high, 0))
+        floored, capped = jnp.isfinite(low), jnp.isfinite(high)
+        below, above = jnp.where(floored, anchor - low, 0), jnp.where(capped, high - anchor, 0)
+        return anchor, below, above, floored, capped
+
+    def _decode(self, u: Vector) -> Vector:
+        anchor, below, above, floored, capped = self._geometry()
+        down, up = safe_sqrt(below), safe_sqrt(above)
+        both = jnp.sin(u) * (2 * down * up * jnp.cos(u) + (above - below) * jnp.sin(u))
+        one = jnp.where(floored, u * (2 * down + u), jnp.where(capped, u * (2 * up - u), u))
+        value = anchor + jnp.where(floored & capped, both, one)
+        low, high = (limit.reshape(-1) for limit in self._limits())
+        at_limit = jnp.where(jnp.abs(value - low) < jnp.abs(value - high), low, high)
+        return pin(value, jnp.where(u == self._fold(u), at_limit, jnp.clip(value, low, high)))
+
+    def _encode(self, flat: Vector) -> Vector:
+        anchor, below, above, floored, capped = self._geometry()
+        down, up, shift = safe_sqrt(below), safe_sqrt(above), flat - anchor
+        rise, fall = safe_sqrt(below + shift), safe_sqrt(above - shift)
+        both = jnp.arcsin(jnp.clip(shift / or_one(rise * up + fall * down), -1, 1))
+        one = jnp.where(floored, shift / or_one(rise + down), shift / or_one(fall + up))
+        return jnp.where(floored & capped, both, jnp.where(floored | capped, one, flat))
+
+    def _fold(self, u: Vector) -> Vector:
+        _, below, above, floored, capped = self._geometry()
+        down, up = safe_sqrt(below), safe_sqrt(above)
+        first, quarter = -jnp.arctan2(down, up), jnp.pi / 2
+        both = first + quarter * jnp.round((u - first) / quarter)
+        one = jnp.where(floored, -down, jnp.where(capped, up, jnp.inf))
+        return lax.stop_gradient(jnp.where(floored & capped, both, one))
+
+
+class Covariance(Free):
+    """A symmetric positive semidefinite matrix. Its free scalars are its lower triangle.
+
+    >>> x = [[1, 1], [-1, -1], [1, 0], [-1, 0]]
+    >>> ex.mle(lambda C: ex.Gaussian(0, C), x, ex.Covariance(np.eye(2))).names
+    ('theta[0,0]', 'theta[1,0]', 'theta[1,1]')
+    """
+
+    def __init__(self, value: Data) -> None:
+        self.value = as_covariance("Covariance value", value)
+        if self.value.ndim != 2:
+            raise ValueError(
+                f"Covariance value has shape {self.value.shape}; expected a square matrix. "
+                "Wrap variances in Positive."
+            )
+
+    def _entries(self) -> list[tuple[int, ...]]:
+        return [(i, j) for i in range(self.value.shape[-1]) for j in range(i + 1)]
+
+    def _pack(self, full: Array) -> Vector:
+        return full[np.tril_indices(len(full))]
+
+    def _unpack(self, flat: Vector) -> Array:
+        row, column = np.indices(self.value.shape)
+        larger = np.maximum(row, column)
+        return flat[larger * (larger + 1) // 2 + np.minimum(row, column)]
+
+    def _encode(self, flat: Vector) -> Vector:
+        return self._pack(triangularize(square_root(self._unpack(flat))))
+
+    def _decode(self, u: Vector) -> Vector:
+        return self._pack(gram(jnp.tril(self._unpack(u))))
+
+    def _fold(self, u: Vector) -> Vector:
+        return jnp.where(self._pack(jnp.eye(len(self.value), dtype=bool)), 0, jnp.inf).astype(u.dtype)
+
+    def _limits(self) -> tuple[Array, Array]:
+        low, high = super()._limits()
+        return jnp.where(jnp.eye(len(low), dtype=bool), 0, low), high
+
+    def _valid(self) -> Flag:
+        return is_covariance(self.value)

@@ -1,0 +1,113 @@
+"""What every result can do."""
+
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from estimax._checks.arrays import is_traced, warn
+from estimax._types import Flag, Integer
+from estimax.results._status import EstimationError, Status
+from estimax.results._table import Table, stack_rows
+
+
+class Result(eqx.Module):
+    """A pytree of arrays with a `status`, which prints as a table."""
+
+    status: Integer
+
+    @property
+    def ok(self) -> Flag:
+        """Whether the result can be trusted; one flag for each lane of a batch."""
+        return self.status == Status.OK
+
+    def check(self) -> Self:
+        """Return the result, or raise `EstimationError` with the cause and the remedy."""
+        if is_traced(self.status):
+            raise ValueError("check() needs concrete values; under jit or vmap, use `ok`.")
+        if np.any(np.asarray(self.status)):
+            raise EstimationError(self._complaint())
+        return self
+
+    def to_dataframe(self) -> Any:
+        """The whole table as a pandas DataFrame, with the status of each row's lane."""
+        import pandas
+
+        frame = pandas.DataFrame(self._table().columns)
+        names = np.array([status.name for status in Status])[np.asarray(self.status).reshape(-1)]
+        return frame.assign(status=np.repeat(names, len(frame) // len(names)))
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def _detail(self) -> str:
+        """More about a failure than its status says."""
+        return ""
+
+    def _rows(self, labels: dict[str, Any], **columns: Any) -> dict[str, Any]:
+        return stack_rows(np.shape(self.status), labels, columns)
+
+    def _series(self, mean: Array, cov: Array, label: str = "state") -> dict[str, Any]:
+        """Rows for a sequence of Gaussians."""
+        labels = {"step": range(mean.shape[-2]), label: range(mean.shape[-1])}
+        return self._rows(labels, mean=mean, std=std_of(cov))
+
+    def _complaint(self) -> str:
+        codes = np.asarray(self.status)
+        parts = []
+        for code in np.unique(codes[codes != 0]):
+            lanes = np.flatnonzero(codes == code)
+            where = f" in {len(lanes)} of {codes.size} lanes (first: {lanes[0]})"
+            status = Status(code)
+            parts.append(f"{status.name}{where if codes.ndim else ''}: {status.message}")
+        return " ".join([*parts, self._detail() if codes.ndim == 0 else ""]).strip()
+
+    def _render(self, style: str) -> str:
+        if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.integer):
+            return f"{type(self).__name__}(traced)"
+        table = self._table()
+        verdict = self._complaint() if np.any(np.asarray(self.status)) else "OK"
+        table.notes["status"] = verdict
+        return getattr(table, style)(type(self).__name__)
+
+    def __repr__(self) -> str:
+        return self._render("text")
+
+    def _repr_html_(self) -> str:
+        return self._render("html")
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__repr__ = Result.__repr__  # type: ignore[method-assign]
+
+
+_AnyResult = TypeVar("_AnyResult", bound=Result)
+
+
+def announce(result: _AnyResult) -> _AnyResult:
+    """Warn about a failure, unless under a transformation, where only the status can tell."""
+    if not is_traced(result) and np.any(np.asarray(result.status)):
+        warn(f"{type(result).__name__} is not ok. {result._complaint()}")
+    return result
+
+
+def std_of(cov: Array) -> np.ndarray:
+    """Standard deviations from concrete covariance matrices."""
+    return np.sqrt(np.maximum(np.diagonal(np.asarray(cov), axis1=-2, axis2=-1).real, 0))
+
+
+def void_unless(valid: Flag, tree: Any) -> Any:
+    """NaN in place of numbers that were computed from a stand-in for invalid input."""
+    void = lambda x: jnp.where(valid, x, jnp.nan) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+    return jax.tree.map(void, tree)
+
+
+def over_batch(function: Callable[[Any], Any], tree: Any, status: Integer) -> Any:
+    """Apply a function written for one result to each lane of a batched one."""
+    for _ in range(np.ndim(status)):
+        function = jax.vmap(function)
+    return function(tree)

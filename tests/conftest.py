@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+# Nearly all of the suite's time is compilation, and the tests' arrays are tiny.
+jax.config.update("jax_disable_most_optimizations", True)
+os.environ.setdefault("MPLBACKEND", "agg")
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def float32():
+    """JAX's default precision."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public reference data, which is not part of the repository."""
+    folder = Path(os.environ.get("ESTIMAX_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("reference data not found; set ESTIMAX_DATA to its folder")
+    return folder
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_executables():
+    """Thousands of live executables would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()
