@@ -3,3 +3,5 @@ from estimax.distributions import Exponential, Gaussian, Poisson
 from estimax.kalman import StateSpace
 from estimax.params import Bounded, Covariance, Fixed, Positive
 from estimax.results import Bound, Estimate, EstimationError, EstimationWarning, Status
+from estimax.fit._mle import mle
+from estimax.bounds._crlb import crlb, fisher

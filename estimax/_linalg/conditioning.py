@@ -157,7 +157,7 @@ def _sweep(
     blank = jnp.zeros(observed.shape, joint.real.dtype)
     rows = jnp.zeros((m, n, *joint.shape[2:]), joint.dtype)
     gain = Gain(jnp.zeros_like(identity), rows, identity, blank, blank, none, none)
-    joint, directions, gain = loop(m, eliminate, (joint, directions, gain))
+    joint, directions, gain = loop(m, eliminate, (joint, directions, gain), hot=directions is None)
     return joint, None if directions is None else directions[m:], gain
 
 

@@ -112,4 +112,4 @@ def triangularize(rows: Matrix) -> Matrix:
         return rest - column[:, None] * unit[None], put(columns, j, column)
 
     empty = jnp.zeros((size, size, *rows.shape[2:]), rows.dtype)
-    return loop(size, project, (rows, empty))[1].swapaxes(0, 1)
+    return loop(size, project, (rows, empty), hot=True)[1].swapaxes(0, 1)

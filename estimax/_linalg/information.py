@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from estimax._linalg.conditioning import with_infinities
+from estimax._linalg.derivatives import pin
 from estimax._linalg.factor import cholesky, solve_lower
 from estimax._linalg.small import (
     abs2,
@@ -76,26 +77,51 @@ class Information(NamedTuple):
         values = mm(self.values, basis)
         return self._replace(values=values if self.factored else mm(adjoint(basis), values))
 
-    def invert(self) -> Inverse:
-        """The covariance that this information implies."""
+    def invert(self, prefer: Vector | None = None) -> Inverse:
+        """The covariance that this information implies. `prefer` has column scales to pivot by."""
         size = self.values.shape[1]
         if size == 0:
             empty = jnp.zeros((0, 0), self.values.dtype)
             return Inverse(empty, empty, jnp.array(False), empty.real.sum())
         basis, null, kept, indefinite, log_det = _reveal(
-            self._replace(values=lax.stop_gradient(self.values))
+            self._replace(values=lax.stop_gradient(self.values)), prefer
         )
         spare = jnp.diag((~kept).astype(basis.dtype))
         lower = cholesky(self.along(basis).matrix + spare)
         root = adjoint(solve_lower(lower, adjoint(basis)))
         return Inverse(root, null, indefinite, log_det + 2 * jnp.log(diagonal(lower)).sum())
 
+    def invert_within(self, constraint: Matrix) -> Inverse:
+        """The covariance when θ can move only where `constraint @ dθ` is zero."""
+        allowed = self.allowed(constraint)[0]
+        idle = (allowed == 0).all(0)
+        # Columns that stand for no direction get unit information, and are mapped to nothing.
+        inner, filler = self.along(allowed).values, jnp.diag(idle.astype(allowed.dtype))
+        inner = jnp.concatenate([inner, filler]) if self.factored else inner + filler
+        return self._replace(values=inner).invert().mapped(allowed)
+
+    def allowed(self, constraint: Matrix) -> tuple[Matrix, Matrix]:
+        """A basis, padded with zero columns, of the constraint's null space; and a right inverse.
+
+        The elimination works in units set by the information, so the parameters' do not matter.
+        """
+        still = lax.stop_gradient(self.values)
+        scale = norm(still) if self.factored else jnp.sqrt(jnp.abs(diagonal(still)))
+        weights = lax.stop_gradient(jnp.abs(constraint))
+        rows = or_one(jnp.where(scale[None] > 0, weights / or_one(scale)[None], 0).max(1))
+        balanced = constraint / rows[:, None]
+        inverse = Information(balanced, factored=True).invert(prefer=scale)
+        right = mm(inverse.root, adjoint(mm(balanced, inverse.root)))
+        # The null vectors are constants; projecting them gives them their derivatives.
+        allowed = pin(inverse.null - mm(right, mm(balanced, inverse.null)), inverse.null)
+        return allowed, right / rows[None]
+
 
 def _null_level(x: Array) -> float:
     return eps(x) ** 0.5
 
 
-def _reveal(information: Information) -> tuple[Matrix, Matrix, Array, Flag, Scalar]:
+def _reveal(information: Information, prefer: Vector | None) -> tuple[Matrix, Matrix, Array, Flag, Scalar]:
     values, factored = information
     size = values.shape[1]
     if factored:
@@ -108,11 +134,13 @@ def _reveal(information: Information) -> tuple[Matrix, Matrix, Array, Flag, Scal
         scale = jnp.sqrt(or_one(jnp.abs(diagonal(values))))
         rest, threshold = symmetric(values) / scale[None] / scale[:, None], eps(values) ** 0.75
 
+    weight = 1 if prefer is None else 1 + (scale / jnp.maximum(prefer, eps(scale) * scale)) ** 2
+
     def eliminate(_: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         rest, basis, pivots = carry  # row k of `basis` is column k of the answer
         left = abs2(rest).sum(1) if factored else diagonal(rest)
         left = jnp.where(pivots > 0, -1, left)
-        chosen = largest(left)
+        chosen = largest(left if prefer is None else jnp.where(left > threshold, left * weight, left))
         pivot, row = pick(chosen, left), pick(chosen, rest)
         # Rounding grows with the combination that was needed to isolate this direction.
         alive = pivot > threshold * jnp.maximum(abs2(pick(chosen, basis)).sum() / size, 1)

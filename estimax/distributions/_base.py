@@ -21,9 +21,10 @@ class Distribution(eqx.Module):
 
     def sample(self, key: Key, like: Data | None = None) -> Array:
         """One data set; with `like`, one that has its shape and its gaps."""
-        like = self._template(like)
-        drawn = self._draw(as_key(key), like)
-        return jnp.where(jnp.isnan(like), jnp.nan, drawn.reshape(like.shape))
+        return self._sample(as_key(key), self._template(like))
+
+    def _sample(self, key: Key, like: Array) -> Array:
+        return jnp.where(jnp.isnan(like), jnp.nan, self._draw(key, like).reshape(like.shape))
 
     def _accept(self, name: str, x: Data) -> Array:
         """`x` as an array whose shape and values suit this distribution."""

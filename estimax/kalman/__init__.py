@@ -7,3 +7,4 @@ from estimax.kalman._simulate import Simulation, simulate
 from estimax.kalman._smoother import sample_states, smooth
 from estimax.kalman._steady_state import steady_state
 from estimax.kalman._streaming import FilterState, initial, predict, update
+from estimax.kalman._learn import learn_noise

@@ -79,6 +79,14 @@ def as_start(m0: Data, P0: Any, diffuse: Any, n: int) -> tuple[Array, Array | No
     return jnp.broadcast_to(mean, (n,)), cov, tuple(map(bool, flags))
 
 
+def as_labels(tied: Any, size: int) -> tuple[int, ...]:
+    """Group numbers from 0, in order of first appearance."""
+    if is_traced(tied) or np.shape(tied) != (size,):
+        raise ValueError(f"tied must be {size} labels, one for each entry of w; got {tied!r}.")
+    labels = np.asarray(tied).tolist()
+    return tuple(map(list(dict.fromkeys(labels)).index, labels))
+
+
 def as_observations(name: str, value: Data, channels: int) -> Array:
     """Data of shape (T, m)."""
     y = as_data(name, value)

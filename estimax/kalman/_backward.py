@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from estimax._linalg import windows
 from estimax._linalg.conditioning import Gain
 from estimax._linalg.small import adjoint, eye, mm, sandwich, symmetric
 from estimax._types import Matrix
@@ -46,13 +47,13 @@ def sweep_back(
     visit: Callable[[Step, Gain, Matrix, Adjoint, Any], tuple[Any, Any]],
     extra: Any = None,
     *,
-    parallel: bool = False,
+    how: str,
 ) -> tuple[Adjoint, Any, Any]:
     """Run from the last step to the first.
 
     `visit` sees each step, its gain, its surprises, (r, N) for the next predicted state and its
     row of `extra`. It returns values to sum and values to stack, which are returned after
-    (r, N) for the first state.
+    (r, N) for the first state. `how` is "parallel", "differentiable" or "tuned".
     """
     n, lanes = len(system.m0), system.lanes
     zeros = lambda columns: jnp.zeros((n, columns, *lanes), surprises.dtype)
@@ -60,7 +61,7 @@ def sweep_back(
     rows = (system.varying, gains, surprises, extra)
     element = lambda row: _element(row[1], row[2], system.step(row[0]))
     look = lambda row, later: visit(system.step(row[0]), row[1], row[2], later, row[3])
-    if parallel:
+    if how == "parallel":
         compose = lambda later, now: (mm(now[0], later[0]), *_apply(now, later[1:]))
         _, *adjoints = lax.associative_scan(jax.vmap(compose), jax.vmap(element)(rows), reverse=True)
         shift = lambda x, end: jnp.concatenate([x[1:], end[None]])
@@ -72,7 +73,9 @@ def sweep_back(
         terms, stacked = look(row, later)
         return (_apply(element(row), later), jax.tree.map(jnp.add, sums, terms)), stacked
 
-    shapes = jax.eval_shape(lambda rows: look(jax.tree.map(lambda x: x[0], rows), last)[0], rows)
+    look = jax.jit(look)  # traced once, for its shapes and for the loop
+    shapes = jax.eval_shape(look, windows.read(rows, jnp.int32(0)), last)[0]
     start = last, jax.tree.map(jnp.zeros_like, shapes)
-    (first, sums), stacked = lax.scan(step, start, rows, reverse=True)
+    scan = windows.scan if how == "tuned" else lax.scan
+    (first, sums), stacked = scan(step, start, rows, reverse=True)
     return first, sums, stacked

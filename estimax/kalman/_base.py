@@ -36,6 +36,10 @@ class Sequential(Distribution):
         """The side of Q."""
         raise NotImplementedError
 
+    def _groups(self) -> tuple[int, ...]:
+        """For each variance in Q, the one that it is tied to when they are learnt."""
+        return tuple(range(self._noise_size()))
+
     def _fields(self) -> dict[str, Array]:
         return {k: x for k in RANKS if (x := getattr(self, k, None)) is not None}
 

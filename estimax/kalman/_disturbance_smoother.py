@@ -17,7 +17,7 @@ from estimax.kalman._root_smoother import Moments
 from estimax.kalman._system import Step, System
 
 
-def smooth_by_disturbance(system: System, method: str) -> tuple[Moments, Flag]:
+def smooth_by_disturbance(system: System, method: str, how: str) -> tuple[Moments, Flag]:
     """The moments, and whether rounding has spoilt them.
 
     A diffuse start is a regression on the first state (de Jong): the smoother runs from a proper
@@ -30,7 +30,7 @@ def smooth_by_disturbance(system: System, method: str) -> tuple[Moments, Flag]:
     gains, covs = result.records["gain"], result.records["cov"]
     means, surprises = result.records["mean"][..., None], result.records["surprise"][..., None]
     if directions is not None:
-        effects = _effects(system, gains, directions, method == "parallel")
+        effects = _effects(system, gains, directions, how == "parallel")
         means, surprises = (jnp.concatenate(x, -1) for x in zip((means, surprises), effects, strict=True))
 
     def visit(now: Step, _: Gain, __: Matrix, later: Adjoint, row: Any) -> tuple[None, Any]:
@@ -39,9 +39,7 @@ def smooth_by_disturbance(system: System, method: str) -> tuple[Moments, Flag]:
         lag = ahead - mm(mm(ahead, now.F.T) + now.Q, pulled)
         return None, (row[0] + mm(ahead.T, later[0]), symmetric(row[1] - mm(ahead.T, pulled)), lag)
 
-    mean, cov, lag = sweep_back(
-        system, gains, surprises, visit, (means, covs), parallel=method == "parallel"
-    )[2]
+    mean, cov, lag = sweep_back(system, gains, surprises, visit, (means, covs), how=how)[2]
     # The subtraction in `visit` has a relative error of about eps times the shrinkage squared.
     before, after = jax.vmap(diagonal)(covs), jax.vmap(diagonal)(cov)
     shrinkage = 1e3 if cov.dtype == jnp.float64 else 30

@@ -22,7 +22,7 @@ from estimax._linalg.noise import dense
 from estimax._linalg.small import matmul, mv, sandwich, symmetric
 from estimax._types import Data, Flag, Integer, Scalar
 from estimax.kalman._base import Sequential, accept, check_model
-from estimax.kalman._forward import check_method, forward
+from estimax.kalman._forward import check_method, forward, on_trial
 from estimax.kalman._gating import find_outliers
 from estimax.kalman._model import StateSpace
 from estimax.kalman._results import Filtered, Forecast, Gains
@@ -49,7 +49,9 @@ def filter(
     [1. 1.]
     """
     gate = None if gate is None else as_probability("gate", gate)
-    return announce(_filter(model, accept(model, y), gate, check_method(method)))
+    y = accept(model, y)
+    run = lambda method: _filter(model, y, gate, method)
+    return announce(on_trial(run, check_method(method), model, y))
 
 
 def log_likelihood(model: Sequential, y: Data, *, method: str = "auto") -> Scalar:
@@ -66,7 +68,7 @@ def log_likelihood(model: Sequential, y: Data, *, method: str = "auto") -> Scala
     y = accept(model, y)
     if not is_traced(y) and np.isnan(np.asarray(y)).all():
         raise ValueError("y is all missing; expected at least one value that is not NaN.")
-    value = model._total(y, check_method(method))
+    value = on_trial(lambda method: model._total(y, method), check_method(method), model, y)
     if not is_traced(value) and not np.isfinite(value):
         cause = Status.SINGULAR if value == -np.inf else Status.NON_FINITE
         warn(f"The log-likelihood is {value}. {cause.message}")

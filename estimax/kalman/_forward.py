@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from estimax._checks.arrays import one_of
+from estimax._checks.arrays import is_traced, one_of
 from estimax._linalg.derivatives import pin, with_derivative
 from estimax._linalg.lanes import across_lanes
 from estimax._linalg.small import diagonal
@@ -20,6 +21,9 @@ from estimax.kalman._system import System
 
 METHODS = ("auto", "covariance", "sqrt", "parallel")
 
+TRIAL = "?"
+"""Ends the name of a method that reports lost accuracy by a NaN likelihood, without mending it."""
+
 
 def check_method(method: str) -> str:
     return one_of("method", method, METHODS)
@@ -27,9 +31,19 @@ def check_method(method: str) -> str:
 
 def resolve(method: str, system: System) -> str:
     """What "auto" means here. With one state the square root costs nothing."""
-    if method != "auto":
-        return method
-    return "covariance" if system.m0.dtype == jnp.float64 and len(system.m0) > 1 else "sqrt"
+    if method.startswith("auto") and system.m0.dtype == jnp.float64 and len(system.m0) > 1:
+        return method.replace("auto", "covariance")
+    return "sqrt" if method.startswith(("auto", "sqrt")) else method
+
+
+def on_trial(run: Callable[[str], Any], method: str, *inputs: Any) -> Any:
+    """`run(method)`. Outside a trace, the square-root fallback is compiled only if it is needed."""
+    if not is_traced(inputs):
+        result = run(method + TRIAL)
+        total = getattr(result, "log_likelihood", result)
+        if not is_traced(total):
+            return run("sqrt") if np.isnan(total) else result
+    return run(method)
 
 
 def in_lanes(run: Callable[..., Any], system: System, *more: Any) -> Any:
@@ -59,11 +73,13 @@ def tuned(system: System, keep: tuple[str, ...], method: str) -> Pass:
     """Filter across lanes. Lanes on which covariance arithmetic fails are redone by square root."""
     if method == "sqrt":
         return _sequential.run(system, keep, factored=True)
-    if method == "parallel":
+    if method.startswith("parallel"):
         result = _parallel.run(system, keep)
     else:
         result = _sequential.run(system, keep, factored=False)
     lost = _lost_digits(system, result, keep)
+    if method.endswith(TRIAL):
+        return result._replace(log_likelihood=jnp.where(lost, jnp.nan, result.log_likelihood))
 
     def redo(result: Pass) -> Pass:
         careful = _sequential.run(system, keep, factored=True, lean=True)

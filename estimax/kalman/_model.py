@@ -47,6 +47,8 @@ class StateSpace(Sequential):
         u: (k,) constant control, or (T, k); (T,) if k is one.
         d: (m,) constant offset, or (T, m); (T,) if m is one.
         diffuse: n booleans that make just those states diffuse; P0 covers the others.
+        tied: A label for each entry of w. Entries with the same label share one variance when a
+            diagonal Q is learnt.
 
     >>> walk = ex.StateSpace(F=1, H=1, Q=1, R=1, m0=0, P0=1)
     >>> print(f"{walk.log_prob([1, np.nan, 2]):.5f}")
@@ -61,10 +63,12 @@ class StateSpace(Sequential):
     d: Array | None
     _P0: Array | None
     diffuse: tuple[bool, ...] = eqx.field(static=True)
+    tied: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
         self, F: Data, H: Data, Q: Data, R: Data, m0: Data = None, P0: Data = "diffuse", *,
         G: Data = None, B: Data = None, u: Data = None, d: Data = None, diffuse: Any = None,
+        tied: Any = None,
     ) -> None:  # fmt: skip
         self.F = arguments.as_transition(F)
         n = self.F.shape[-1]
@@ -78,6 +82,7 @@ class StateSpace(Sequential):
         self.d = None if d is None else arguments.as_signal("d", d, self.channels)
         self.Q = as_covariance("Q", Q, self._noise_size(), per_step=True)
         self.R = as_covariance("R", R, self.channels, per_step=True)
+        self.tied = None if tied is None else arguments.as_labels(tied, self._noise_size())
         if self._stationary and not is_traced(self.F):
             self._refuse_unstable()
 
@@ -97,7 +102,7 @@ class StateSpace(Sequential):
         """A copy with some arguments changed, checked like a new model."""
         # A new P0 speaks for the whole start unless only some states were diffuse.
         flags = {} if "P0" in changes and all(self.diffuse) else {"diffuse": self.diffuse}
-        return StateSpace(**self._fields() | {"m0": self.m0, "P0": self.P0} | flags | changes)
+        return StateSpace(**self._fields() | {"m0": self.m0, "P0": self.P0, "tied": self.tied} | flags | changes)
 
     def __add__(self, other: "StateSpace") -> "StateSpace":
         """The model of the sum of two independent signals; their states are stacked."""
@@ -111,6 +116,9 @@ class StateSpace(Sequential):
 
     def _noise_size(self) -> int:
         return self.states if self.G is None else self.G.shape[-1]
+
+    def _groups(self) -> tuple[int, ...]:
+        return self.tied or super()._groups()
 
     def _refuse_unstable(self) -> None:
         F, flags = np.asarray(self.F).reshape(-1, self.states, self.states), np.array(self.diffuse)

@@ -56,14 +56,14 @@ def affine_scan(A: Array, b: Array) -> Array:
 
 def run(system: System, keep: tuple[str, ...]) -> Pass:
     """Filter all the data. Steps with a diffuse state are taken in sequence first."""
-    head = _sequential.begin(system, keep, factored=False)
-    head, unresolved = _sequential.resolve_diffuse(system, False, head)
+    begun = _sequential.begin(system, keep)
+    (head, early, first_step), unresolved = _sequential.resolve_diffuse(system, begun, False)
     time = jnp.arange(system.length, dtype=jnp.int32)
     earlier = jax.tree.map(lambda x: jnp.roll(x, 1, 0), system.varying)
 
     def element(t: Array, row: Any, last_row: Any) -> tuple[Span, Vector]:
         # The span at the end of the head has A = 0, which discards all the spans before it.
-        last, first = system.step(last_row), t <= head.t
+        last, first = system.step(last_row), t <= first_step
         F, Q = jnp.where(first, 0, last.F), jnp.where(first, head.spread, last.Q)
         one, gain = span(F, Q, system.step(row))
         return one, _sequential.extremes_of(gain)
@@ -73,26 +73,26 @@ def run(system: System, keep: tuple[str, ...]) -> Pass:
 
     def spreads(t: Array, row: Any, last_row: Any, cov: Matrix) -> tuple[Record, Matrix, Vector]:
         last, now = system.step(last_row), system.step(row)
-        predicted = jnp.where(t <= head.t, head.spread, symmetric(sandwich(last.F, cov)) + last.Q)
+        predicted = jnp.where(t <= first_step, head.spread, symmetric(sandwich(last.F, cov)) + last.Q)
         record = step_spread(predicted, None, now, factored=False)[2]
-        start = jnp.where(t <= head.t, head.mean, 0)
-        A = jnp.where(t <= head.t, 0, mm(now.F, pullback(record["gain"], now.H)[0]))
+        start = jnp.where(t <= first_step, head.mean, 0)
+        A = jnp.where(t <= first_step, 0, mm(now.F, pullback(record["gain"], now.H)[0]))
         return record, A, step_mean(start, record["gain"], now)[0]
 
     records, A, b = jax.vmap(spreads)(time, system.varying, earlier, jnp.roll(filtered, 1, 0))
     by_time = lambda flags, x: flags.reshape(-1, *(1 for _ in x.shape[1:]))
-    predicted = jnp.where(by_time(time <= head.t, b), head.mean[None], jnp.roll(affine_scan(A, b), 1, 0))
+    predicted = jnp.where(by_time(time <= first_step, b), head.mean[None], jnp.roll(affine_scan(A, b), 1, 0))
     means = lambda mean, gain, row: step_mean(mean, gain, system.step(row))[1]
     records |= jax.vmap(means)(predicted, records["gain"], system.varying)
 
     def after_head(x: Array | None, before: Any) -> Any:
-        return before if x is None else jnp.where(by_time(time < head.t, x), before, x)
+        return before if x is None else jnp.where(by_time(time < first_step, x), before, x)
 
     extremes = jnp.maximum(alone, jax.vmap(_sequential.extremes_of)(records["gain"]))
     kept = {name: records[name] for name in keep}
     return Pass(
         head.total.sum(0) + after_head(records["terms"], 0).sum((0, 1)),
-        jax.tree.map(after_head, kept, head.records, is_leaf=lambda x: x is None),
+        jax.tree.map(after_head, kept, early, is_leaf=lambda x: x is None),
         unresolved,
         jnp.maximum(head.extremes, after_head(extremes, 0).max(0)),
     )

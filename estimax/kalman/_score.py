@@ -26,7 +26,7 @@ _NEEDED = ("gain", "surprise")
 
 
 def _score(
-    system: System, result: Pass, wanted: frozenset[str], parallel: bool = False
+    system: System, result: Pass, wanted: frozenset[str], how: str
 ) -> tuple[Scalar, dict[str, Array]]:
     def visit(now: Step, gain: Gain, surprise: Matrix, later: Adjoint, _: None) -> tuple[Any, Any]:
         r, N = later
@@ -44,7 +44,7 @@ def _score(
         return among(system.constant), among(system.varying)
 
     gains, surprises = result.records["gain"], result.records["surprise"][:, :, None]
-    (r, N), sums, stacked = sweep_back(system, gains, surprises, visit, parallel=parallel)
+    (r, N), sums, stacked = sweep_back(system, gains, surprises, visit, how=how)
     slopes = sums | stacked | {"m0": r[:, 0], "P0": (gram(r) - N) / 2}
     # A lane that overflowed must not put NaN in a gradient that it shares with others.
     finite = jnp.isfinite(result.log_likelihood)
@@ -54,11 +54,12 @@ def _score(
 def value_and_score(system: System, wanted: frozenset[str], method: str) -> tuple[Scalar, Any]:
     """The log-likelihood and its gradients in the named fields, which exclude F and H."""
     method = resolve(method, system)
+    how = "parallel" if method.startswith("parallel") else "tuned"
 
     def fast(lanes: System) -> Any:
-        return _score(lanes, tuned(lanes, _NEEDED, method), wanted, method == "parallel")
+        return _score(lanes, tuned(lanes, _NEEDED, method), wanted, how)
 
-    smooth = lambda system: _score(system, replay(system, _NEEDED, method), wanted)
+    smooth = lambda system: _score(system, replay(system, _NEEDED, method), wanted, "differentiable")
     return with_derivative(functools.partial(in_lanes, fast), smooth)(system)
 
 

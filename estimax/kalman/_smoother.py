@@ -13,7 +13,7 @@ from estimax._types import Data, Key
 from estimax.kalman._base import Sequential, accept
 from estimax.kalman._disturbance_smoother import smooth_by_disturbance
 from estimax.kalman._filter import verdict
-from estimax.kalman._forward import check_method, in_lanes, resolve
+from estimax.kalman._forward import TRIAL, check_method, in_lanes, on_trial, resolve
 from estimax.kalman._model import StateSpace
 from estimax.kalman._results import Smoothed
 from estimax.kalman._root_smoother import Moments, smooth_by_root
@@ -29,7 +29,9 @@ def smooth(model: Sequential, y: Data, *, method: str = "auto") -> Smoothed:
     >>> print(ex.kalman.smooth(level, [1, np.nan, 3]).mean.round(3).ravel())
     [1. 2. 3.]
     """
-    return announce(_smooth(model, accept(model, y), check_method(method)))
+    y = accept(model, y)
+    run = lambda method: _smooth(model, y, method)
+    return announce(on_trial(run, check_method(method), model, y))
 
 
 def sample_states(model: StateSpace, y: Data, *, key: Key, samples: int | None = None) -> Array:
@@ -51,8 +53,14 @@ def sample_states(model: StateSpace, y: Data, *, key: Key, samples: int | None =
 
 
 def _tuned(system: System, method: str) -> Moments:
-    if method == "sqrt" or (system.diffuse is not None and method != "parallel"):
+    parallel = method.startswith("parallel")
+    if method == "sqrt" or (system.diffuse is not None and not parallel):
         return in_lanes(smooth_by_root, system)
+    trial = method.removesuffix(TRIAL) + TRIAL
+    moments, spoilt = smooth_by_disturbance(system, trial, "parallel" if parallel else "tuned")
+    spoilt |= jnp.isnan(moments.log_likelihood)
+    if method == trial:
+        return moments._replace(log_likelihood=jnp.where(spoilt, jnp.nan, moments.log_likelihood))
 
     def repair(lanes: System, moments: Moments, spoilt: Array) -> Moments:
         moments = lanes.widen(moments)
@@ -61,7 +69,7 @@ def _tuned(system: System, method: str) -> Moments:
         )
         return lax.cond(spoilt.any(), redo, lambda: moments)
 
-    return in_lanes(repair, system, *smooth_by_disturbance(system, method))
+    return in_lanes(repair, system, moments, spoilt)
 
 
 @jax.jit(static_argnames="method")
@@ -71,7 +79,8 @@ def _smooth(model: Sequential, y: Array, method: str) -> Smoothed:
 
     def differentiable(system: System) -> Moments:
         accurate = _tuned(lax.stop_gradient(system), method)
-        return jax.tree.map(pin, smooth_by_disturbance(system, method)[0], accurate)
+        how = "parallel" if method == "parallel" else "differentiable"
+        return jax.tree.map(pin, smooth_by_disturbance(system, method, how)[0], accurate)
 
     moments = with_derivative(lambda system: _tuned(system, method), differentiable)(system)
     mean, cov, lag = (x[system.stride - 1 :: system.stride] for x in moments[:3])

@@ -64,4 +64,5 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
         "u": both("u", jnp.append, lambda model: jnp.zeros(model.states, dtype)),
         "d": both("d", jnp.add, lambda model: jnp.zeros(m, dtype)),
         "diffuse": first.diffuse + second.diffuse,
+        "tied": first._groups() + tuple(sizes[0] + group for group in second._groups()),
     }

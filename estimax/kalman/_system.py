@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from estimax._linalg.factor import square_root
 from estimax._types import Mask, Matrix, Vector
@@ -70,9 +70,6 @@ class System(eqx.Module):
         """The step that has this slice of `varying`."""
         return Step(**self.widen(self.constant | row))
 
-    def at(self, t: Array) -> Step:
-        return self.step(read(self.varying, t))
-
     def replace(self, **changes: Any) -> "System":
         fields = ("constant", "varying", "m0", "P0", "diffuse", "stride")
         return System(**{name: getattr(self, name) for name in fields} | changes)
@@ -85,23 +82,6 @@ class System(eqx.Module):
             varying=roots(self.varying, jax.vmap(square_root)),
             P0=square_root(self.P0),
         )
-
-
-def read(tree: Any, t: Array) -> Any:
-    """Row t of every leaf."""
-    row = lambda x: lax.dynamic_index_in_dim(x, t, keepdims=False, allow_negative_indices=False)
-    return jax.tree.map(row, tree)
-
-
-def write(tree: Any, t: Array, rows: Any) -> Any:
-    """Every leaf with row t replaced, except where `rows` has None."""
-
-    def one(row: Array | None, x: Any) -> Any:
-        if row is None:
-            return x
-        return lax.dynamic_update_index_in_dim(x, row, t, 0, allow_negative_indices=False)
-
-    return jax.tree.map(one, rows, tree, is_leaf=lambda row: row is None)
 
 
 def assemble(fields: dict[str, Array], m0: Vector, P0: Matrix, diffuse: Matrix | None) -> System:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_array, cast
+from estimax._checks.arrays import as_array, expect_shape
 from estimax._linalg.information import Inverse
 from estimax._linalg.small import diagonal, safe_sqrt
 from estimax._types import Flag, Integer, Mask, Params, Vector
@@ -20,9 +20,8 @@ from estimax.results._estimate import Estimate, leaf_name
 def _is_leaf(node: Any) -> bool:
     """Wrappers are leaves, and so is a list of numbers: it is an array written by hand."""
     if isinstance(node, list) and node:
-        return all(isinstance(x, int | float | complex | np.number) for x in jax.tree.leaves(node)) and not any(
-            isinstance(x, dict | tuple) or x is None for x in node
-        )
+        is_number = lambda x: isinstance(x, int | float | complex | np.number)
+        return all(is_number(x) or (isinstance(x, list) and _is_leaf(x)) for x in node)
     return isinstance(node, Free)
 
 
@@ -48,6 +47,13 @@ class Layout(eqx.Module):
             raise ValueError(f"{argument} has no free parameter; expected at least one.")
         return cls(leaves, structure, labels)
 
+    @classmethod
+    def around(cls, tree: Params, root: str = "theta") -> "Layout":
+        """The layout of a pytree of arrays that needs no checking, complex ones included."""
+        pairs, structure = jax.tree_util.tree_flatten_with_path(tree)
+        labels = tuple(leaf_name(path, root) for path, _ in pairs)
+        return cls(tuple(Free(leaf) for _, leaf in pairs), structure, labels)
+
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(
@@ -66,11 +72,13 @@ class Layout(eqx.Module):
         return self.pack(self.plain)
 
     @property
+    def restricted(self) -> bool:
+        """Whether any leaf has limits."""
+        return any(type(leaf) not in (Free, Fixed) for leaf in self.leaves)
+
+    @property
     def valid(self) -> Flag:
         return jnp.stack([leaf._valid() for leaf in self.leaves]).all()
-
-    def astype(self, dtype: Any) -> "Layout":
-        return cast(self, dtype)
 
     def pack(self, tree: Params) -> Vector:
         """The free scalars of a plain pytree."""
@@ -78,6 +86,17 @@ class Layout(eqx.Module):
         return jnp.concatenate(
             [leaf._pack(jnp.asarray(x)) for leaf, x in pairs if not isinstance(leaf, Fixed)]
         )
+
+    def pack_like(self, argument: str, tree: Params) -> Vector:
+        """`pack` for a user's pytree, which has to match this one."""
+        try:
+            given = self.structure.flatten_up_to(tree)
+        except ValueError as error:
+            raise ValueError(f"{argument} must have the structure of the start: {error}") from error
+        arrays = [as_array(argument, x.value if isinstance(x, Free) else x, infinite=True) for x in given]
+        for label, leaf, array in zip(self.labels, self.leaves, arrays, strict=True):
+            expect_shape(f"{label} in {argument}", array, leaf.value.shape)
+        return self.pack(self.structure.unflatten(arrays))
 
     def split(self, flat: Vector) -> list[Vector]:
         """One piece for each leaf."""
@@ -112,6 +131,18 @@ class Layout(eqx.Module):
         """For each coordinate, the nearest value that puts its parameter on a limit."""
         return self._each(lambda leaf, x: leaf._fold(x), u)
 
+    def loosen(self, u: Vector) -> Params:
+        """A pytree like the start, in the coordinates that suit a learning rate."""
+        pieces = self.split(self._each(lambda leaf, x: leaf._loosen(x), u))
+        shaped = lambda leaf, x: x.reshape(leaf.value.shape) if x.size == leaf.value.size else x
+        pairs = zip(self.leaves, pieces, strict=True)
+        return self.structure.unflatten([shaped(leaf, x) if len(x) else None for leaf, x in pairs])
+
+    def tighten(self, tree: Params) -> Vector:
+        """Search coordinates from the output of `loosen`."""
+        flat = jnp.concatenate([x.reshape(-1) for x in jax.tree.leaves(tree)])
+        return self._each(lambda leaf, x: leaf._tighten(x), flat)
+
     def limits(self) -> tuple[Params, Params]:
         lows, highs = zip(*(leaf._limits() for leaf in self.leaves), strict=True)
         return self.structure.unflatten(lows), self.structure.unflatten(highs)
@@ -131,6 +162,8 @@ class Layout(eqx.Module):
             null=inverse.null,
             on_boundary=self.spread(jnp.zeros(len(flat), bool) if boundary is None else boundary),
             _flat=flat,
-            _limits=None if all(type(leaf) is Free for leaf in self.leaves) else self.limits(),
+            _root=inverse.root,
+            _slots=self.spread(jnp.arange(1, len(flat) + 1, dtype=jnp.int32)),
+            _limits=self.limits() if self.restricted else None,
             **fields,
         )

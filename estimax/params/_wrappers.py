@@ -20,6 +20,10 @@ from estimax._linalg.small import gram, or_one, safe_sqrt
 from estimax._types import Data, Flag, Vector
 
 
+def _log_square(u: Vector) -> Vector:
+    return jnp.log(jnp.maximum(u * u, jnp.finfo(u.dtype).tiny))
+
+
 class Free(eqx.Module):
     """An unrestricted leaf, and the base of the wrappers. Its methods are private to estimax."""
 
@@ -46,6 +50,13 @@ class Free(eqx.Module):
     def _fold(self, u: Vector) -> Vector:
         """The nearest coordinate at which the chart touches a limit; infinite if none."""
         return jnp.full_like(u, jnp.inf)
+
+    def _loosen(self, u: Vector) -> Vector:
+        """Coordinates for a learning rate, in which scales are logarithms."""
+        return u
+
+    def _tighten(self, w: Vector) -> Vector:
+        return w
 
     def _limits(self) -> tuple[Array, Array]:
         return jnp.full_like(self.value, -jnp.inf), jnp.full_like(self.value, jnp.inf)
@@ -104,6 +115,12 @@ class Positive(Free):
 
     def _fold(self, u: Vector) -> Vector:
         return jnp.zeros_like(u)
+
+    def _loosen(self, u: Vector) -> Vector:
+        return _log_square(u)
+
+    def _tighten(self, w: Vector) -> Vector:
+        return jnp.exp(w / 2)
 
     def _limits(self) -> tuple[Array, Array]:
         return jnp.zeros_like(self.value), jnp.full_like(self.value, jnp.inf)
@@ -214,6 +231,17 @@ class Covariance(Free):
 
     def _fold(self, u: Vector) -> Vector:
         return jnp.where(self._pack(jnp.eye(len(self.value), dtype=bool)), 0, jnp.inf).astype(u.dtype)
+
+    def _loosen(self, u: Vector) -> Vector:
+        lower = jnp.tril(self._unpack(u))
+        lower = lower * jnp.where(jnp.diag(lower) < 0, -1, 1)[None]
+        scales = jnp.diag(lower)
+        return self._pack(jnp.tril(lower / or_one(scales)[:, None], -1) + jnp.diag(_log_square(scales)))
+
+    def _tighten(self, w: Vector) -> Vector:
+        full = self._unpack(w)
+        unit = jnp.tril(full, -1) + jnp.eye(len(full), dtype=w.dtype)
+        return self._pack(unit * jnp.exp(jnp.diag(full) / 2)[:, None])
 
     def _limits(self) -> tuple[Array, Array]:
         low, high = super()._limits()

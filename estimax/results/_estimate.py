@@ -54,6 +54,9 @@ class Estimate(Result):
     null: Inexact[Array, "p q"]
     on_boundary: Params
     _flat: Inexact[Array, " p"]
+    _root: Inexact[Array, "p r"]  # of the finite part of `cov`
+    _slots: Params  # like `value`: which free scalar each entry follows, from 1; 0 if none
+    _weights: Params = None  # like `value`: each entry's slope in that scalar, if not one
     _limits: tuple[Params, Params] | None = None
     log_likelihood: Scalar | None = None
     rss: Scalar | None = None

@@ -1,0 +1,147 @@
+"""The Fisher information and the Cramér-Rao lower bound."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from estimax._checks.arrays import all_finite, as_count, expect_function, is_traced, warn
+from estimax._checks.static import Static
+from estimax._linalg.information import Information, Inverse
+from estimax._linalg.small import diagonal, mm, or_one, safe_sqrt
+from estimax._types import Data, Integer, Key, Matrix, Model, Params
+from estimax.bounds._information import SAMPLES, Expected, expected, sampling_error
+from estimax.bounds._problem import Problem, optional_key
+from estimax.params._layout import Layout
+from estimax.results._bound import Bound
+from estimax.results._result import announce, void_unless
+from estimax.results._status import Status, first_failure, inherited
+
+
+def fisher(
+    model: Model, params: Params, *, like: Data = None, key: Key | None = None,
+    samples: int = SAMPLES,
+) -> Matrix:  # fmt: skip
+    """The expected information E[∇log p ∇log pᵀ] on the free scalars. Arguments are as in `crlb`.
+
+    It is NaN, with a warning outside a trace, where `crlb` has no bound to give.
+
+    >>> print(ex.fisher(lambda a: ex.Gaussian(a, 2), 1.0, like=np.zeros(10)).round(3))
+    [[5.]]
+    """
+    problem = Problem.with_template(model, params, like)
+    matrix, status = _fisher(problem, optional_key(key), as_count("samples", samples, 2))
+    if not is_traced(status) and status != Status.OK:
+        warn(f"There is no Fisher information. {Status(int(status)).message}")
+    return matrix
+
+
+def crlb(
+    model: Model, params: Params, *, like: Data = None, key: Key | None = None,
+    transform: Callable[[Params], Any] | None = None,
+    constraint: Callable[[Params], Any] | None = None, samples: int = SAMPLES,
+) -> Bound:  # fmt: skip
+    """The least covariance of any unbiased estimator: J U (Uᵀ I U)⁻¹ Uᵀ Jᵀ.
+
+    I is the expected information, J the Jacobian of `transform`, and U spans the directions that
+    `constraint` allows. Parameters that `transform` ignores are nuisance parameters; wrap known
+    ones in `Fixed`. The bound is differentiable in the parameters and in anything that the model
+    closes over.
+
+    Args:
+        model: A function from parameters to a distribution.
+        params: The true parameters: a pytree of real arrays.
+        like: Data whose shape and gaps alone are used.
+        key: For a distribution whose information has to be simulated.
+        transform: The function of the parameters to bound. It may return a pytree.
+        constraint: A function of the parameters that is known to be zero.
+        samples: The number of simulated data sets.
+
+    >>> bound = ex.crlb(lambda a: ex.Gaussian(a, 4), 3.0, like=np.zeros(100), transform=jnp.square)
+    >>> print(f"{bound.std:.3f}")
+    1.200
+    """
+    problem = Problem.with_template(model, params, like)
+    for name, function in (("transform", transform), ("constraint", constraint)):
+        if function is not None:
+            expect_function(name, function, "of the parameters")
+    functions = [None if function is None else Static(function) for function in (transform, constraint)]
+    return announce(bound_of(problem, optional_key(key), *functions, as_count("samples", samples, 2)))
+
+
+def _expected(problem: Problem, key: Key | None, samples: int) -> tuple[Expected, Integer]:
+    found = expected(problem.build, problem.layout.flat, problem.data, key, samples)
+    status = first_failure(
+        (~problem.valid, Status.INVALID_INPUT),
+        (found.irregular, Status.IRREGULAR),
+        (~all_finite(found.information.values), Status.NON_FINITE),
+    )
+    values = jnp.where(status == Status.OK, found.information.values, 0)
+    return found._replace(information=found.information._replace(values=values)), status
+
+
+@jax.jit(static_argnames="samples")
+def _fisher(problem: Problem, key: Key | None, samples: int) -> tuple[Matrix, Integer]:
+    found, status = _expected(problem, key, samples)
+    return void_unless(status == Status.OK, found.information.matrix), status
+
+
+def linearise(name: str, function: Callable[[Params], Any], layout: Layout) -> tuple[Layout, Matrix]:
+    """The layout of a function's output, and its Jacobian in the free scalars."""
+    evaluate = lambda flat: Layout.of(function(layout.unpack(flat)), f"the result of {name}", "g")
+    jacobian, output = jax.jacfwd(lambda z: ((out := evaluate(z)).flat, out), has_aux=True)(layout.flat)
+    return output, jacobian.astype(layout.flat.dtype)
+
+
+@jax.jit(static_argnames="samples")
+def bound_of(
+    problem: Problem, key: Key | None, transform: Static | None, constraint: Static | None,
+    samples: int,
+) -> Bound:  # fmt: skip
+    found, status = _expected(problem, key, samples)
+    layout, information = problem.layout, found.information
+    if constraint is None:
+        inverse = information.invert()
+    else:
+        inverse = information.invert_within(linearise("constraint", constraint, layout)[1])
+    whole = inverse
+    if transform is not None:
+        layout, jacobian = linearise("transform", transform, layout)
+        status = first_failure(inherited(status), (~all_finite(jacobian), Status.NON_FINITE))
+        inverse = inverse.mapped(jacobian)
+    status = first_failure(inherited(status), (jnp.isnan(problem.data).all(), Status.NO_DATA))
+    return as_bound(layout, inverse, whole, information, found.scores, status)
+
+
+def as_bound(
+    layout: Layout, inverse: Inverse, whole: Inverse, information: Information,
+    scores: Matrix | None, status: Integer,
+) -> Bound:  # fmt: skip
+    """The result for `inverse`, a linear image of `whole`, which inverts `information`."""
+    cov, matrix = inverse.cov, information.matrix
+    std = safe_sqrt(diagonal(cov))
+    error: Array | None = None
+    if scores is not None:
+        # To first order each variance is the mean square of the scores' influence on it.
+        influence = lax.stop_gradient(mm(mm(scores, whole.root), inverse.root.T))
+        error = (influence**2).std(0) / (2 * len(scores) ** 0.5 * or_one(lax.stop_gradient(std)))
+    status = first_failure(
+        inherited(status),
+        (inverse.singular, Status.UNIDENTIFIABLE),
+        (~all_finite(inverse.root), Status.NON_FINITE),
+    )
+    exists = (status == Status.OK) | (status == Status.UNIDENTIFIABLE) | (status == Status.NO_DATA)
+    std, cov, matrix = void_unless(exists, (std, cov, matrix))
+    return Bound(
+        status=status,
+        std=layout.spread(std),
+        cov=cov,
+        fisher=matrix,
+        names=layout.names,
+        null=inverse.null,
+        fisher_error=jnp.zeros_like(matrix) if scores is None else sampling_error(scores),
+        std_error=layout.spread(jnp.zeros_like(std) if error is None else error),
+        _flat_error=error,
+    )

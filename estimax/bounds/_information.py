@@ -1,0 +1,86 @@
+"""The expected information of any distribution: exact if it can say, else by simulation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from estimax._checks.arrays import all_finite
+from estimax._linalg.information import Information
+from estimax._linalg.small import adjoint, gram, safe_sqrt
+from estimax._types import Flag, Key, Matrix, Vector
+from estimax.distributions._base import Distribution
+
+SAMPLES = 20_000
+_VALUES_AT_ONCE = 2**21
+_PROBES = 512
+
+Build = Callable[[Vector], Distribution]
+
+
+class Expected(NamedTuple):
+    """Fisher information, with the scores that it averages if it was simulated."""
+
+    information: Information
+    scores: Matrix | None
+    irregular: Flag
+
+
+def map_keys(function: Callable[[Key], Any], key: Key, count: int, size: int) -> Any:
+    """Apply a function to `count` keys, so many at a time that `size` values each fit in cache."""
+    groups = -(-count * size // _VALUES_AT_ONCE)
+    width = -(-count // min(groups, count))
+    keys = jax.random.split(key, (-(-count // width), width))
+    results = lax.map(jax.checkpoint(jax.vmap(function)), keys)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+
+
+def expected(build: Build, at: Vector, like: Array, key: Key | None, samples: int = SAMPLES) -> Expected:
+    """The information on z in `build(z)`, for data with the shape and gaps of `like`."""
+    here = build(at)
+    exact = here._information(build, at, like)
+    if exact is not None:
+        return Expected(exact, None, jnp.array(False))
+    if key is None:
+        raise ValueError(
+            "key is needed: this distribution's information is found by simulation. "
+            "Pass key=jax.random.key(0)."
+        )
+
+    def score(key: Key) -> tuple[Vector, Array]:
+        x = lax.stop_gradient(here._sample(key, like))
+        value, slope = jax.value_and_grad(lambda z: build(z)._total(x))(at)
+        # A likelihood ratio of one carries the derivative of the sampling distribution, which
+        # differentiating a draw would miss for discrete data.
+        return slope, jnp.exp(value - lax.stop_gradient(value))
+
+    scores, ratios = map_keys(score, key, samples, like.size)
+    root = scores * jnp.sqrt(ratios / ratios.sum())[:, None].astype(scores.dtype)
+    still = lax.stop_gradient(scores)
+    biased = (jnp.abs(still.mean(0)) * samples**0.5 > 7 * still.std(0)).any()
+    irregular = biased | _support_moves(build, lax.stop_gradient(at), like, key)
+    return Expected(Information(root, factored=True), still, irregular)
+
+
+def _support_moves(build: Build, at: Vector, like: Array, key: Key) -> Flag:
+    """Whether the declared limits move, or a nearby parameter gives data impossible at this one."""
+    limits = lambda z: [jnp.asarray(limit, at.dtype) for limit in build(z)._limits()]
+    moves = jnp.stack([(slope != 0).any() for slope in jax.jacfwd(limits)(at)]).any()
+
+    def escapes(key: Key) -> Flag:
+        nudge, draw = jax.random.split(key)
+        size = jnp.where(at == 0, 1, jnp.abs(at)) / 50
+        nearby = build(at + size * jax.random.uniform(nudge, at.shape, at.dtype, -1, 1))
+        x = lax.stop_gradient(nearby._sample(draw, like))
+        return all_finite(nearby._total(x)) & (build(at)._total(x) == -jnp.inf)
+
+    return moves | map_keys(escapes, key, _PROBES, like.size).any()
+
+
+def sampling_error(scores: Matrix) -> Matrix:
+    """The standard error of each entry of the mean of score scoreᵀ."""
+    count = len(scores)
+    second, fourth = gram(adjoint(scores)) / count, gram(adjoint(scores**2)) / count
+    return safe_sqrt((fourth - second**2) / count)
