@@ -174,7 +174,7 @@ def condition_root(
     joint = jnp.concatenate([top, jnp.concatenate([root, padding], 1)])
     # A channel with noise of its own is never exact, however wide the prior.
     noise = abs2(noise_root).sum(1)
-    junk = (8 * eps(root)) ** 2
+    junk = rounding_level(root) ** 2
     floor = junk * (abs2(mm(jnp.abs(H), jnp.abs(root))).sum(1) + noise)
     floor = jnp.where(noise > 0, jnp.minimum(floor, 8 * eps(root) * noise), floor)
     joint, directions, gain = _sweep(joint, directions, H, observed, floor=floor, factored=True)

@@ -41,6 +41,7 @@ class Inverse(NamedTuple):
     null: Matrix
     indefinite: Flag
     log_det: Scalar  # of the information, where it has full rank
+    spare: Matrix | None = None  # `null` before its rounding-level entries were zeroed
 
     @property
     def singular(self) -> Flag:
@@ -77,19 +78,23 @@ class Information(NamedTuple):
         values = mm(self.values, basis)
         return self._replace(values=values if self.factored else mm(adjoint(basis), values))
 
-    def invert(self, prefer: Vector | None = None) -> Inverse:
-        """The covariance that this information implies. `prefer` has column scales to pivot by."""
+    def invert(self, prefer: Vector | None = None, ordered: bool = False) -> Inverse:
+        """The covariance that this information implies.
+
+        `prefer` has column scales to pivot by. If `ordered` there is no pivoting, and the first k
+        columns of the root belong to the first k parameters alone.
+        """
         size = self.values.shape[1]
         if size == 0:
             empty = jnp.zeros((0, 0), self.values.dtype)
             return Inverse(empty, empty, jnp.array(False), empty.real.sum())
-        basis, null, kept, indefinite, log_det = _reveal(
-            self._replace(values=lax.stop_gradient(self.values)), prefer
+        basis, null, spare_basis, kept, indefinite, log_det = _reveal(
+            self._replace(values=lax.stop_gradient(self.values)), prefer, ordered
         )
         spare = jnp.diag((~kept).astype(basis.dtype))
         lower = cholesky(self.along(basis).matrix + spare)
         root = adjoint(solve_lower(lower, adjoint(basis)))
-        return Inverse(root, null, indefinite, log_det + 2 * jnp.log(diagonal(lower)).sum())
+        return Inverse(root, null, indefinite, log_det + 2 * jnp.log(diagonal(lower)).sum(), spare_basis)
 
     def invert_within(self, constraint: Matrix) -> Inverse:
         """The covariance when θ can move only where `constraint @ dθ` is zero."""
@@ -113,7 +118,7 @@ class Information(NamedTuple):
         inverse = Information(balanced, factored=True).invert(prefer=scale)
         right = mm(inverse.root, adjoint(mm(balanced, inverse.root)))
         # The null vectors are constants; projecting them gives them their derivatives.
-        allowed = pin(inverse.null - mm(right, mm(balanced, inverse.null)), inverse.null)
+        allowed = pin(inverse.spare - mm(right, mm(balanced, inverse.spare)), inverse.spare)
         return allowed, right / rows[None]
 
 
@@ -121,26 +126,28 @@ def _null_level(x: Array) -> float:
     return eps(x) ** 0.5
 
 
-def _reveal(information: Information, prefer: Vector | None) -> tuple[Matrix, Matrix, Array, Flag, Scalar]:
+def _reveal(information: Information, prefer: Vector | None, ordered: bool) -> tuple[Array, ...]:
     values, factored = information
     size = values.shape[1]
     if factored:
         scale = or_one(norm(values))
+        threshold = (8 * eps(values)) ** 2 * size * max(len(values) / 100, 1) ** 0.5
         values = values / scale[None]
         if len(values) > size and values.size > _GRAM_SCHMIDT_WORK:
             values = jnp.linalg.qr(values, mode="r")
-        rest, threshold = values.T, (8 * size**0.5 * eps(values)) ** 2
+        rest = values.T
     else:
         scale = jnp.sqrt(or_one(jnp.abs(diagonal(values))))
         rest, threshold = symmetric(values) / scale[None] / scale[:, None], eps(values) ** 0.75
 
     weight = 1 if prefer is None else 1 + (scale / jnp.maximum(prefer, eps(scale) * scale)) ** 2
 
-    def eliminate(_: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def eliminate(j: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         rest, basis, pivots = carry  # row k of `basis` is column k of the answer
         left = abs2(rest).sum(1) if factored else diagonal(rest)
         left = jnp.where(pivots > 0, -1, left)
         chosen = largest(left if prefer is None else jnp.where(left > threshold, left * weight, left))
+        chosen = jnp.arange(size) == j if ordered else chosen
         pivot, row = pick(chosen, left), pick(chosen, rest)
         # Rounding grows with the combination that was needed to isolate this direction.
         alive = pivot > threshold * jnp.maximum(abs2(pick(chosen, basis)).sum() / size, 1)
@@ -157,18 +164,19 @@ def _reveal(information: Information, prefer: Vector | None) -> tuple[Matrix, Ma
     if not factored:
         indefinite = (~kept[:, None] & ~kept[None] & (jnp.abs(rest) > threshold**0.5)).any()
     visible = jnp.abs(basis) > _null_level(basis) * jnp.abs(basis).max(1, keepdims=True)
-    null = jnp.where(~kept[:, None] & visible, basis, 0).T / scale[:, None]
+    spare = jnp.where(kept[:, None], 0, basis).T / scale[:, None]
+    null = jnp.where(visible.T, spare, 0)
     basis = jnp.where(kept[:, None], basis / jnp.sqrt(or_one(pivots))[:, None], 0)
     log_det = (jnp.log(or_one(pivots)) + 2 * jnp.log(scale)).sum()
-    return basis.T / scale[:, None], null, kept, indefinite, log_det
+    return basis.T / scale[:, None], null, spare, kept, indefinite, log_det
 
 
-def regress(design: Matrix, y: Array) -> tuple[Vector, Inverse]:
+def regress(design: Matrix, y: Array, ordered: bool = False) -> tuple[Vector, Inverse]:
     """Minimise |y - design θ|, for one right-hand side or several.
 
     Where the design is singular, θ is one of the solutions.
     """
-    inverse = Information(design, factored=True).invert()
+    inverse = Information(design, factored=True).invert(ordered=ordered)
     orthonormal = mm(design, inverse.root)
     columns = y.reshape(len(y), -1)
     solution = mm(inverse.root, mm(adjoint(orthonormal), columns))

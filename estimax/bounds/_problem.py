@@ -1,5 +1,6 @@
 """The checked arguments of a routine that takes a model and its parameters."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -53,10 +54,15 @@ def _probe(model: Model, params: Params, argument: str) -> tuple[Layout, Distrib
     """Call the model once outside our traces, where its concrete values can be checked."""
     expect_function("model", model, "from parameters to a distribution")
     layout = Layout.of(params, argument)
+    return layout, as_distribution(call_on(model, layout, argument))
+
+
+def call_on(function: Callable[..., Any], layout: Layout, argument: str, *more: Any) -> Any:
+    """Call a user's function on the plain parameters, naming one that is absent."""
     try:
-        return layout, as_distribution(model(layout.plain))
+        return function(layout.plain, *more)
     except KeyError as error:
-        raise ValueError(f"{argument} has no entry {error}, which the model reads.") from error
+        raise ValueError(f"{argument} has no entry {error}, which the function reads.") from error
 
 
 def optional_key(key: Any) -> Key | None:

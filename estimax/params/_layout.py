@@ -14,7 +14,8 @@ from estimax._linalg.information import Inverse
 from estimax._linalg.small import diagonal, safe_sqrt
 from estimax._types import Flag, Integer, Mask, Params, Vector
 from estimax.params._wrappers import Fixed, Free
-from estimax.results._estimate import Estimate, leaf_name
+from estimax.results._estimate import Estimate
+from estimax.results._names import entry_names, leaf_name
 
 
 def _is_leaf(node: Any) -> bool:
@@ -56,11 +57,8 @@ class Layout(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(
-            f"{label}[{','.join(map(str, index))}]" if index else label
-            for label, leaf in zip(self.labels, self.leaves, strict=True)
-            for index in leaf._entries()
-        )
+        pairs = zip(self.labels, self.leaves, strict=True)
+        return tuple(name for label, leaf in pairs for name in entry_names(label, leaf._entries()))
 
     @property
     def plain(self) -> Params:

@@ -5,7 +5,7 @@ from jax import Array
 from jaxtyping import Float
 
 from estimax._types import Params
-from estimax.results._estimate import describe_null
+from estimax.results._names import describe_null
 from estimax.results._result import Result, std_of
 from estimax.results._table import Table
 

@@ -1,5 +1,7 @@
 """Estimates with their errors."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,25 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Inexact
 
-from estimax._checks.arrays import as_probability
-from estimax._linalg.small import or_one
+from estimax._checks.arrays import all_finite, as_array, as_probability, expect_function
+from estimax._checks.static import Static
+from estimax._linalg.information import Inverse
+from estimax._linalg.small import diagonal, or_one, safe_sqrt
 from estimax._types import Integer, Matrix, Params, Scalar
+from estimax.results._names import describe_null, entry_names, leaf_name
 from estimax.results._quantiles import two_sided
-from estimax.results._result import Result, std_of
+from estimax.results._result import Result, announce, over_batch, std_of
+from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
-
-
-def describe_null(null: Matrix, names: tuple[str, ...]) -> str:
-    """Words for the directions in which the parameters can move unseen."""
-    directions = []
-    for column in np.asarray(null).T:
-        if (moving := np.flatnonzero(column)).size:
-            column = column / column[moving[0]]
-            terms = " ".join(f"{column[i]:+.4g}*{names[i]}" for i in moving[1:])
-            directions.append(f"{names[moving[0]]} {terms}".strip())
-    return f"Nothing changes along: {'; '.join(directions[:5])}." if directions else ""
 
 
 class Estimate(Result):
@@ -94,6 +90,18 @@ class Estimate(Result):
             lambda *x: limit(1, *x), *trees
         )
 
+    def transform(self, function: Callable[[Params], Any]) -> "Estimate":
+        """The estimate of `function(value)`, which may be a pytree, with delta-method errors.
+
+        A function that does not vary along an unidentifiable direction is `ok`.
+
+        >>> fit = ex.least_squares(np.ones(3), [1, 3, 5], noise=3)
+        >>> print(f"{fit.transform(lambda a: a[0] ** 2).std:.3f}")
+        6.000
+        """
+        expect_function("function", function, "of the parameters")
+        return announce(over_batch(lambda fit: _transform(fit, Static(function)), self, self.status))
+
     def _detail(self) -> str:
         return describe_null(self.null, self.names)
 
@@ -110,13 +118,43 @@ class Estimate(Result):
         return Table(rows, notes)
 
 
-def leaf_name(path: tuple[Any, ...], root: str = "theta") -> str:
-    """A readable name for a pytree path: `gain`, `filter.taps`, `theta[0]`."""
-    name = ""
-    for entry in path:
-        word = getattr(entry, "key", getattr(entry, "name", None))
-        if isinstance(word, str):
-            name += f".{word}" if name else word
-        else:
-            name = f"{name or root}[{getattr(entry, 'idx', word)}]"
-    return name or root
+@jax.jit
+def _transform(fit: Estimate, function: Static) -> Estimate:
+    def moved(z: Array) -> tuple[Array, Params]:
+        padded = jnp.concatenate([jnp.zeros(1, z.dtype), z])
+        shifts = jax.tree.map(lambda slot: padded[slot], fit._slots)
+        if fit._weights is not None:
+            shifts = jax.tree.map(jnp.multiply, shifts, fit._weights)
+        shift = lambda x, dx: x + dx if jnp.issubdtype(x.dtype, jnp.inexact) else x
+        output = function(jax.tree.map(shift, fit.value, shifts))
+        output = jax.tree.map(lambda x: as_array("the result of function", x), output)
+        return ravel_pytree(output)[0], output
+
+    if jnp.iscomplexobj(fit._flat):
+        raise ValueError("The estimate is complex; transform expects real parameters.")
+    jacobian, value = jax.jacfwd(moved, has_aux=True)(jnp.zeros_like(fit._flat))
+    flat, unravel = ravel_pytree(value)
+    inverse = Inverse(fit._root, fit.null, jnp.array(False), jnp.zeros(())).mapped(jacobian)
+    status = first_failure(
+        inherited(jnp.where(fit.status == Status.UNIDENTIFIABLE, 0, fit.status)),
+        (~all_finite(flat, jacobian), Status.NON_FINITE),
+        (inverse.singular, Status.UNIDENTIFIABLE),
+    )
+    paths = jax.tree_util.tree_leaves_with_path(value)
+    cov, count = inverse.cov, iter(np.cumsum([1] + [x.size for _, x in paths]).tolist())
+    number = lambda x: next(count) + jnp.arange(x.size, dtype=jnp.int32).reshape(x.shape)
+    return dataclasses.replace(
+        fit,
+        status=status,
+        value=value,
+        std=unravel(safe_sqrt(diagonal(cov)).astype(flat.dtype)),
+        cov=cov,
+        names=sum((entry_names(leaf_name(p, "g"), np.ndindex(x.shape)) for p, x in paths), ()),
+        null=inverse.null,
+        on_boundary=jax.tree.map(lambda x: jnp.zeros(x.shape, bool), value),
+        _flat=flat,
+        _root=inverse.root,
+        _slots=jax.tree.map(number, value),
+        _weights=None,
+        _limits=None,
+    )

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     IMPROPER = 12
     NO_MEAN = 13
     INACCURATE = 14
+    INFEASIBLE = 15
 
     @property
     def message(self) -> str:
@@ -88,6 +89,7 @@ _MESSAGES = {
         "An integral or a sample average has not converged. Raise the number of points or "
         "samples, reparameterise the model, or enable float64."
     ),
+    Status.INFEASIBLE: "The constraints contradict one another. Remove or correct one of them.",
 }
 
 

@@ -1,0 +1,138 @@
+"""Levenberg-Marquardt and Gauss-Newton steps for the shared loop.
+
+Damping is scaled by the Jacobian's columns, so units do not matter. Geodesic acceleration
+(Transtrum and Sethna) follows curved valleys, and refuses the leaps onto a plateau that strand
+plain Levenberg-Marquardt.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from estimax._checks.arrays import all_finite
+from estimax._linalg.factor import solve_lower, triangularize
+from estimax._linalg.small import abs2, eps, mv, norm, or_one
+from estimax._types import Matrix, Scalar, Vector
+from estimax.fit._loop import Search, begin, iterate, outcome, snap, tolerances
+from estimax.params._layout import Layout
+
+
+class Memory(NamedTuple):
+    """What one iteration leaves for the next."""
+
+    damping: Scalar  # for Gauss-Newton, the factor by which the step is shortened
+    growth: Scalar  # the factor by which the next refusal raises the damping
+    scale: Vector
+    decrement: Scalar
+    curvature: Vector
+
+
+def _damped(lower: Matrix, projected: Vector, ridge: Vector) -> tuple[Matrix, Vector]:
+    """The factor and the reduced residual with rows `ridge` appended to the Jacobian."""
+    p = len(ridge)
+    rows = jnp.concatenate([lower, projected[None]])
+    both = triangularize(jnp.concatenate([rows, jnp.eye(p + 1, p, dtype=ridge.dtype) * ridge[None]], 1))
+    return both[:p, :p], both[p, :p]
+
+
+def _back_substitute(lower: Matrix, b: Vector) -> Vector:
+    return solve_lower(lower.T[::-1, ::-1], b[::-1])[::-1]
+
+
+def marquardt(
+    residual: Callable[[Vector], Vector],
+    layout: Layout,
+    start: Vector,
+    *,
+    max_steps: int,
+    rounding: Scalar,
+    unit: Callable[[Scalar], Any],
+    damped: bool = True,
+) -> Search:
+    """Minimise |residual|²/2 over search coordinates.
+
+    Args:
+        residual: A function of the free scalars.
+        rounding: The length of the residual's rounding error.
+        unit: From the objective's value, how much of it makes one unit of log-likelihood.
+    """
+    (tight, loose), p, tiny = tolerances(start), len(start), eps(start)
+    at = lambda u: residual(layout.decode(u))
+
+    def linearise(u: Vector) -> tuple[Vector, Matrix, Vector]:
+        """The residual, its slopes as rows, and the curvature that the chart adds near a limit."""
+        flat, axes = layout.decode(u), jnp.eye(p, dtype=u.dtype)
+        r, slopes = jax.vmap(lambda d: jax.jvp(at, (u,), (d,)), out_axes=(None, 0))(axes)
+        if not layout.restricted:
+            return r, slopes, jnp.zeros_like(u)
+        bend = lambda d: jax.jvp(lambda u: jax.jvp(layout.decode, (u,), (d,))[1], (u,), (d,))[1]
+        pull = jax.vmap(lambda d: (r * jax.jvp(residual, (flat,), (bend(d),))[1]).sum())(axes)
+        return r, slopes, jnp.where(jnp.abs(pull) > abs2(slopes).sum(1) / 4, pull, 0)
+
+    def step(search: Search) -> Search:
+        u, past = search.u, search.memory
+        r, slopes, bending = linearise(u)
+        lengths = jnp.sqrt(abs2(slopes).sum(1) + jnp.abs(bending))
+        scale = or_one(jnp.maximum(lengths, past.scale))
+        both = triangularize(jnp.concatenate([slopes / scale[:, None], r[None]]))
+        lower, projected, value = both[:p, :p], both[p, :p], abs2(r).sum() / 2
+        finite, size = all_finite(both), unit(value)
+        floor = jnp.hypot(jnp.sqrt(jnp.abs(bending)), 64 * tiny * or_one(lengths)) / scale
+        damping = past.damping if damped else 0
+        ridges = jnp.stack([floor, jnp.sqrt(floor**2 + damping)])
+        factors, pulls = jax.vmap(_damped, (None, None, 0))(lower, projected, ridges)
+        full, move = -jax.vmap(_back_substitute)(factors, pulls)
+
+        reach = norm(pulls[0])
+        decrement = reach / jnp.sqrt(size)
+        # On a limit that it ought to leave, a coordinate has no slope: push it off.
+        trapped = -bending > 1e3 * abs2(slopes).sum(1)
+        noise = rounding + 4 * tiny * norm(lengths * u)
+        close = (decrement < loose) | (reach <= 8 * noise)
+        converged = (decrement <= tight) | (reach <= noise) | (close & (decrement >= past.decrement))
+        converged &= ~trapped.any()
+        kick = jnp.where(trapped, jnp.sqrt(value / (1 + past.damping) / or_one(-bending)) / 4, 0)
+
+        predicted = (abs2(pulls[1]).sum() + abs2(ridges[1] * move).sum()) / 2
+        straight = jnp.array(True)
+        if damped:
+            along = lambda u: jax.jvp(at, (u,), (move / scale,))[1]
+            turn = mv(slopes, jax.jvp(along, (u,), (move / scale,))[1]) / scale
+            turn = -_back_substitute(factors[1], solve_lower(factors[1], turn))
+            turn = jnp.where(all_finite(turn) & ~close, turn, 0)
+            straight = 2 * norm(turn) <= 0.75 * norm(move)
+            move = move + turn / 2
+        else:
+            move, predicted = move / (1 + past.damping), predicted / (1 + past.damping)
+        target = u + move / scale + kick * jnp.where(u < layout.fold(u), -1, 1)
+        fall = value - abs2(at(target)).sum() / 2
+        slack = 16 * tiny * value + 4 * rounding * jnp.sqrt(2 * value)
+        accept = (straight | trapped.any()) & (fall > jnp.where(predicted < slack, -slack, predicted / 1e4))
+        quality = jnp.where(predicted < slack, 1, jnp.minimum(fall / or_one(predicted), 1))
+        relief = jnp.maximum(1 - (2 * quality - 1) ** 3, 0.1)
+        following = jnp.where(
+            accept, past.damping * relief, jnp.maximum(past.damping, tiny if damped else 0.5) * past.growth
+        )
+        stuck = ~accept & ((target == u).all() | (following > tiny**-2))
+        converged |= stuck & close & ~trapped.any()
+        target = jnp.where(converged, jnp.where(stuck, u, u + full / scale), jnp.where(accept, target, u))
+        memory = Memory(
+            following,
+            jnp.where(accept, 2, 2 * past.growth),
+            jnp.maximum(lengths, past.scale),
+            jnp.where(accept & (past.damping < 1), decrement, jnp.inf),
+            (abs2(slopes).sum(1) + bending) / size,
+        )
+        status = outcome(finite, converged, stuck, search.steps + 1 >= max_steps)
+        return Search(jnp.where(finite, target, u), search.edge, search.steps + 1, status, memory)
+
+    def scalar(value: float) -> Array:
+        return jnp.full((), value, start.dtype)
+
+    zero = jnp.zeros_like(start)
+    end = iterate(step, begin(start, Memory(scalar(1e-3), scalar(2), zero, scalar(jnp.inf), zero)))
+    u, edge = snap(layout, end.u, end.memory.curvature)
+    return end._replace(u=u, edge=edge)

@@ -1,0 +1,130 @@
+"""The steps of recursive least squares, on whitened samples."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from estimax._checks.arrays import all_finite, expect
+from estimax._checks.covariance import is_covariance, or_identity
+from estimax._linalg import conditioning
+from estimax._linalg.belief import Belief, believe, observe, rebuild
+from estimax._linalg.derivatives import pin
+from estimax._linalg.information import regress
+from estimax._linalg.noise import dense, smooth_root, whitener
+from estimax._linalg.small import abs2, adjoint, diagonal, eps, gram, mm, mv, or_one, outer
+from estimax._types import Flag, Mask, Matrix, Scalar, Vector
+from estimax.distributions._gaussian import Gaussian
+
+
+class Sample(NamedTuple):
+    """m observations with unit, independent noise. Missing rows are zero."""
+
+    H: Matrix
+    y: Vector
+    observed: Mask
+
+
+class Fit(NamedTuple):
+    """The belief about θ, and how strongly each parameter was last excited."""
+
+    belief: Belief
+    energy: Vector
+
+    @property
+    def ceiling(self) -> Vector:
+        """The variances past which forgetting has left nothing that the precision can hold."""
+        most = float(jnp.finfo(self.energy.dtype).max) ** 0.8
+        return jnp.minimum(eps(self.energy) ** -1.3 / or_one(self.energy), most)
+
+
+def whiten(H: Matrix, y: Vector, noise: Array, weight: Scalar) -> Sample:
+    observed = jnp.isfinite(y) & jnp.isfinite(H).all(1) & (weight.real > 0)
+    apply, gain = whitener(noise, observed).apply, jnp.sqrt(or_one(weight.real))
+    return Sample(apply(H) * gain, apply(y) * gain, observed)
+
+
+def check_prior(prior: Gaussian, p: int) -> None:
+    expect("prior", prior, Gaussian, "a Gaussian")
+    if prior._shape() not in ((), (p,)):
+        raise ValueError(f"prior has shape {prior._shape()}; expected ({p},), like a row of H.")
+
+
+def first_fit(prior: Gaussian | None, p: int, dtype: jnp.dtype) -> tuple[Fit, Flag]:
+    """The fit before any data, and whether the prior is valid."""
+    zero = jnp.zeros(p, dtype)
+    if prior is None:
+        return Fit(believe(zero, jnp.diag(zero), jnp.eye(p, dtype=dtype)), zero.real), jnp.array(True)
+    valid = all_finite(prior.mean) & is_covariance(prior.cov)
+    cov = dense(or_identity(prior.cov, valid), p)
+    belief = believe(zero + jnp.where(valid, prior.mean, 0), cov)
+    return Fit(belief, lax.stop_gradient(1 / or_one(diagonal(cov)))), valid
+
+
+def forget(fit: Fit, factor: Scalar) -> Fit:
+    """Discount the past.
+
+    In a silence the variance grows without limit, until it overflows or swamps the directions
+    that are still excited. At the ceiling it is held by observing the current mean.
+    """
+    belief = fit.belief
+    belief = belief._replace(cov=belief.cov / factor, root=belief.root * lax.stop_gradient(factor**-0.5))
+    over = (diagonal(belief.cov) > fit.ceiling) & (factor < 1)
+
+    def hold(belief: Belief) -> Belief:
+        H = jnp.diag(fit.ceiling**-0.5).astype(belief.mean.dtype)
+        finite = observe(belief._replace(diffuse=None), H, jnp.eye(len(H), dtype=H.dtype), 0 * belief.mean, over)[0]
+        return finite._replace(diffuse=belief.diffuse)
+
+    return fit._replace(belief=lax.cond(over.any(), hold, lambda belief: belief, belief))
+
+
+def add(fit: Fit, sample: Sample, factor: Scalar | None) -> Fit:
+    """Take in one sample, after forgetting if there is a `factor`."""
+    fit = fit if factor is None else forget(fit, factor)
+    innovation = sample.y - mv(sample.H, fit.belief.mean)
+    unit = jnp.eye(len(sample.y), dtype=sample.H.dtype)
+    belief = observe(fit.belief, sample.H, unit, innovation, sample.observed)[0]
+    fresh = abs2(sample.H).sum(0)
+    energy = jnp.where(fresh > 0, fit.energy * (1 if factor is None else factor) + fresh, fit.energy)
+    return Fit(belief, lax.stop_gradient(energy))
+
+
+def remove(belief: Belief, sample: Sample) -> tuple[Belief, Scalar]:
+    """Take a sample back out. Also gives 1 - leverage, which is zero if the rest is singular."""
+
+    def one(belief: Belief, row: tuple[Vector, Scalar]) -> tuple[Belief, Scalar]:
+        h, y = row
+        seen = mv(adjoint(belief.root), h.conj())
+        reach = pin(mv(belief.cov, h.conj()), mv(belief.root, seen))
+        margin = 1 - pin((h * reach).sum().real, abs2(seen).sum())
+        if belief.diffuse is not None:  # a sample that sees the unknown was never added
+            margin = jnp.where((conditioning.map_diffuse(h[None], belief.diffuse) != 0).any(), 0, margin)
+        safe = jnp.where(margin > conditioning.rounding_level(margin), margin, 1)
+        mean = belief.mean - reach * (y - (h * belief.mean).sum()) / safe
+        root = jnp.concatenate([belief.root, (reach / jnp.sqrt(safe))[:, None]], 1)
+        return rebuild(mean, belief.cov + outer(reach, reach) / safe, root, belief.diffuse), margin
+
+    belief, margins = lax.scan(one, belief, (sample.H, sample.y))
+    return belief, margins.min()
+
+
+def refit(start: Belief, H: Matrix, y: Vector) -> Belief:
+    """The batch fit of whitened rows, from a start that is either proper or wholly diffuse."""
+    if start.diffuse is not None:
+        mean, inverse = regress(H, y)
+        return rebuild(mean, gram(inverse.root), inverse.root, inverse.null)
+    basis = smooth_root(start.cov)
+    design = jnp.concatenate([mm(H, basis), jnp.eye(len(basis), dtype=H.dtype)])
+    shift, inverse = regress(design, jnp.concatenate([y - mv(H, start.mean), 0 * start.mean]))
+    root = mm(basis, inverse.root)
+    return rebuild(start.mean + mv(basis, shift), gram(root), root, None)
+
+
+def reported_cov(fit: Fit, factor: Scalar | None) -> Matrix:
+    """The covariance, infinite where nothing is known yet or everything has been forgotten."""
+    cov = fit.belief.total_cov
+    if factor is None:
+        return cov
+    lost = (diagonal(fit.belief.cov) > fit.ceiling / (8 * len(cov))) & (factor < 1)
+    return jnp.where(jnp.diag(lost), jnp.inf, cov)

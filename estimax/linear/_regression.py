@@ -1,0 +1,111 @@
+"""The checked, whitened form of y = H θ + s + noise."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from estimax._checks.arrays import as_array, as_data, cast, common_dtype, expect_shape
+from estimax._checks.covariance import as_covariance, is_covariance, or_identity
+from estimax._linalg.conditioning import gaussian_terms
+from estimax._linalg.noise import smooth_root, whitener
+from estimax._linalg.small import adjoint, matmul, safe_sqrt
+from estimax._types import Data, Flag, Mask, Matrix, Scalar, Vector
+from estimax.results._status import Status
+
+
+class White(NamedTuple):
+    """A regression whose noise is white. Rows that are missing are zero."""
+
+    H: Matrix
+    y: Vector
+    observed: Mask
+    log_det: Scalar  # of the covariance that was whitened
+    faults: tuple[tuple[Flag, Status], ...]
+    valid: Flag
+
+    @property
+    def count(self) -> Scalar:
+        return self.observed.sum().astype(self.log_det.dtype)
+
+    def log_likelihood(self, rss: Array, known: bool) -> Array:
+        """At a fit with this sum of squares; maximised over the noise level if not `known`."""
+        deviance = rss if known else self.count * (1 + jnp.log(jnp.where(rss > 0, rss, 1) / self.count))
+        total = gaussian_terms(deviance + self.log_det, self.count, jnp.iscomplexobj(self.y))
+        return total if known else jnp.where(rss > 0, total, jnp.inf)
+
+
+class Regression(eqx.Module):
+    """The arguments of a linear fit, as arrays."""
+
+    H: Matrix
+    y: Vector
+    noise: Array | None
+    weights: Array | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, H: Data, y: Data, noise: Data = None, weights: Data = None, offset: Data = None,
+        definite: bool = True,
+    ) -> "Regression":  # fmt: skip
+        design, data = as_data("H", H, allow_complex=True), as_data("y", y, allow_complex=True)
+        if data.ndim > 1:
+            raise ValueError(f"y has shape {data.shape}; expected (N,). For a batch, use jax.vmap.")
+        data = data.reshape(-1)
+        if design.ndim > 2 or (design.shape[:1] or (1,)) != data.shape:
+            raise ValueError(
+                f"H has shape {design.shape}; expected ({len(data)}, p), a row for each value of y."
+            )
+        if offset is not None:
+            known = as_array("offset", offset, allow_complex=True, measured=True)
+            expect_shape("offset", known, data.shape, ())
+            data = jnp.subtract(*cast((data, known), common_dtype(data, known)))
+        size = len(data)
+        if noise is not None:
+            noise = as_covariance("noise", noise, size, definite=definite, allow_complex=True)
+        if weights is not None:
+            weights = as_covariance("weights", weights, size, allow_complex=True)
+        return cls(design.reshape(size, -1), data, noise, weights, column_names(H))
+
+    def promoted(self, *others: Any) -> tuple[Any, ...]:
+        """This and the others in one precision, all complex if any is."""
+        return cast((self, *others), common_dtype(self, others))
+
+    def observed(self) -> Mask:
+        return jnp.isfinite(self.y) & jnp.isfinite(self.H).all(1)
+
+    def weigh(self, x: Array) -> Array:
+        """Multiply the observed rows of a matrix by a square root of the weights."""
+        observed, weights = self.observed(), self.weights
+        assert weights is not None
+        x = jnp.where(observed[:, None], x, 0)
+        if weights.ndim < 2:
+            return x * jnp.broadcast_to(safe_sqrt(weights.real), observed.shape)[:, None]
+        return matmul(adjoint(smooth_root(jnp.where(observed[:, None] & observed[None], weights, 0))), x)
+
+    def whiten(self) -> White:
+        """Whiten by the weights if there are any, else by the noise."""
+        observed, valid = self.observed(), ~(jnp.isinf(self.y).any() | jnp.isinf(self.H).any())
+        if self.noise is not None:
+            valid &= is_covariance(self.noise, definite=True)
+        if self.weights is None:
+            noise = jnp.ones((), self.y.dtype) if self.noise is None else or_identity(self.noise, valid)
+            apply, log_variances = whitener(noise, observed)
+            H, y, log_det = apply(self.H), apply(self.y), log_variances.sum()
+        else:
+            valid &= is_covariance(self.weights)
+            safe = eqx.tree_at(lambda r: r.weights, self, or_identity(self.weights, valid))
+            H, y = safe.weigh(self.H), safe.weigh(self.y[:, None])[:, 0]
+            own = safe.weights if safe.weights.ndim < 2 else jnp.diag(safe.weights)
+            observed &= own.real > 0
+            log_det = -whitener(safe.weights, observed).log_variances.sum()
+        faults = ((~valid, Status.INVALID_INPUT), (~observed.any(), Status.NO_DATA))
+        return White(H, y, observed, log_det, faults, valid)
+
+
+def column_names(H: Any) -> tuple[str, ...] | None:
+    """The column names of a DataFrame, if they are words."""
+    columns = list(getattr(H, "columns", ()))
+    return tuple(columns) if columns and all(isinstance(c, str) for c in columns) else None

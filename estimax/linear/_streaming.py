@@ -1,0 +1,106 @@
+"""Recursive least squares, one sample at a time."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from estimax._checks.arrays import all_finite, as_count, as_data, cast, common_dtype, expect
+from estimax._checks.covariance import as_covariance, is_covariance
+from estimax._linalg.conditioning import rounding_level
+from estimax._types import Data, Matrix, Scalar, Vector
+from estimax.distributions._gaussian import Gaussian
+from estimax.linear import _recursion as recursion
+from estimax.linear._recursion import Fit
+from estimax.linear._rls import as_forgetting, valid_forgetting
+from estimax.results._result import Result, announce, std_of
+from estimax.results._status import Status, first_failure
+from estimax.results._table import Table
+
+
+class RLSState(Result):
+    """A streaming least-squares fit.
+
+    A step that fails leaves the fit as it was and says why in `status`. A fit that is still
+    short of samples is `ok`, with infinite variance.
+
+    Attributes:
+        mean: (p,); `cov` is (p, p).
+    """
+
+    cov: Matrix
+    _fit: Fit
+
+    @property
+    def mean(self) -> Vector:
+        return self._fit.belief.mean
+
+    def _table(self) -> Table:
+        parameters = {"parameter": range(self.mean.shape[-1])}
+        return Table(self._rows(parameters, mean=self.mean, std=std_of(self.cov)), {})
+
+
+def rls_initial(size: int, *, prior: Gaussian | None = None, dtype: type = float) -> RLSState:
+    """The fit of `size` parameters before any data. Pass `dtype=complex` for complex ones.
+
+    >>> state = ex.linear.rls_initial(1)
+    >>> for value in (1, 3, 8):
+    ...     state = ex.linear.rls_update(state, [1], value)
+    >>> print(state.mean.round(3), ex.linear.rls_downdate(state, [1], 8).mean.round(3))
+    [4.] [2.]
+    """
+    size = as_count("size", size)
+    if prior is not None:
+        recursion.check_prior(prior, size)
+    kind = jnp.result_type(dtype, *jax.tree.leaves(prior))
+    fit, valid = recursion.first_fit(cast(prior, kind), size, kind)
+    fit = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), fit)
+    return announce(RLSState(first_failure((~valid, Status.INVALID_INPUT)), fit.belief.total_cov, fit))
+
+
+def rls_update(
+    state: RLSState, H: Data, y: Data, *, noise: Data = 1.0, forgetting: Data = 1.0
+) -> RLSState:
+    """Take in a row H (p,) with its value y, or m rows (m, p) with m values and their `noise`."""
+    return announce(_step(state, *_sample(state, H, y, noise), as_forgetting(forgetting), False))
+
+
+def rls_downdate(state: RLSState, H: Data, y: Data, *, noise: Data = 1.0) -> RLSState:
+    """Take an earlier sample back out; divide its `noise` by any forgetting since.
+
+    If the rest of the data would be singular, the status says so and the fit is unchanged.
+    """
+    return announce(_step(state, *_sample(state, H, y, noise), None, True))
+
+
+def _sample(state: RLSState, H: Data, y: Data, noise: Data) -> tuple[Matrix, Vector, Array]:
+    expect("state", state, RLSState, "the result of rls_initial")
+    H, y = as_data("H", H, allow_complex=True), as_data("y", y, allow_complex=True)
+    p = state.mean.shape[-1]
+    if y.ndim > 1 or (H.shape != (*y.shape, p) and not H.size == y.size == p == 1):
+        raise ValueError(
+            f"H has shape {H.shape} and y {y.shape}; expected ({p},) and a scalar, or (m, {p}) and (m,)."
+        )
+    noise = as_covariance("noise", noise, y.size, definite=True, allow_complex=True)
+    return H.reshape(-1, p), y.reshape(-1), noise
+
+
+@jax.jit(static_argnames="backward")
+def _step(
+    state: RLSState, H: Matrix, y: Vector, noise: Array, factor: Scalar | None, backward: bool
+) -> RLSState:
+    dtype = common_dtype(state, H, y, noise)
+    belief, cov, H, y, noise = cast((state._fit.belief, state.cov, H, y, noise), dtype)
+    old = Fit(belief, state._fit.energy.astype(H.real.dtype))
+    factor, valid = valid_forgetting(factor, dtype)
+    valid &= is_covariance(noise, definite=True) & ~(jnp.isinf(H).any() | jnp.isinf(y).any())
+    sample, singular = recursion.whiten(H, y, noise, jnp.ones((), dtype)), jnp.array(False)
+    if backward:
+        belief, margin = recursion.remove(belief, sample)
+        new, singular = old._replace(belief=belief), margin <= rounding_level(margin)
+    else:
+        new = recursion.add(old, sample, factor)
+    status = first_failure(
+        (~valid, Status.INVALID_INPUT), (singular, Status.SINGULAR), (~all_finite(new), Status.NON_FINITE)
+    )
+    keep = lambda new, old: jnp.where(status == Status.OK, new, old)
+    return RLSState(status, *jax.tree.map(keep, (recursion.reported_cov(new, factor), new), (cov, old)))
