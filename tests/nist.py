@@ -17,7 +17,11 @@ class Certified(NamedTuple):
 
 def load(path):
     lines = path.read_text().splitlines()
-    rows = [line.replace("=", " ").split()[1:] for line in lines[:60] if re.match(r"\s*[bB]\d+\s+[-=\d]", line)]
+    rows = [
+        line.replace("=", " ").split()[1:]
+        for line in lines[:60]
+        if re.match(r"\s*[bB]\d+\s+[-=\d]", line)
+    ]
     table, data = np.array(rows, float), np.loadtxt(lines[60:])
     return Certified(data[:, 1:].squeeze(), data[:, 0], table[:, -2], table[:, -1], table[:, :-2].T)
 
@@ -31,7 +35,9 @@ def digits(found, certified):
 def design(name, x, p):
     if name.startswith("NoInt"):
         return x[:, None]
-    return np.column_stack([np.ones(len(x)), x]) if x.ndim == 2 else np.vander(x, p, increasing=True)
+    return (
+        np.column_stack([np.ones(len(x)), x]) if x.ndim == 2 else np.vander(x, p, increasing=True)
+    )
 
 
 LINEAR = ["Filip", "Longley", "NoInt1", "NoInt2", "Norris", "Pontius"]

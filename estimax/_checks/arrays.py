@@ -192,7 +192,9 @@ def common_dtype(*trees: Any) -> np.dtype:
 
 def cast(tree: Any, dtype: Any) -> Any:
     """The tree with every floating-point leaf in `dtype`."""
-    convert = lambda x: jnp.asarray(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x
+    convert = lambda x: (
+        jnp.asarray(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x
+    )
     return jax.tree.map(convert, tree)
 
 

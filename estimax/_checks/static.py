@@ -56,12 +56,15 @@ def _fingerprint(value: Any, seen: dict[int, tuple[int, Any]], depth: int = 0) -
         return value.shape, value.dtype, hashlib.sha1(value.tobytes()).digest()
     if depth > _DEPTH or isinstance(value, jax.Array | types.ModuleType | type):
         return id(value)
+    if isinstance(value, _Key):
+        return value
     if isinstance(value, types.FunctionType):
         return value.__code__, inner(_captured(value))
     if isinstance(value, types.MethodType):
         return inner([value.__func__, value.__self__])
     if isinstance(value, functools.partial):
-        return inner([value.func, value.args, value.keywords])
+        # JAX's own Partial hides its function in a wrapper.
+        return inner([getattr(value.func, "fun", value.func), value.args, value.keywords])
     if isinstance(value, list | tuple):
         return type(value), inner(value)
     if isinstance(value, dict):

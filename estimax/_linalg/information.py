@@ -94,7 +94,9 @@ class Information(NamedTuple):
         spare = jnp.diag((~kept).astype(basis.dtype))
         lower = cholesky(self.along(basis).matrix + spare)
         root = adjoint(solve_lower(lower, adjoint(basis)))
-        return Inverse(root, null, indefinite, log_det + 2 * jnp.log(diagonal(lower)).sum(), spare_basis)
+        return Inverse(
+            root, null, indefinite, log_det + 2 * jnp.log(diagonal(lower)).sum(), spare_basis
+        )
 
     def invert_within(self, constraint: Matrix) -> Inverse:
         """The covariance when θ can move only where `constraint @ dθ` is zero."""
@@ -146,7 +148,9 @@ def _reveal(information: Information, prefer: Vector | None, ordered: bool) -> t
         rest, basis, pivots = carry  # row k of `basis` is column k of the answer
         left = abs2(rest).sum(1) if factored else diagonal(rest)
         left = jnp.where(pivots > 0, -1, left)
-        chosen = largest(left if prefer is None else jnp.where(left > threshold, left * weight, left))
+        chosen = largest(
+            left if prefer is None else jnp.where(left > threshold, left * weight, left)
+        )
         chosen = jnp.arange(size) == j if ordered else chosen
         pivot, row = pick(chosen, left), pick(chosen, rest)
         # Rounding grows with the combination that was needed to isolate this direction.

@@ -128,7 +128,9 @@ def put(a: Array, index: Any, row: Array) -> Array:
     return jnp.where(positions(a) == index, row[None], a)
 
 
-def loop(count: int, body: Callable[[Any, _Carry], _Carry], carry: _Carry, hot: bool = False) -> _Carry:
+def loop(
+    count: int, body: Callable[[Any, _Carry], _Carry], carry: _Carry, hot: bool = False
+) -> _Carry:
     """`lax.fori_loop`, written out when short. That runs faster, but takes longer to compile."""
     if count > (_UNROLLED_STEPS if hot else 2):
         return lax.fori_loop(0, count, body, carry)

@@ -5,14 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from estimax._checks.arrays import all_finite, as_count, expect_function, is_traced, warn
 from estimax._checks.static import Static
 from estimax._linalg.information import Information, Inverse
-from estimax._linalg.small import diagonal, mm, or_one, safe_sqrt
-from estimax._types import Data, Integer, Key, Matrix, Model, Params
-from estimax.bounds._information import SAMPLES, Expected, expected, sampling_error
+from estimax._linalg.small import diagonal, or_one, safe_sqrt
+from estimax._types import Data, Integer, Key, Matrix, Model, Params, Vector
+from estimax.bounds._information import SAMPLES, Expected, expected, score_errors
 from estimax.bounds._problem import Problem, optional_key
 from estimax.params._layout import Layout
 from estimax.results._bound import Bound
@@ -67,8 +67,12 @@ def crlb(
     for name, function in (("transform", transform), ("constraint", constraint)):
         if function is not None:
             expect_function(name, function, "of the parameters")
-    functions = [None if function is None else Static(function) for function in (transform, constraint)]
-    return announce(bound_of(problem, optional_key(key), *functions, as_count("samples", samples, 2)))
+    functions = [
+        None if function is None else Static(function) for function in (transform, constraint)
+    ]
+    return announce(
+        bound_of(problem, optional_key(key), *functions, as_count("samples", samples, 2))
+    )
 
 
 def _expected(problem: Problem, key: Key | None, samples: int) -> tuple[Expected, Integer]:
@@ -88,10 +92,14 @@ def _fisher(problem: Problem, key: Key | None, samples: int) -> tuple[Matrix, In
     return void_unless(status == Status.OK, found.information.matrix), status
 
 
-def linearise(name: str, function: Callable[[Params], Any], layout: Layout) -> tuple[Layout, Matrix]:
+def linearise(
+    name: str, function: Callable[[Params], Any], layout: Layout
+) -> tuple[Layout, Matrix]:
     """The layout of a function's output, and its Jacobian in the free scalars."""
     evaluate = lambda flat: Layout.of(function(layout.unpack(flat)), f"the result of {name}", "g")
-    jacobian, output = jax.jacfwd(lambda z: ((out := evaluate(z)).flat, out), has_aux=True)(layout.flat)
+    jacobian, output = jax.jacfwd(lambda z: ((out := evaluate(z)).flat, out), has_aux=True)(
+        layout.flat
+    )
     return output, jacobian.astype(layout.flat.dtype)
 
 
@@ -112,21 +120,18 @@ def bound_of(
         status = first_failure(inherited(status), (~all_finite(jacobian), Status.NON_FINITE))
         inverse = inverse.mapped(jacobian)
     status = first_failure(inherited(status), (jnp.isnan(problem.data).all(), Status.NO_DATA))
-    return as_bound(layout, inverse, whole, information, found.scores, status)
+    errors = None if found.scores is None else score_errors(found.scores, whole, inverse)
+    return as_bound(layout, inverse, information, status, errors)
 
 
 def as_bound(
-    layout: Layout, inverse: Inverse, whole: Inverse, information: Information,
-    scores: Matrix | None, status: Integer,
+    layout: Layout, inverse: Inverse, information: Information, status: Integer,
+    errors: tuple[Matrix, Vector] | None,
 ) -> Bound:  # fmt: skip
-    """The result for `inverse`, a linear image of `whole`, which inverts `information`."""
+    """The result. `errors` are the sampling errors of the information and of the variances."""
     cov, matrix = inverse.cov, information.matrix
     std = safe_sqrt(diagonal(cov))
-    error: Array | None = None
-    if scores is not None:
-        # To first order each variance is the mean square of the scores' influence on it.
-        influence = lax.stop_gradient(mm(mm(scores, whole.root), inverse.root.T))
-        error = (influence**2).std(0) / (2 * len(scores) ** 0.5 * or_one(lax.stop_gradient(std)))
+    error = None if errors is None else errors[1] / (2 * or_one(lax.stop_gradient(std)))
     status = first_failure(
         inherited(status),
         (inverse.singular, Status.UNIDENTIFIABLE),
@@ -141,7 +146,7 @@ def as_bound(
         fisher=matrix,
         names=layout.names,
         null=inverse.null,
-        fisher_error=jnp.zeros_like(matrix) if scores is None else sampling_error(scores),
+        fisher_error=jnp.zeros_like(matrix) if errors is None else errors[0],
         std_error=layout.spread(jnp.zeros_like(std) if error is None else error),
         _flat_error=error,
     )

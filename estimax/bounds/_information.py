@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from estimax._batching import map_chunks
 from estimax._checks.arrays import all_finite
-from estimax._linalg.information import Information
-from estimax._linalg.small import adjoint, gram, safe_sqrt
+from estimax._linalg.information import Information, Inverse
+from estimax._linalg.small import adjoint, diagonal, gram, mm, safe_sqrt, sandwich
 from estimax._types import Flag, Key, Matrix, Vector
 from estimax.distributions._base import Distribution
 
@@ -29,15 +30,13 @@ class Expected(NamedTuple):
 
 
 def map_keys(function: Callable[[Key], Any], key: Key, count: int, size: int) -> Any:
-    """Apply a function to `count` keys, so many at a time that `size` values each fit in cache."""
-    groups = -(-count * size // _VALUES_AT_ONCE)
-    width = -(-count // min(groups, count))
-    keys = jax.random.split(key, (-(-count // width), width))
-    results = lax.map(jax.checkpoint(jax.vmap(function)), keys)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+    """Apply a function to `count` keys, in chunks, given that each call handles `size` values."""
+    return map_chunks(function, jax.random.split(key, count), _VALUES_AT_ONCE // size + 1)
 
 
-def expected(build: Build, at: Vector, like: Array, key: Key | None, samples: int = SAMPLES) -> Expected:
+def expected(
+    build: Build, at: Vector, like: Array, key: Key | None, samples: int = SAMPLES
+) -> Expected:
     """The information on z in `build(z)`, for data with the shape and gaps of `like`."""
     here = build(at)
     exact = here._information(build, at, like)
@@ -79,8 +78,20 @@ def _support_moves(build: Build, at: Vector, like: Array, key: Key) -> Flag:
     return moves | map_keys(escapes, key, _PROBES, like.size).any()
 
 
-def sampling_error(scores: Matrix) -> Matrix:
-    """The standard error of each entry of the mean of score scoreᵀ."""
+def score_errors(scores: Matrix, whole: Inverse, inverse: Inverse) -> tuple[Matrix, Vector]:
+    """Standard errors of the mean of score scoreᵀ, and of each variance in `inverse`.
+
+    `whole` inverts that mean, and `inverse` is a linear image of it. To first order, each
+    variance is the mean square of the scores' influence on it.
+    """
     count = len(scores)
     second, fourth = gram(adjoint(scores)) / count, gram(adjoint(scores**2)) / count
-    return safe_sqrt((fourth - second**2) / count)
+    influence = lax.stop_gradient(mm(mm(scores, whole.root), inverse.root.T))
+    return safe_sqrt((fourth - second**2) / count), (influence**2).std(0) / count**0.5
+
+
+def averaged_errors(terms: Array, inverse: Inverse) -> tuple[Matrix, Vector]:
+    """The same for an information matrix that is the mean of `terms`."""
+    terms, cov = lax.stop_gradient((terms, gram(inverse.root)))
+    variances = jax.vmap(lambda term: diagonal(sandwich(cov, term)))(terms)
+    return terms.std(0) / len(terms) ** 0.5, variances.std(0) / len(terms) ** 0.5

@@ -23,7 +23,9 @@ class Problem(eqx.Module):
     data: Array
 
     @classmethod
-    def with_data(cls, model: Model, data: Data, start: Params, argument: str = "start") -> "Problem":
+    def with_data(
+        cls, model: Model, data: Data, start: Params, argument: str = "start"
+    ) -> "Problem":
         """For a fit. The data must be real."""
         layout, first = _probe(model, start, argument)
         x = first._accept("data", data)

@@ -71,7 +71,9 @@ class Foreign(Distribution):
 
     def _draw(self, key: Key, like: Array) -> Array:
         copies = like.size // int(np.prod(self._shape()))
-        drawn = self._one(key) if copies == 1 else jax.vmap(self._one)(jax.random.split(key, copies))
+        drawn = (
+            self._one(key) if copies == 1 else jax.vmap(self._one)(jax.random.split(key, copies))
+        )
         return drawn if jnp.issubdtype(drawn.dtype, jnp.inexact) else drawn.astype(float)
 
     def _valid(self) -> Flag:

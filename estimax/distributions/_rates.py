@@ -103,7 +103,9 @@ class Exponential(_Rate):
     def _terms(self, x: Array) -> Array:
         time = jnp.where(jnp.isnan(x), 0, x)
         rate = jnp.broadcast_to(self.rate, x.shape)
-        return jnp.where(jnp.isnan(x), 0, jnp.where(time < 0, -jnp.inf, jnp.log(rate) - rate * time))
+        return jnp.where(
+            jnp.isnan(x), 0, jnp.where(time < 0, -jnp.inf, jnp.log(rate) - rate * time)
+        )
 
     def _draw(self, key: Key, like: Array) -> Array:
         rate = jnp.broadcast_to(self.rate, like.shape)

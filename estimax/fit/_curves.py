@@ -128,7 +128,9 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
     def robust_stage(flat: Vector, _: None) -> tuple[Vector, Any]:
         width = curve.loss_scale
         if width is None:
-            std = 1 if known else or_one(jnp.maximum(robust_std(residual(flat), observed), rounding))
+            std = (
+                1 if known else or_one(jnp.maximum(robust_std(residual(flat), observed), rounding))
+            )
             width = jnp.asarray(LOSSES[curve.loss][1] * std, flat.dtype)
         search = solve(lambda flat: soften(curve.loss, residual(flat), width), flat)
         return layout.decode(search.u), (search, width)
@@ -145,7 +147,9 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
             rss = abs2(soften(curve.loss, residual(end), width)).sum()
             spread = huber_rss(curve.loss, residual(end), observed, width)
         scaled = not known or curve.loss != "linear"
-        flat, inverse, status = conclude(residual, layout, search, 1.0 if known else rss / or_one(spare))
+        flat, inverse, status = conclude(
+            residual, layout, search, 1.0 if known else rss / or_one(spare)
+        )
         dof = count - inverse.rank.astype(count.dtype)
         status = first_failure(
             (~valid, Status.INVALID_INPUT),

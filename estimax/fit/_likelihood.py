@@ -125,7 +125,9 @@ def _stepper(problem: Problem, options: Options) -> Any:
         params = rule(layout.unpack(layout.decode(u)), problem.data)
         return layout.encode(layout.pack_like("the result of step", params).astype(u.dtype))
 
-    return lambda objective, u: _steppers.fixed_point_stepper(update, objective, u, options.max_steps)
+    return lambda objective, u: _steppers.fixed_point_stepper(
+        update, objective, u, options.max_steps
+    )
 
 
 def _history(search: Search, last: Scalar) -> Array:

@@ -55,7 +55,9 @@ def tolerances(u: Vector) -> tuple[float, float]:
 def snap(layout: Layout, u: Vector, curvature: Vector) -> tuple[Vector, Vector]:
     """Put coordinates that are negligibly far from a limit on it. Returns `u` and `edge`."""
     fold, scale = layout.fold(u), lax.rsqrt(or_one(curvature))
-    near = (curvature > 0) & (jnp.abs(u - fold) <= jnp.maximum(eps(u) ** 0.3 * scale, 4 * eps(u) * jnp.abs(u)))
+    near = (curvature > 0) & (
+        jnp.abs(u - fold) <= jnp.maximum(eps(u) ** 0.3 * scale, 4 * eps(u) * jnp.abs(u))
+    )
     return jnp.where(near, fold, u), jnp.where(near, scale, 0)
 
 

@@ -25,7 +25,7 @@ class Memory(NamedTuple):
 
     damping: Scalar  # for Gauss-Newton, the factor by which the step is shortened
     growth: Scalar  # the factor by which the next refusal raises the damping
-    scale: Vector
+    scale: Vector  # of each column: it rises at once and falls by halves
     decrement: Scalar
     curvature: Vector
 
@@ -34,7 +34,9 @@ def _damped(lower: Matrix, projected: Vector, ridge: Vector) -> tuple[Matrix, Ve
     """The factor and the reduced residual with rows `ridge` appended to the Jacobian."""
     p = len(ridge)
     rows = jnp.concatenate([lower, projected[None]])
-    both = triangularize(jnp.concatenate([rows, jnp.eye(p + 1, p, dtype=ridge.dtype) * ridge[None]], 1))
+    both = triangularize(
+        jnp.concatenate([rows, jnp.eye(p + 1, p, dtype=ridge.dtype) * ridge[None]], 1)
+    )
     return both[:p, :p], both[p, :p]
 
 
@@ -92,7 +94,9 @@ def marquardt(
         trapped = -bending > 1e3 * abs2(slopes).sum(1)
         noise = rounding + 4 * tiny * norm(lengths * u)
         close = (decrement < loose) | (reach <= 8 * noise)
-        converged = (decrement <= tight) | (reach <= noise) | (close & (decrement >= past.decrement))
+        converged = (
+            (decrement <= tight) | (reach <= noise) | (close & (decrement >= past.decrement))
+        )
         converged &= ~trapped.any()
         kick = jnp.where(trapped, jnp.sqrt(value / (1 + past.damping) / or_one(-bending)) / 4, 0)
 
@@ -110,19 +114,25 @@ def marquardt(
         target = u + move / scale + kick * jnp.where(u < layout.fold(u), -1, 1)
         fall = value - abs2(at(target)).sum() / 2
         slack = 16 * tiny * value + 4 * rounding * jnp.sqrt(2 * value)
-        accept = (straight | trapped.any()) & (fall > jnp.where(predicted < slack, -slack, predicted / 1e4))
+        accept = (straight | trapped.any()) & (
+            fall > jnp.where(predicted < slack, -slack, predicted / 1e4)
+        )
         quality = jnp.where(predicted < slack, 1, jnp.minimum(fall / or_one(predicted), 1))
-        relief = jnp.maximum(1 - (2 * quality - 1) ** 3, 0.1)
+        relief = jnp.maximum(1 - (2 * quality - 1) ** 3, 1 / 3)
         following = jnp.where(
-            accept, past.damping * relief, jnp.maximum(past.damping, tiny if damped else 0.5) * past.growth
+            accept,
+            past.damping * relief,
+            jnp.maximum(past.damping, tiny if damped else 0.5) * past.growth,
         )
         stuck = ~accept & ((target == u).all() | (following > tiny**-2))
         converged |= stuck & close & ~trapped.any()
-        target = jnp.where(converged, jnp.where(stuck, u, u + full / scale), jnp.where(accept, target, u))
+        target = jnp.where(
+            converged, jnp.where(stuck, u, u + full / scale), jnp.where(accept, target, u)
+        )
         memory = Memory(
             following,
             jnp.where(accept, 2, 2 * past.growth),
-            jnp.maximum(lengths, past.scale),
+            jnp.maximum(lengths, past.scale) * jnp.where(accept, 0.5, 1),
             jnp.where(accept & (past.damping < 1), decrement, jnp.inf),
             (abs2(slopes).sum(1) + bending) / size,
         )

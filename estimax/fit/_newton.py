@@ -54,7 +54,9 @@ def _propose(gradient: Vector, curvature: Matrix) -> _Proposal:
     scale = jnp.sqrt(jnp.abs(jnp.diag(curvature)))
     scale = or_one(jnp.where(scale > 0, scale, jnp.abs(gradient)))
     scaled = symmetric(curvature) / scale[:, None] / scale[None]
-    values, vectors = jnp.linalg.eigh(jnp.where(all_finite(scaled), scaled, 0), symmetrize_input=False)
+    values, vectors = jnp.linalg.eigh(
+        jnp.where(all_finite(scaled), scaled, 0), symmetrize_input=False
+    )
     weight = lax.rsqrt(jnp.maximum(jnp.abs(values), eps(values) ** 0.75))
     pull = -mv(vectors.T, gradient / scale) * weight
     # Where the objective curves down, go at least a standard error: a variance that starts
@@ -155,7 +157,9 @@ def newton(
 
     zero, state = jnp.zeros_like(start), None if stepper is None else stepper.state
     far = jnp.full((), jnp.inf, start.dtype)
-    return iterate(step, begin(start, Memory(far, jnp.diag(zero), zero, far, jnp.array(False), state)))
+    return iterate(
+        step, begin(start, Memory(far, jnp.diag(zero), zero, far, jnp.array(False), state))
+    )
 
 
 def expand_by_autodiff(function: Callable[[Vector], Scalar], at: Vector) -> Expansion:

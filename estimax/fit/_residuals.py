@@ -31,13 +31,21 @@ def solve_residuals(
     def unit(value: Scalar) -> Any:
         if dof is None:
             return 1
-        return jnp.maximum(2 * value / jnp.maximum(dof, 1), rounding**2 + jnp.finfo(value.dtype).tiny)
+        return jnp.maximum(
+            2 * value / jnp.maximum(dof, 1), rounding**2 + jnp.finfo(value.dtype).tiny
+        )
 
     if method == "newton":
         size = jax.eval_shape(residual, start).size
         return minimise(loss, layout, start, terms=size, max_steps=max_steps, unit=unit).search
     solve = lambda u: marquardt(
-        residual, layout, u, max_steps=max_steps, rounding=rounding, unit=unit, damped=method == "lm"
+        residual,
+        layout,
+        u,
+        max_steps=max_steps,
+        rounding=rounding,
+        unit=unit,
+        damped=method == "lm",
     )
     return implicitly(lambda u: loss(layout.decode(u)), solve, layout.encode(start))
 
@@ -57,10 +65,14 @@ def conclude(
         # The errors of parameters on a limit are reckoned in units of log-likelihood.
         level = jnp.sqrt(or_one(jnp.asarray(variance, zero.dtype)))
         edged = with_edges(information._replace(values=information.values / level), search.edge)
-        inverse = edged._replace(values=edged.values * level).invert().mapped(jax.jacfwd(scalars)(zero))
+        inverse = (
+            edged._replace(values=edged.values * level).invert().mapped(jax.jacfwd(scalars)(zero))
+        )
     else:
         inverse = information.invert()
     status = first_failure(
-        inherited(search.status), (~finite, Status.NON_FINITE), (inverse.singular, Status.UNIDENTIFIABLE)
+        inherited(search.status),
+        (~finite, Status.NON_FINITE),
+        (inverse.singular, Status.UNIDENTIFIABLE),
     )
     return scalars(zero), inverse, status

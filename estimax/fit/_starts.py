@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from estimax._batching import map_chunks
 from estimax._checks.arrays import as_array, expect
 from estimax._types import Data, Matrix, Params, Scalar, Vector
 from estimax.params._layout import Layout
@@ -42,7 +43,7 @@ def best_on_grid(loss: Callable[[Vector], Scalar], start: Vector, axes: dict[int
     """The start with the least loss among every combination of the axes' values."""
     mesh = jnp.stack([x.ravel() for x in jnp.meshgrid(*axes.values(), indexing="ij")], 1)
     place = lambda values: start.at[jnp.array(list(axes))].set(values)
-    losses = lax.map(lambda values: loss(place(values)), mesh, batch_size=min(len(mesh), 64))
+    losses = map_chunks(lambda values: loss(place(values)), mesh, 64)
     return place(mesh[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))])
 
 

@@ -21,7 +21,7 @@ def _round_end(u: Vector, steps: Array, most: Array, length: int) -> Array:
     return jnp.minimum(steps + max(length, 2 * len(u)), most)
 
 
-def _descend(optimizer: Any, loss: Callable[[Any], Scalar], point: Any, state: Any) -> Any:
+def descend(optimizer: Any, loss: Callable[[Any], Scalar], point: Any, state: Any) -> Any:
     """One optax update. Returns the new point and state, the old value and the gradient."""
     value, gradient = jax.value_and_grad(loss)(point)
     updates, following = optimizer.update(
@@ -38,7 +38,7 @@ def optax_stepper(optimizer: Any, objective: Objective, layout: Layout, start: V
 
     def advance(state: Any, u: Vector, _: Vector, steps: Array, most: Array) -> Any:
         def update(_: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            return _descend(optimizer, loss, *carry)[:2]
+            return descend(optimizer, loss, *carry)[:2]
 
         end = jnp.maximum(_round_end(u, steps, most, 20), steps)
         point, state = lax.fori_loop(steps, end, update, (layout.loosen(u), state))
@@ -51,7 +51,9 @@ def optax_stepper(optimizer: Any, objective: Objective, layout: Layout, start: V
 
 def lbfgs_stepper(objective: Objective) -> Stepper:
     """optax's L-BFGS, restarted each round in coordinates scaled by the curvature."""
-    search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=30, decrease_factor=0.5, increase_factor=4.0)
+    search = optax.scale_by_backtracking_linesearch(
+        max_backtracking_steps=30, decrease_factor=0.5, increase_factor=4.0
+    )
     optimizer = optax.lbfgs(linesearch=search)
 
     def advance(_: None, u: Vector, scale: Vector, steps: Array, most: Array) -> Any:
@@ -61,13 +63,27 @@ def lbfgs_stepper(objective: Objective) -> Stepper:
 
         def update(carry: Any) -> Any:
             best, lowest, z, state, count, _ = carry
-            following, state, value, gradient = _descend(optimizer, loss, z, state)
+            following, state, value, gradient = descend(optimizer, loss, z, state)
             better = value < lowest
             going = better & all_finite(following) & (jnp.linalg.norm(gradient) > 1e-2)
-            return jnp.where(better, z, best), jnp.minimum(value, lowest), following, state, count + 1, going
+            return (
+                jnp.where(better, z, best),
+                jnp.minimum(value, lowest),
+                following,
+                state,
+                count + 1,
+                going,
+            )
 
         end, zero = _round_end(u, steps, most, 20), jnp.zeros_like(u)
-        start = (zero, jnp.full((), jnp.inf, u.dtype), zero, optimizer.init(zero), steps, jnp.array(True))
+        start = (
+            zero,
+            jnp.full((), jnp.inf, u.dtype),
+            zero,
+            optimizer.init(zero),
+            steps,
+            jnp.array(True),
+        )
         best, *_, count, _ = lax.while_loop(lambda c: c[-1] & (c[-2] < end), update, start)
         return None, u + best / scale, count
 

@@ -1,10 +1,43 @@
 """Kalman filtering, smoothing and noise learning."""
 
+from estimax.kalman._diagnostics import Consistency, Whiteness, nees, nis, whiteness
+from estimax.kalman._em import em
 from estimax.kalman._filter import filter, forecast, gains, log_likelihood
-from estimax.kalman._model import StateSpace
+from estimax.kalman._learn import learn_noise
+from estimax.kalman._pooled import learn_pooled
+from estimax.kalman._posterior_bound import TrackingBound, posterior_crlb
 from estimax.kalman._results import Filtered, Forecast, Gains, Smoothed
 from estimax.kalman._simulate import Simulation, simulate
 from estimax.kalman._smoother import sample_states, smooth
 from estimax.kalman._steady_state import steady_state
 from estimax.kalman._streaming import FilterState, initial, predict, update
-from estimax.kalman._learn import learn_noise
+
+__all__ = [
+    "Consistency",
+    "FilterState",
+    "Filtered",
+    "Forecast",
+    "Gains",
+    "Simulation",
+    "Smoothed",
+    "TrackingBound",
+    "Whiteness",
+    "em",
+    "filter",
+    "forecast",
+    "gains",
+    "initial",
+    "learn_noise",
+    "learn_pooled",
+    "log_likelihood",
+    "nees",
+    "nis",
+    "posterior_crlb",
+    "predict",
+    "sample_states",
+    "simulate",
+    "smooth",
+    "steady_state",
+    "update",
+    "whiteness",
+]

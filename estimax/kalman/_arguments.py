@@ -1,16 +1,18 @@
 """Checks on the arguments of a state-space model."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_array, as_data, is_traced, one_of
 from estimax._checks.covariance import as_covariance
-from estimax._types import Data
+from estimax._types import Data, Vector
 
-RANKS = {"F": 2, "Q": 2, "G": 2, "B": 2, "u": 1, "H": 2, "R": 2, "d": 1}
+RANKS = {"F": 2, "Q": 2, "G": 2, "B": 2, "u": 1, "H": 2, "R": 2, "d": 1, "s": 1}
 """The rank of each field when it is constant; one more makes it per step."""
 
 TRANSITION = ("F", "Q", "G", "B", "u")
@@ -22,7 +24,11 @@ def as_matrix(name: str, value: Data, rows: int | None, columns: int | None) -> 
     lone = (1, -1) if rows is None else (-1, 1)
     matrix = given.reshape(lone) if given.ndim < 2 and given.size else given
     wanted = zip((rows, columns), matrix.shape[-2:], strict=False)
-    if matrix.ndim not in (2, 3) or 0 in matrix.shape[-2:] or any(w not in (None, s) for w, s in wanted):
+    if (
+        matrix.ndim not in (2, 3)
+        or 0 in matrix.shape[-2:]
+        or any(w not in (None, s) for w, s in wanted)
+    ):
         sides = f"{rows or 'm'}, {columns or 'k'}"
         raise ValueError(
             f"{name} has shape {given.shape}; with {rows or columns} states, expected ({sides}), "
@@ -31,14 +37,14 @@ def as_matrix(name: str, value: Data, rows: int | None, columns: int | None) -> 
     return matrix
 
 
-def as_transition(value: Data) -> Array:
-    """F: a square matrix or a stack of them."""
-    F = as_array("F", value)
+def as_transition(value: Data, name: str = "F") -> Array:
+    """A square matrix or a stack of them."""
+    F = as_array(name, value)
     if F.shape in ((), (1,)):
         return F.reshape(1, 1)
     if F.ndim not in (2, 3) or F.shape[-1] != F.shape[-2] or F.shape[-1] == 0:
         raise ValueError(
-            f"F has shape {F.shape}; expected a scalar, a square (n, n) matrix, or (T, n, n) "
+            f"{name} has shape {F.shape}; expected a scalar, a square (n, n) matrix, or (T, n, n) "
             "for one matrix per step."
         )
     return F
@@ -59,7 +65,9 @@ def as_signal(name: str, value: Data, width: int) -> Array:
     return signal
 
 
-def as_start(m0: Data, P0: Any, diffuse: Any, n: int) -> tuple[Array, Array | None, tuple[bool, ...]]:
+def as_start(
+    m0: Data, P0: Any, diffuse: Any, n: int
+) -> tuple[Array, Array | None, tuple[bool, ...]]:
     """The first state's mean, its covariance (None if named by a word), and its diffuse flags."""
     mean = as_array("m0", 0.0 if m0 is None else m0)
     if mean.shape not in ((), (n,)):
@@ -69,7 +77,11 @@ def as_start(m0: Data, P0: Any, diffuse: Any, n: int) -> tuple[Array, Array | No
     all_diffuse = isinstance(P0, str) and P0 == "diffuse"
     flags = np.full(n, all_diffuse)
     if diffuse is not None:
-        if is_traced(diffuse) or (flags := np.asarray(diffuse)).dtype != bool or flags.shape != (n,):
+        if (
+            is_traced(diffuse)
+            or (flags := np.asarray(diffuse)).dtype != bool
+            or flags.shape != (n,)
+        ):
             raise ValueError(f"diffuse must be {n} booleans known at trace time; got {diffuse!r}.")
         if all_diffuse and not flags.all():
             raise ValueError(
@@ -119,3 +131,35 @@ def implied_length(per_step: dict[str, int]) -> int | None:
 def to_length(x: Array, T: int) -> Array:
     """T transitions from T or T - 1. The last one leads past the data, so any value serves."""
     return x if len(x) == T else jnp.concatenate([x, jnp.zeros((1, *x.shape[1:]), x.dtype)])
+
+
+def as_inputs(name: str, value: Data) -> Array | None:
+    if value is None:
+        return None
+    inputs = as_array(name, value)
+    if inputs.ndim not in (1, 2) or inputs.size == 0:
+        raise ValueError(f"{name} has shape {inputs.shape}; expected (T,) or (T, k).")
+    return inputs
+
+
+def output_size(name: str, function: Callable[..., Any], x: Vector, inputs: Array | None) -> int:
+    more = () if inputs is None else (inputs[0],)
+    try:
+        output = jax.eval_shape(lambda *args: jnp.asarray(function(*args)), x, *more)
+    except (TypeError, ValueError) as error:
+        call = f"{name}(x{', input' if more else ''})"
+        raise ValueError(f"{call} fails for a traced state of shape {x.shape}: {error}") from error
+    if output.ndim > 1 or jnp.issubdtype(output.dtype, jnp.complexfloating):
+        raise ValueError(
+            f"{name} returns {output.dtype} of shape {output.shape}; expected a real vector."
+        )
+    return output.size
+
+
+def as_indices(name: str, value: Sequence[int], size: int) -> tuple[int, ...]:
+    indices = np.atleast_1d(value)
+    if indices.size and (
+        indices.dtype.kind not in "iu" or indices.min() < 0 or indices.max() >= size
+    ):
+        raise ValueError(f"{name} must be indices from 0 to {size - 1}; got {value!r}.")
+    return tuple(map(int, indices))

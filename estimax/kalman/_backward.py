@@ -63,7 +63,9 @@ def sweep_back(
     look = lambda row, later: visit(system.step(row[0]), row[1], row[2], later, row[3])
     if how == "parallel":
         compose = lambda later, now: (mm(now[0], later[0]), *_apply(now, later[1:]))
-        _, *adjoints = lax.associative_scan(jax.vmap(compose), jax.vmap(element)(rows), reverse=True)
+        _, *adjoints = lax.associative_scan(
+            jax.vmap(compose), jax.vmap(element)(rows), reverse=True
+        )
         shift = lambda x, end: jnp.concatenate([x[1:], end[None]])
         terms, stacked = jax.vmap(look)(rows, jax.tree.map(shift, tuple(adjoints), last))
         return (adjoints[0][0], adjoints[1][0]), jax.tree.map(lambda x: x.sum(0), terms), stacked

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from estimax._checks.arrays import expect
+from estimax._checks.arrays import as_count, common_dtype, expect
 from estimax._linalg.belief import Belief
 from estimax._types import Data, Flag, Integer, Key, Scalar, Vector
 from estimax.distributions._base import Distribution
@@ -59,9 +59,18 @@ class Sequential(Distribution):
     def _steps(self, steps: int | None = None, name: str = "steps") -> int:
         steps = arguments.implied_length(self._per_step()) if steps is None else steps
         if steps is None:
-            raise ValueError(f"{name} is needed: a constant model does not say how long its data are.")
+            raise ValueError(
+                f"{name} is needed: a constant model does not say how long its data are."
+            )
         arguments.check_lengths(self._per_step(), steps, name)
         return steps
+
+    def _blank(self, steps: int | None, like: Data) -> Array:
+        """Stand-in data for a routine that needs only their length and their gaps."""
+        if like is not None:
+            return self._accept("like", like)
+        steps = self._steps(None if steps is None else as_count("steps", steps))
+        return jnp.zeros((steps, self.channels), common_dtype(self))
 
     def _shape(self) -> tuple[int, ...]:
         return self._steps(name="like"), self.channels

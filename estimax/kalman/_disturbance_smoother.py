@@ -31,7 +31,9 @@ def smooth_by_disturbance(system: System, method: str, how: str) -> tuple[Moment
     means, surprises = result.records["mean"][..., None], result.records["surprise"][..., None]
     if directions is not None:
         effects = _effects(system, gains, directions, how == "parallel")
-        means, surprises = (jnp.concatenate(x, -1) for x in zip((means, surprises), effects, strict=True))
+        means, surprises = (
+            jnp.concatenate(x, -1) for x in zip((means, surprises), effects, strict=True)
+        )
 
     def visit(now: Step, _: Gain, __: Matrix, later: Adjoint, row: Any) -> tuple[None, Any]:
         ahead = mm(now.F, row[1])

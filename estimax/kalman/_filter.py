@@ -97,10 +97,7 @@ def gains(model: StateSpace, steps: int | None = None, *, like: Data = None) -> 
     [1.   0.5  0.33 0.25]
     """
     expect("model", model, StateSpace, "a StateSpace, since nonlinear gains depend on the data")
-    if like is None:
-        steps = model._steps(None if steps is None else as_count("steps", steps))
-        like = jnp.zeros((steps, model.channels), common_dtype(model))
-    return announce(_gains(model, model._accept("like", like)))
+    return announce(_gains(model, model._blank(steps, like)))
 
 
 def verdict(status: Integer, y: Array, total: Scalar, finite: Flag, unresolved: Flag) -> Integer:
@@ -183,6 +180,8 @@ def _forecast(model: Sequential, y: Array, steps: int, method: str) -> Forecast:
 def _gains(model: StateSpace, like: Array) -> Gains:
     # With no drive and no data the means stay at zero, so nothing can contradict the model.
     quiet = model.replace(m0=None, B=None, u=None, d=None, R=dense(model.R, model.channels))
-    result, _, gain = _run(quiet, jnp.where(jnp.isnan(like), jnp.nan, 0).astype(common_dtype(model)), "auto")
+    result, _, gain = _run(
+        quiet, jnp.where(jnp.isnan(like), jnp.nan, 0).astype(common_dtype(model)), "auto"
+    )
     total = matmul(gain.state.swapaxes(1, 2), gain.unmix)
     return Gains(result.status, total, result.cov, result.predicted_cov, result.innovation_cov)

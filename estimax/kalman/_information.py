@@ -43,7 +43,9 @@ def expected_information(build: Callable[[Vector], System], at: Vector, method: 
             """(1, mean, its slopes, e) → (1, next mean, its slopes, the slopes of e)."""
             one, mean, dm, e = s[0], s[1 : 1 + n], s[1 + n : -m].reshape(n, p), s[-m:]
             v = e + matmul(e, gain.later)
-            dv = -einsum("ijp,j->ip", slope["H"], mean) - matmul(now.H, dm) - one * slope.get("d", 0)
+            dv = (
+                -einsum("ijp,j->ip", slope["H"], mean) - matmul(now.H, dm) - one * slope.get("d", 0)
+            )
             de = einsum("ijp,j->ip", dW, v) + matmul(gain.unmix, dv)
             mean = mean + matmul(e, gain.state)
             dm = dm + einsum("ijp,i->jp", dK, e) + matmul(gain.state.T, de)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from estimax._checks.arrays import all_finite, as_array, cast, common_dtype, is_traced
+from estimax._checks.arrays import all_finite, cast, common_dtype, is_traced
 from estimax._checks.covariance import as_covariance, is_covariance, or_identity
 from estimax._linalg import noise
 from estimax._linalg.belief import Belief, believe
 from estimax._linalg.information import Information
-from estimax._linalg.small import mm, mv, sandwich, symmetric
+from estimax._linalg.small import mv, sandwich, symmetric
 from estimax._types import Data, Flag, Integer, Key, Matrix, Scalar, Vector
 from estimax.kalman import _arguments as arguments
 from estimax.kalman._arguments import RANKS, TRANSITION
@@ -78,7 +78,11 @@ class StateSpace(Sequential):
         self.B = None if B is None else arguments.as_matrix("B", B, n, None)
         if B is not None and u is None:
             raise ValueError("B was given without u; expected the controls too.")
-        self.u = None if u is None else arguments.as_signal("u", u, n if self.B is None else self.B.shape[-1])
+        self.u = (
+            None
+            if u is None
+            else arguments.as_signal("u", u, n if self.B is None else self.B.shape[-1])
+        )
         self.d = None if d is None else arguments.as_signal("d", d, self.channels)
         self.Q = as_covariance("Q", Q, self._noise_size(), per_step=True)
         self.R = as_covariance("R", R, self.channels, per_step=True)
@@ -102,7 +106,9 @@ class StateSpace(Sequential):
         """A copy with some arguments changed, checked like a new model."""
         # A new P0 speaks for the whole start unless only some states were diffuse.
         flags = {} if "P0" in changes and all(self.diffuse) else {"diffuse": self.diffuse}
-        return StateSpace(**self._fields() | {"m0": self.m0, "P0": self.P0, "tied": self.tied} | flags | changes)
+        return StateSpace(
+            **self._fields() | {"m0": self.m0, "P0": self.P0, "tied": self.tied} | flags | changes
+        )
 
     def __add__(self, other: "StateSpace") -> "StateSpace":
         """The model of the sum of two independent signals; their states are stacked."""
@@ -126,7 +132,11 @@ class StateSpace(Sequential):
             raise ValueError('P0="stationary" needs at least one transition in F.')
         radius = np.abs(np.linalg.eigvals(F[0][~flags][:, ~flags])).max()
         if radius >= 1 or F[0][~flags][:, flags].any():
-            cause = f"has an eigenvalue of size {radius:g}" if radius >= 1 else "feeds them from diffuse ones"
+            cause = (
+                f"has an eigenvalue of size {radius:g}"
+                if radius >= 1
+                else "feeds them from diffuse ones"
+            )
             raise ValueError(
                 f'P0="stationary" needs states that decay on their own, but F {cause}. '
                 "Mark the others with diffuse=."
@@ -220,6 +230,11 @@ class StateSpace(Sequential):
         y += jnp.broadcast_to(0 if model.d is None else model.d, y.shape)
         valid = model._sound() & settles
         return jnp.where(valid, states, jnp.nan), jnp.where(valid, y, jnp.nan)
+
+    def _first_cov(self) -> Matrix:
+        """The finite part of the first state's covariance; NaN if there is no stationary one."""
+        P0, _, settles = self._start(self._transition(None))
+        return jnp.where(settles, P0, jnp.nan)
 
     def _first_belief(self) -> Belief:
         return believe(self.m0, *self._start(self._transition(None))[:2])

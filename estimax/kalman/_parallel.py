@@ -73,7 +73,9 @@ def run(system: System, keep: tuple[str, ...]) -> Pass:
 
     def spreads(t: Array, row: Any, last_row: Any, cov: Matrix) -> tuple[Record, Matrix, Vector]:
         last, now = system.step(last_row), system.step(row)
-        predicted = jnp.where(t <= first_step, head.spread, symmetric(sandwich(last.F, cov)) + last.Q)
+        predicted = jnp.where(
+            t <= first_step, head.spread, symmetric(sandwich(last.F, cov)) + last.Q
+        )
         record = step_spread(predicted, None, now, factored=False)[2]
         start = jnp.where(t <= first_step, head.mean, 0)
         A = jnp.where(t <= first_step, 0, mm(now.F, pullback(record["gain"], now.H)[0]))
@@ -81,7 +83,9 @@ def run(system: System, keep: tuple[str, ...]) -> Pass:
 
     records, A, b = jax.vmap(spreads)(time, system.varying, earlier, jnp.roll(filtered, 1, 0))
     by_time = lambda flags, x: flags.reshape(-1, *(1 for _ in x.shape[1:]))
-    predicted = jnp.where(by_time(time <= first_step, b), head.mean[None], jnp.roll(affine_scan(A, b), 1, 0))
+    predicted = jnp.where(
+        by_time(time <= first_step, b), head.mean[None], jnp.roll(affine_scan(A, b), 1, 0)
+    )
     means = lambda mean, gain, row: step_mean(mean, gain, system.step(row))[1]
     records |= jax.vmap(means)(predicted, records["gain"], system.varying)
 

@@ -59,7 +59,9 @@ def value_and_score(system: System, wanted: frozenset[str], method: str) -> tupl
     def fast(lanes: System) -> Any:
         return _score(lanes, tuned(lanes, _NEEDED, method), wanted, how)
 
-    smooth = lambda system: _score(system, replay(system, _NEEDED, method), wanted, "differentiable")
+    smooth = lambda system: _score(
+        system, replay(system, _NEEDED, method), wanted, "differentiable"
+    )
     return with_derivative(functools.partial(in_lanes, fast), smooth)(system)
 
 

@@ -88,7 +88,9 @@ def begin(system: System, keep: tuple[str, ...]) -> Progress:
     lost = total if total.dtype == jnp.float32 else None
     start = system.widen((system.m0, system.P0, system.diffuse))
     carry = Carry(*start, total, lost, jnp.concatenate([total, total]))  # type: ignore[call-arg]
-    return Progress(carry, {name: _blank(system, name, system.length) for name in keep}, jnp.int32(0))
+    return Progress(
+        carry, {name: _blank(system, name, system.length) for name in keep}, jnp.int32(0)
+    )
 
 
 def resolve_diffuse(
@@ -144,10 +146,14 @@ def _run_invariant(system: System, at: Progress, factored: bool) -> Progress:
         def coast(at: Progress) -> Progress:
             now = system.step(read(system.varying, at.t))
             carry, record = _mean_step(at.carry, gain, now, factored)
-            return Progress(carry, write(at.records, at.t, {k: record[k] for k in at.records}), at.t + 1)
+            return Progress(
+                carry, write(at.records, at.t, {k: record[k] for k in at.records}), at.t + 1
+            )
 
         means = Progress(carry, {k: x for k, x in records.items() if k not in spreads}, t)
-        means = lax.while_loop(lambda at: (at.t < end) & (gaps(at.t) == pattern).all(), coast, means)
+        means = lax.while_loop(
+            lambda at: (at.t < end) & (gaps(at.t) == pattern).all(), coast, means
+        )
         if spreads:
             source = lax.fori_loop(t, means.t, lambda i, source: write(source, i, t - 1), source)
         return means._replace(records=records | means.records), source
@@ -156,7 +162,9 @@ def _run_invariant(system: System, at: Progress, factored: bool) -> Progress:
     source = jnp.arange(system.length if spreads else 0, dtype=jnp.int32)
     at, source = lax.while_loop(lambda state: state[0].t < system.length, window, (at, source))
     repeat = lambda x: jnp.take(x, source, 0, mode="clip")
-    return at._replace(records=at.records | {k: jax.tree.map(repeat, at.records[k]) for k in spreads})
+    return at._replace(
+        records=at.records | {k: jax.tree.map(repeat, at.records[k]) for k in spreads}
+    )
 
 
 def run(system: System, keep: tuple[str, ...], *, factored: bool, lean: bool = False) -> Pass:

@@ -30,7 +30,9 @@ def steady_state(model: StateSpace) -> Gains:
     """
     expect("model", model, StateSpace, "a linear StateSpace")
     if varying := sorted(model._per_step().keys() & set("FGHQR")):
-        raise ValueError(f"{varying[0]} changes from step to step; a steady state needs a constant one.")
+        raise ValueError(
+            f"{varying[0]} changes from step to step; a steady state needs a constant one."
+        )
     return announce(_steady_state(model))
 
 

@@ -47,7 +47,9 @@ class FilterState(Result):
         return over_batch(lambda belief: belief.total_cov, self._belief, self.status)
 
     def _table(self) -> Table:
-        rows = self._rows({"state": range(self.mean.shape[-1])}, mean=self.mean, std=std_of(self.cov))
+        rows = self._rows(
+            {"state": range(self.mean.shape[-1])}, mean=self.mean, std=std_of(self.cov)
+        )
         return Table(rows, {"step": self.step, "log-likelihood": self.log_likelihood})
 
 
@@ -153,4 +155,6 @@ def _update(model: Sequential, state: FilterState, y: Array) -> FilterState:
 def _predict(model: Sequential, state: FilterState) -> FilterState:
     model, state = cast((model, state), common_dtype(model, state))
     belief = advance(state._belief, *model._linear_transition(state._belief, state.step))
-    return _commit(model, state, FilterState(state.status, state.log_likelihood, state.step + 1, belief), True)
+    return _commit(
+        model, state, FilterState(state.status, state.log_likelihood, state.step + 1, belief), True
+    )

@@ -26,6 +26,7 @@ class Structure(eqx.Module):
     """One covariance, and how it depends on its parameters."""
 
     given: Array
+    level: Array  # the mean variance that counts as a scale of one
     name: str = eqx.field(static=True)
     kind: str = eqx.field(static=True)
     groups: tuple[int, ...] = eqx.field(static=True)
@@ -54,12 +55,12 @@ class Structure(eqx.Module):
         if self.kind == "full":
             return Covariance(dense(self.given, self.size))
         if self.kind == "scale":
-            return Positive(variances.mean())
+            return Positive(self.level)
         return Positive(self.pool(variances) / self.pool(jnp.ones_like(variances)))
 
     def shape(self) -> Array:
         """For "scale": the covariance with a mean variance of one."""
-        return self.given / or_one(_variances(self.given, self.size).mean())
+        return self.given / or_one(self.level)
 
     def build(self, params: Params) -> Array:
         """The covariance, with no more structure lost than its kind requires."""
@@ -108,9 +109,12 @@ class NoiseModel(eqx.Module):
 
     @classmethod
     def of(cls, model: Sequential, Q: str, R: str) -> "NoiseModel":
+        def part(given: Array, name: str, kind: str, groups: tuple[int, ...]) -> Structure:
+            return Structure(given, _variances(given, len(groups)).mean(), name, kind, groups)
+
         parts = (
-            Structure(model.Q, "Q", Q, model._groups()),
-            Structure(model.R, "R", R, tuple(range(model.channels))),
+            part(model.Q, "Q", Q, model._groups()),
+            part(model.R, "R", R, tuple(range(model.channels))),
         )
         if Q == R == "fixed":
             raise ValueError('Q and R are both "fixed"; expected something to learn.')
@@ -118,6 +122,11 @@ class NoiseModel(eqx.Module):
 
     def __call__(self, params: Params) -> Any:
         return self.model._with_noise(self.Q.build(params), self.R.build(params))
+
+    def on(self, model: Sequential) -> "NoiseModel":
+        """The same parameters, for another model of the same shape."""
+        where = lambda noise: (noise.model, noise.Q.given, noise.R.given)
+        return eqx.tree_at(where, self, (model, model.Q, model.R))
 
     def start(self) -> Params:
         return {part.name: part.start() for part in (self.Q, self.R) if part.kind != "fixed"}

@@ -35,13 +35,17 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
         fields = [getattr(model, name) for model in models]
         if all(x is None for x in fields):
             return None
-        filled = (default(model) if x is None else x for model, x in zip(models, fields, strict=True))
+        filled = (
+            default(model) if x is None else x for model, x in zip(models, fields, strict=True)
+        )
         return _join(name, how, *filled)
 
     identity = lambda model: jnp.eye(model.states, dtype=dtype)
     sizes = [model._noise_size() for model in models]
     if max(first.Q.ndim, second.Q.ndim) < 2:
-        Q = jnp.concatenate([jnp.broadcast_to(x.Q, (q,)) for x, q in zip(models, sizes, strict=True)])
+        Q = jnp.concatenate(
+            [jnp.broadcast_to(x.Q, (q,)) for x, q in zip(models, sizes, strict=True)]
+        )
     else:
         Q = both("Q", lambda a, b: block_diag(dense(a, sizes[0]), dense(b, sizes[1])))
     if max(first.R.ndim, second.R.ndim) < 2:
@@ -51,7 +55,7 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
     if all(model._P0 is None for model in models):
         P0 = "stationary" if first._stationary or second._stationary else "diffuse"
     else:
-        P0 = block_diag(*(model._first_belief().cov for model in models))
+        P0 = block_diag(*(model._first_cov() for model in models))
     return {
         "F": both("F", block_diag),
         "H": both("H", lambda a, b: jnp.concatenate([a, b], 1)),

@@ -6,6 +6,16 @@ from estimax.linear._rls import RecursiveFit
 from estimax.linear._streaming import RLSState, rls_downdate, rls_initial, rls_update
 
 __all__ = [
-    "LeaveOneOut", "Orders", "RLSState", "RecursiveFit", "fir", "fourier", "leave_one_out",
-    "order_recursive", "polynomial", "rls_downdate", "rls_initial", "rls_update",
+    "LeaveOneOut",
+    "Orders",
+    "RLSState",
+    "RecursiveFit",
+    "fir",
+    "fourier",
+    "leave_one_out",
+    "order_recursive",
+    "polynomial",
+    "rls_downdate",
+    "rls_initial",
+    "rls_update",
 ]

@@ -86,7 +86,11 @@ def _under_noise(problem: Regression, white: White, inverse: Inverse) -> Inverse
     """The covariance of the weighted estimator, when the noise is not what the weights assume."""
     assert problem.noise is not None and problem.weights is not None
     spread = mm(jnp.where(white.observed[:, None], problem.H, 0), inverse.root)
-    spread = mm(problem.weights, spread) if problem.weights.ndim == 2 else problem.weigh(problem.weigh(spread))
+    spread = (
+        mm(problem.weights, spread)
+        if problem.weights.ndim == 2
+        else problem.weigh(problem.weigh(spread))
+    )
     spread = jnp.where(white.observed[:, None], spread, 0)
     noise = problem.noise
     noisy = mm(noise, spread) if noise.ndim == 2 else noise.reshape(-1, 1) * spread
@@ -101,7 +105,10 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
         (value, inverse), consistent = regress(white.H, white.y), jnp.array(True)
     else:
         value, inverse, consistent = _constrained(white, *constraints)
-    rss, dof = abs2(white.y - mv(white.H, value)).sum(), white.count - inverse.rank.astype(white.count.dtype)
+    rss, dof = (
+        abs2(white.y - mv(white.H, value)).sum(),
+        white.count - inverse.rank.astype(white.count.dtype),
+    )
     status = first_failure(
         *white.faults,
         (~all_finite(constraints), Status.INVALID_INPUT),

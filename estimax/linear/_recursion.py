@@ -54,7 +54,9 @@ def first_fit(prior: Gaussian | None, p: int, dtype: jnp.dtype) -> tuple[Fit, Fl
     """The fit before any data, and whether the prior is valid."""
     zero = jnp.zeros(p, dtype)
     if prior is None:
-        return Fit(believe(zero, jnp.diag(zero), jnp.eye(p, dtype=dtype)), zero.real), jnp.array(True)
+        return Fit(believe(zero, jnp.diag(zero), jnp.eye(p, dtype=dtype)), zero.real), jnp.array(
+            True
+        )
     valid = all_finite(prior.mean) & is_covariance(prior.cov)
     cov = dense(or_identity(prior.cov, valid), p)
     belief = believe(zero + jnp.where(valid, prior.mean, 0), cov)
@@ -68,12 +70,16 @@ def forget(fit: Fit, factor: Scalar) -> Fit:
     that are still excited. At the ceiling it is held by observing the current mean.
     """
     belief = fit.belief
-    belief = belief._replace(cov=belief.cov / factor, root=belief.root * lax.stop_gradient(factor**-0.5))
+    belief = belief._replace(
+        cov=belief.cov / factor, root=belief.root * lax.stop_gradient(factor**-0.5)
+    )
     over = (diagonal(belief.cov) > fit.ceiling) & (factor < 1)
 
     def hold(belief: Belief) -> Belief:
         H = jnp.diag(fit.ceiling**-0.5).astype(belief.mean.dtype)
-        finite = observe(belief._replace(diffuse=None), H, jnp.eye(len(H), dtype=H.dtype), 0 * belief.mean, over)[0]
+        finite = observe(
+            belief._replace(diffuse=None), H, jnp.eye(len(H), dtype=H.dtype), 0 * belief.mean, over
+        )[0]
         return finite._replace(diffuse=belief.diffuse)
 
     return fit._replace(belief=lax.cond(over.any(), hold, lambda belief: belief, belief))
@@ -86,7 +92,9 @@ def add(fit: Fit, sample: Sample, factor: Scalar | None) -> Fit:
     unit = jnp.eye(len(sample.y), dtype=sample.H.dtype)
     belief = observe(fit.belief, sample.H, unit, innovation, sample.observed)[0]
     fresh = abs2(sample.H).sum(0)
-    energy = jnp.where(fresh > 0, fit.energy * (1 if factor is None else factor) + fresh, fit.energy)
+    energy = jnp.where(
+        fresh > 0, fit.energy * (1 if factor is None else factor) + fresh, fit.energy
+    )
     return Fit(belief, lax.stop_gradient(energy))
 
 
@@ -99,7 +107,9 @@ def remove(belief: Belief, sample: Sample) -> tuple[Belief, Scalar]:
         reach = pin(mv(belief.cov, h.conj()), mv(belief.root, seen))
         margin = 1 - pin((h * reach).sum().real, abs2(seen).sum())
         if belief.diffuse is not None:  # a sample that sees the unknown was never added
-            margin = jnp.where((conditioning.map_diffuse(h[None], belief.diffuse) != 0).any(), 0, margin)
+            margin = jnp.where(
+                (conditioning.map_diffuse(h[None], belief.diffuse) != 0).any(), 0, margin
+            )
         safe = jnp.where(margin > conditioning.rounding_level(margin), margin, 1)
         mean = belief.mean - reach * (y - (h * belief.mean).sum()) / safe
         root = jnp.concatenate([belief.root, (reach / jnp.sqrt(safe))[:, None]], 1)

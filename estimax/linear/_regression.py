@@ -31,7 +31,9 @@ class White(NamedTuple):
 
     def log_likelihood(self, rss: Array, known: bool) -> Array:
         """At a fit with this sum of squares; maximised over the noise level if not `known`."""
-        deviance = rss if known else self.count * (1 + jnp.log(jnp.where(rss > 0, rss, 1) / self.count))
+        deviance = (
+            rss if known else self.count * (1 + jnp.log(jnp.where(rss > 0, rss, 1) / self.count))
+        )
         total = gaussian_terms(deviance + self.log_det, self.count, jnp.iscomplexobj(self.y))
         return total if known else jnp.where(rss > 0, total, jnp.inf)
 
@@ -83,7 +85,9 @@ class Regression(eqx.Module):
         x = jnp.where(observed[:, None], x, 0)
         if weights.ndim < 2:
             return x * jnp.broadcast_to(safe_sqrt(weights.real), observed.shape)[:, None]
-        return matmul(adjoint(smooth_root(jnp.where(observed[:, None] & observed[None], weights, 0))), x)
+        return matmul(
+            adjoint(smooth_root(jnp.where(observed[:, None] & observed[None], weights, 0))), x
+        )
 
     def whiten(self) -> White:
         """Whiten by the weights if there are any, else by the noise."""
@@ -91,7 +95,9 @@ class Regression(eqx.Module):
         if self.noise is not None:
             valid &= is_covariance(self.noise, definite=True)
         if self.weights is None:
-            noise = jnp.ones((), self.y.dtype) if self.noise is None else or_identity(self.noise, valid)
+            noise = (
+                jnp.ones((), self.y.dtype) if self.noise is None else or_identity(self.noise, valid)
+            )
             apply, log_variances = whitener(noise, observed)
             H, y, log_det = apply(self.H), apply(self.y), log_variances.sum()
         else:

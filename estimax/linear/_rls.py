@@ -81,7 +81,11 @@ def rls(
     if weights.ndim == 2:
         raise ValueError(f"weights has shape {weights.shape}; expected ({len(y)},).")
     if y.ndim == 1:
-        H, y, noise = H.reshape(len(y), 1, -1), y[:, None], noise.reshape(-1, 1, 1) if noise.ndim else noise
+        H, y, noise = (
+            H.reshape(len(y), 1, -1),
+            y[:, None],
+            noise.reshape(-1, 1, 1) if noise.ndim else noise,
+        )
     if prior is not None:
         recursion.check_prior(prior, H.shape[-1])
     factor = as_forgetting(forgetting)
@@ -116,7 +120,9 @@ def _slide(start: Fit, fit: Fit, samples: Sample, t: Array, window: int) -> Fit:
     A batch fit replaces the downdate when that would lose accuracy, and once for each length of
     the window, so that rounding cannot build up.
     """
-    leaving = jax.tree.map(lambda x: jnp.where(t >= window, x[t - window], jnp.zeros((), x.dtype)), samples)
+    leaving = jax.tree.map(
+        lambda x: jnp.where(t >= window, x[t - window], jnp.zeros((), x.dtype)), samples
+    )
     belief, margin = recursion.remove(fit.belief, leaving)
 
     def afresh() -> Any:
@@ -134,7 +140,10 @@ def _rls(
 ) -> RecursiveFit:  # fmt: skip
     dtype = common_dtype(H, y, prior, noise, weights)
     H, y, prior, noise, weights = cast((H, y, prior, noise, weights), dtype)
-    (start, valid), (factor, in_range) = recursion.first_fit(prior, H.shape[-1], dtype), valid_forgetting(factor, dtype)
+    (start, valid), (factor, in_range) = (
+        recursion.first_fit(prior, H.shape[-1], dtype),
+        valid_forgetting(factor, dtype),
+    )
     valid &= in_range & is_covariance(noise, definite=True) & is_covariance(weights)
     valid &= ~(jnp.isinf(H).any() | jnp.isinf(y).any())
     samples = jax.vmap(recursion.whiten, (0, 0, 0 if noise.ndim == 3 else None, 0))(

@@ -54,7 +54,9 @@ def rls_initial(size: int, *, prior: Gaussian | None = None, dtype: type = float
     kind = jnp.result_type(dtype, *jax.tree.leaves(prior))
     fit, valid = recursion.first_fit(cast(prior, kind), size, kind)
     fit = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), fit)
-    return announce(RLSState(first_failure((~valid, Status.INVALID_INPUT)), fit.belief.total_cov, fit))
+    return announce(
+        RLSState(first_failure((~valid, Status.INVALID_INPUT)), fit.belief.total_cov, fit)
+    )
 
 
 def rls_update(
@@ -100,7 +102,11 @@ def _step(
     else:
         new = recursion.add(old, sample, factor)
     status = first_failure(
-        (~valid, Status.INVALID_INPUT), (singular, Status.SINGULAR), (~all_finite(new), Status.NON_FINITE)
+        (~valid, Status.INVALID_INPUT),
+        (singular, Status.SINGULAR),
+        (~all_finite(new), Status.NON_FINITE),
     )
     keep = lambda new, old: jnp.where(status == Status.OK, new, old)
-    return RLSState(status, *jax.tree.map(keep, (recursion.reported_cov(new, factor), new), (cov, old)))
+    return RLSState(
+        status, *jax.tree.map(keep, (recursion.reported_cov(new, factor), new), (cov, old))
+    )

@@ -16,6 +16,7 @@ from estimax._types import Flag, Integer, Mask, Params, Vector
 from estimax.params._wrappers import Fixed, Free
 from estimax.results._estimate import Estimate
 from estimax.results._names import entry_names, leaf_name
+from estimax.results._result import Result
 
 
 def _is_leaf(node: Any) -> bool:
@@ -91,10 +92,22 @@ class Layout(eqx.Module):
             given = self.structure.flatten_up_to(tree)
         except ValueError as error:
             raise ValueError(f"{argument} must have the structure of the start: {error}") from error
-        arrays = [as_array(argument, x.value if isinstance(x, Free) else x, infinite=True) for x in given]
-        for label, leaf, array in zip(self.labels, self.leaves, arrays, strict=True):
-            expect_shape(f"{label} in {argument}", array, leaf.value.shape)
+        arrays = [
+            as_array(argument, x.value if isinstance(x, Free) else x, infinite=True) for x in given
+        ]
+        for i, (label, leaf) in enumerate(zip(self.labels, self.leaves, strict=True)):
+            if arrays[i].size == leaf.value.size == 1:
+                arrays[i] = arrays[i].reshape(leaf.value.shape)
+            expect_shape(f"{label} in {argument}", arrays[i], leaf.value.shape)
         return self.pack(self.structure.unflatten(arrays))
+
+    def read_estimate(self, output: Any) -> tuple[Vector, Flag]:
+        """The free scalars in what a user's estimator returned, and whether they are usable."""
+        ok = jnp.all(getattr(output, "ok", True))
+        if isinstance(output, Result):
+            output = getattr(output, "value" if hasattr(output, "value") else "mean")
+        flat = self.pack_like("the result of estimator", output).astype(self.flat.dtype)
+        return flat, ok & jnp.isfinite(flat).all()
 
     def split(self, flat: Vector) -> list[Vector]:
         """One piece for each leaf."""

@@ -230,13 +230,17 @@ class Covariance(Free):
         return self._pack(gram(jnp.tril(self._unpack(u))))
 
     def _fold(self, u: Vector) -> Vector:
-        return jnp.where(self._pack(jnp.eye(len(self.value), dtype=bool)), 0, jnp.inf).astype(u.dtype)
+        return jnp.where(self._pack(jnp.eye(len(self.value), dtype=bool)), 0, jnp.inf).astype(
+            u.dtype
+        )
 
     def _loosen(self, u: Vector) -> Vector:
         lower = jnp.tril(self._unpack(u))
         lower = lower * jnp.where(jnp.diag(lower) < 0, -1, 1)[None]
         scales = jnp.diag(lower)
-        return self._pack(jnp.tril(lower / or_one(scales)[:, None], -1) + jnp.diag(_log_square(scales)))
+        return self._pack(
+            jnp.tril(lower / or_one(scales)[:, None], -1) + jnp.diag(_log_square(scales))
+        )
 
     def _tighten(self, w: Vector) -> Vector:
         full = self._unpack(w)

@@ -16,7 +16,7 @@ from estimax._checks.arrays import all_finite, as_array, as_probability, expect_
 from estimax._checks.static import Static
 from estimax._linalg.information import Inverse
 from estimax._linalg.small import diagonal, or_one, safe_sqrt
-from estimax._types import Integer, Matrix, Params, Scalar
+from estimax._types import Integer, Params, Scalar
 from estimax.results._names import describe_null, entry_names, leaf_name
 from estimax.results._quantiles import two_sided
 from estimax.results._result import Result, announce, over_batch, std_of
@@ -100,7 +100,9 @@ class Estimate(Result):
         6.000
         """
         expect_function("function", function, "of the parameters")
-        return announce(over_batch(lambda fit: _transform(fit, Static(function)), self, self.status))
+        return announce(
+            over_batch(lambda fit: _transform(fit, Static(function)), self, self.status)
+        )
 
     def _detail(self) -> str:
         return describe_null(self.null, self.names)

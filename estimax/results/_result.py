@@ -51,6 +51,11 @@ class Result(eqx.Module):
     def _rows(self, labels: dict[str, Any], **columns: Any) -> dict[str, Any]:
         return stack_rows(np.shape(self.status), labels, columns)
 
+    def _flatten(self, tree: Any) -> np.ndarray:
+        """A pytree's entries side by side, after any batch axes."""
+        leaves = [np.reshape(x, (*np.shape(self.status), -1)) for x in jax.tree.leaves(tree)]
+        return np.concatenate(leaves, -1)
+
     def _series(self, mean: Array, cov: Array, label: str = "state") -> dict[str, Any]:
         """Rows for a sequence of Gaussians."""
         labels = {"step": range(mean.shape[-2]), label: range(mean.shape[-1])}

@@ -1,0 +1,115 @@
+"""A prior over a pytree of parameters, seen as a distribution of one flat vector."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from estimax._checks.arrays import as_array, cast, common_dtype
+from estimax._checks.covariance import as_covariance
+from estimax._checks.static import Static
+from estimax._types import Data, Flag, Key, Scalar, Vector
+from estimax.distributions._base import Distribution
+from estimax.distributions._foreign import as_distribution
+from estimax.distributions._gaussian import Gaussian
+from estimax.distributions._rates import Poisson
+from estimax.params._layout import Layout
+
+
+class Flat(Distribution):
+    """The improper prior with constant density. The posterior mode is then the MLE.
+
+    Args:
+        around: A value with the parameter's shape and rough size, where the search begins.
+
+    >>> posterior = ex.bayes.posterior(lambda m: ex.Gaussian(m, 1), ex.Flat(), [1, 3])
+    >>> print(f"{posterior.mode:.3f}")
+    2.000
+    """
+
+    around: Array
+
+    def __init__(self, around: Data = 0.0) -> None:
+        self.around = as_array("around", around)
+
+    def _shape(self) -> tuple[int, ...]:
+        return self.around.shape
+
+    def _valid(self) -> Flag:
+        return jnp.isfinite(self.around).all()
+
+    def _terms(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def _draw(self, key: Key, like: Array) -> Array:
+        size = jnp.where(self.around == 0, 1, jnp.abs(self.around))
+        return self.around + size * jax.random.cauchy(key, like.shape, common_dtype(self))
+
+
+def _is_distribution(node: Any) -> bool:
+    return callable(getattr(node, "log_prob", None))
+
+
+class Prior(eqx.Module):
+    """Independent distributions, one for each leaf of the parameters."""
+
+    held: tuple[Static, ...]
+    layout: Layout
+
+    @classmethod
+    def of(cls, prior: Any, *others: Any, proper: bool = False) -> "Prior":
+        """From a distribution or a pytree of them, in the precision it shares with `others`."""
+        parts, structure = jax.tree.flatten(prior, _is_distribution)
+        if not parts:
+            raise ValueError("prior is empty; expected a distribution, or a pytree of them.")
+        adapted = [as_distribution(part, "prior must be") for part in parts]
+        for part in adapted:
+            if isinstance(part, Poisson) or getattr(part, "_discrete", bool)():
+                raise ValueError("prior is discrete; expected a density over real parameters.")
+            if proper and isinstance(part, Flat):
+                raise ValueError("prior is Flat; expected a proper prior to draw from.")
+            if isinstance(part, Gaussian):
+                as_covariance("The prior's cov", part.cov, definite=True)
+                as_array("The prior's mean", part.mean)
+        # Plain numbers become arrays, so that a new value does not compile anew.
+        lift = lambda x: jnp.asarray(x) if isinstance(x, float) else x
+        parts = [jax.tree.map(lift, part) for part in parts]
+        dtype = common_dtype(eqx.filter(parts, eqx.is_inexact_array), others)
+        template = structure.unflatten([jnp.zeros(part._shape(), dtype) for part in adapted])
+        return cls(tuple(map(Static, parts)), cast(Layout.around(template), dtype))
+
+    @property
+    def parts(self) -> list[Distribution]:
+        return [as_distribution(part.value) for part in self.held]
+
+    @property
+    def valid(self) -> Flag:
+        return jnp.stack([part._valid() for part in self.parts]).all()
+
+    def log_prob(self, flat: Vector) -> Scalar:
+        values = self.layout.structure.flatten_up_to(self.layout.unpack(flat))
+        terms = (
+            part._total(x).astype(flat.dtype) for part, x in zip(self.parts, values, strict=True)
+        )
+        return sum(terms, jnp.zeros((), flat.dtype))
+
+    def sample(self, key: Key) -> Vector:
+        keys = jax.random.split(key, len(self.held))
+        rows = zip(self.parts, keys, self.layout.leaves, strict=True)
+        draws = [part._draw(key, leaf.value).astype(leaf.value.dtype) for part, key, leaf in rows]
+        return jnp.concatenate([draw.reshape(-1) for draw in draws])
+
+    def limits(self) -> tuple[Vector, Vector]:
+        """The ends of each scalar's range."""
+
+        def end(side: int) -> Vector:
+            pairs = zip(self.parts, self.layout.leaves, strict=True)
+            each = [
+                leaf.value + jnp.asarray(part._limits()[side], leaf.value.dtype)
+                for part, leaf in pairs
+            ]
+            return jnp.concatenate([x.reshape(-1) for x in each])
+
+        return end(0), end(1)

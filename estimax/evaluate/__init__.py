@@ -1,0 +1,1 @@
+"""Monte Carlo runs and large batches. The public names are in `estimax`."""

@@ -1,0 +1,55 @@
+"""Batches too large for one `vmap`, or for one device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from estimax._batching import check_mesh, map_chunks
+from estimax._checks.arrays import as_array, as_count, expect_function
+from estimax._checks.static import Static
+from estimax.results._result import Result, announce
+
+
+def batch_map(
+    function: Callable[..., Any], *batches: Any, chunk_size: int = 1024, mesh: Mesh | None = None
+) -> Any:
+    """`jax.vmap(function)(*batches)`, in bounded working memory and over the devices of a mesh.
+
+    The batch need not divide evenly. With `jax.distributed`, every process makes the same call
+    with the same data, and every process gets the whole result.
+
+    Args:
+        function: Any function of one item from each batch.
+        batches: Arrays, or pytrees of them, with the batch on the first axis.
+        chunk_size: The most items that a device works on at once.
+        mesh: The devices to spread the batch over.
+
+    >>> walk = ex.StateSpace(F=1, H=1, Q=1, R=1)
+    >>> ex.batch_map(lambda y: ex.kalman.log_likelihood(walk, y), np.ones((5, 9)), chunk_size=2).shape
+    (5,)
+    """
+    expect_function("function", function, "of one item from each batch")
+
+    def convert(x: Any) -> Any:
+        if isinstance(x, jax.Array) or (isinstance(x, np.ndarray) and x.dtype.kind in "biu"):
+            return x
+        return as_array("batches", x, missing=True, infinite=True, allow_complex=True)
+
+    is_array = lambda x: isinstance(x, list) and all(np.isscalar(v) for v in jax.tree.leaves(x))
+    batches = jax.tree.map(convert, batches, is_leaf=is_array)
+    sizes = {jnp.shape(x)[:1] for x in jax.tree.leaves(batches)}
+    if len(sizes) != 1 or sizes & {(), (0,)}:
+        raise ValueError(f"batches have first axes {sorted(sizes)}; expected one length, not zero.")
+    result = _batch_map(
+        Static(function), batches, as_count("chunk_size", chunk_size), check_mesh(mesh)
+    )
+    return announce(result) if isinstance(result, Result) else result
+
+
+@jax.jit(static_argnames=("chunk_size", "mesh"))
+def _batch_map(function: Static, batches: Any, chunk_size: int, mesh: Mesh | None) -> Any:
+    return map_chunks(lambda items: function(*items), batches, chunk_size, mesh)

@@ -1,0 +1,1 @@
+"""Iterative estimators over one shared loop. The public names are in `estimax`."""

@@ -1,0 +1,43 @@
+"""Expectation-maximisation, for any model."""
+
+from collections.abc import Callable
+
+from jax import Array
+
+from estimax._checks.arrays import as_count, expect_function
+from estimax._checks.static import Static
+from estimax._types import Data, Model, Params
+from estimax.bounds._problem import Problem
+from estimax.fit._likelihood import Options
+from estimax.fit._mle import fit_problem
+from estimax.results._estimate import Estimate
+from estimax.results._result import announce
+
+
+def em(
+    model: Model, data: Data, start: Params, step: Callable[[Params, Array], Params], *,
+    max_steps: int = 1000,
+) -> Estimate:  # fmt: skip
+    """Iterate an EM step to the maximum-likelihood estimate, and attach standard errors.
+
+    EM slows as it nears the maximum, so within a quarter of a standard error Newton's method
+    finishes. `history` has the log-likelihood before each step, padded with the final one.
+
+    Args:
+        model: From parameters to the distribution of the observed data, as in `mle`.
+        data: The observed data.
+        start: As in `mle`. A `Fixed` leaf keeps its value whatever `step` returns.
+        step: step(params, data) gives the parameters after one E step and one M step.
+        max_steps: The limit on iterations.
+
+    >>> model = lambda q: ex.Gaussian(0, q + 1)  # a signal of variance q in unit noise
+    >>> step = lambda q, x: jnp.mean((q / (q + 1) * x) ** 2) + q / (q + 1)
+    >>> print(f"{ex.em(model, [-3, 3], ex.Positive(1), step).value:.3f}")
+    8.000
+    """
+    expect_function("step", step, "from (params, data) to the next parameters")
+    return announce(fit_problem(Problem.with_data(model, data, start), em_options(step, max_steps)))
+
+
+def em_options(step: Callable[[Params, Array], Params], max_steps: int) -> Options:
+    return Options("em", "observed", as_count("max_steps", max_steps), Static(step))

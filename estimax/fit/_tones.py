@@ -1,0 +1,116 @@
+"""Superimposed tones, separated by EM (Feder and Weinstein)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from estimax._checks.arrays import as_array, as_count, as_data, cast, common_dtype, expect_shape
+from estimax._checks.covariance import as_covariance
+from estimax._checks.static import Static
+from estimax._linalg.small import or_one
+from estimax._types import Data, Params, Scalar, Vector
+from estimax.bounds._problem import Problem
+from estimax.distributions._gaussian import Gaussian
+from estimax.fit._em import em_options
+from estimax.fit._likelihood import maximise
+from estimax.params._layout import Layout
+from estimax.params._wrappers import Bounded, Fixed, Positive
+from estimax.results._estimate import Estimate
+from estimax.results._result import announce
+
+
+def fit_tones(
+    y: Data, count: int, *, frequencies: Data = None, noise: Data = None, max_steps: int = 1000
+) -> Estimate:
+    """Fit y[n] = Σ A[k] cos(2π f[k] n + φ[k]) + white noise by maximum likelihood.
+
+    Each EM step shares the residual among the tones, which splits the search over all the
+    frequencies into a one-dimensional search for each.
+
+    Args:
+        y: (N,) real, evenly spaced samples with no offset. NaN marks a missing one.
+        count: The number of tones.
+        frequencies: Starts, in cycles per sample. By default, the strongest peaks in turn.
+        noise: The known noise variance. Without it, the variance is estimated.
+        max_steps: The limit on iterations.
+
+    Returns:
+        An `Estimate` of "frequency", "amplitude" and "phase", each (count,), and "noise".
+
+    >>> n = np.arange(64)
+    >>> fit = ex.fit_tones(np.cos(2 * np.pi * 0.2 * n + 1), 1, noise=0.01)
+    >>> print(fit.value["frequency"].round(4))
+    [0.2]
+    """
+    y, count = as_data("y", y), as_count("count", count)
+    if y.ndim != 1 or len(y) <= 3 * count:
+        raise ValueError(f"y has shape {y.shape}; expected (N,) with N above {3 * count}.")
+    if frequencies is not None:
+        frequencies = Bounded(as_array("frequencies", frequencies), 0, 0.5).value
+        expect_shape("frequencies", frequencies, (count,))
+    if noise is not None:
+        noise = as_covariance("noise", noise, definite=True)
+        expect_shape("noise", noise, ())
+    y, frequencies, noise = cast((y, frequencies, noise), common_dtype(y, frequencies, noise))
+    return announce(_fit_tones(y, frequencies, noise, count, as_count("max_steps", max_steps)))
+
+
+def _angle(frequency: Scalar, size: int) -> Vector:
+    return 2 * jnp.pi * frequency * jnp.arange(size, dtype=frequency.dtype)
+
+
+def _waves(tones: Params, size: int) -> Array:
+    wave = lambda f, amplitude, phase: amplitude * jnp.cos(_angle(f, size) + phase)
+    return jax.vmap(wave)(tones["frequency"], tones["amplitude"], tones["phase"])
+
+
+def _best_tone(x: Vector, near: Scalar | None) -> Params:
+    """The least-squares tone: around `near`, or else around the periodogram's peak."""
+    seen, x, size = ~jnp.isnan(x), jnp.nan_to_num(x), len(x)
+    if near is None:
+        spectrum = jnp.abs(jnp.fft.rfft(x, 8 * size))[1:-1]
+        near = (jnp.argmax(spectrum) + 1).astype(x.dtype) / (8 * size)
+
+    def project(frequency: Scalar) -> tuple[Scalar, ...]:
+        c, s = (jnp.where(seen, wave(_angle(frequency, size)), 0) for wave in (jnp.cos, jnp.sin))
+        overlap = (c * s).sum() / or_one((c * c).sum())
+        s = s - overlap * c
+        a, b = ((x * column).sum() / or_one((column * column).sum()) for column in (c, s))
+        return a * (x * c).sum() + b * (x * s).sum(), a - overlap * b, b
+
+    def narrow(level: Array, centre: Scalar) -> Scalar:
+        # The centre is always among the trials, so the fit cannot get worse.
+        trials = centre + jnp.linspace(-0.5, 0.5, 9, dtype=x.dtype) / size / 4 ** level.astype(
+            x.dtype
+        )
+        fits = jnp.where((trials > 0) & (trials < 0.5), jax.vmap(project)(trials)[0], -1)
+        return jnp.where(fits.max() > fits[4], trials[jnp.argmax(fits)], centre)
+
+    frequency = lax.fori_loop(jnp.int32(0), jnp.int32(10), narrow, near)
+    _, a, b = project(frequency)
+    return {"frequency": frequency, "amplitude": jnp.hypot(a, b), "phase": jnp.arctan2(-b, a)}
+
+
+def _em_step(params: Params, y: Vector) -> Params:
+    waves = _waves(params, len(y))
+    shares = waves + ((y - waves.sum(0)) / len(waves))[None]
+    tones = jax.vmap(_best_tone)(shares, params["frequency"])
+    return tones | {"noise": jnp.nanmean((y - _waves(tones, len(y)).sum(0)) ** 2)}
+
+
+@jax.jit(static_argnames=("count", "max_steps"))
+def _fit_tones(
+    y: Vector, frequencies: Vector | None, noise: Scalar | None, count: int, max_steps: int
+) -> Estimate:
+    size = len(y)
+
+    def peel(rest: Vector, near: Scalar | None) -> tuple[Vector, Params]:
+        tone = _best_tone(rest, near)
+        return rest - _waves(jax.tree.map(lambda x: x[None], tone), size)[0], tone
+
+    rest, tones = lax.scan(peel, *lax.stop_gradient((y, frequencies)), length=count)
+    start = tones | {"noise": Positive(jnp.nanmean(rest**2)) if noise is None else Fixed(noise)}
+    model = lambda p: Gaussian(_waves(p, size).sum(0), p["noise"])
+    return maximise(
+        Problem(Static(model), Layout.of(start, "y"), y), em_options(_em_step, max_steps)
+    )

@@ -1,0 +1,80 @@
+"""Motion models for irregular time stamps."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from estimax._checks.arrays import as_count
+from estimax._checks.covariance import as_covariance
+from estimax._linalg.small import safe_sqrt
+from estimax._types import Data, Matrices, Vector
+from estimax.kalman._model import StateSpace
+from estimax.models._time import intervals
+
+
+def constant_velocity(
+    t: Data, dimensions: int = 1, *, q: Data = 1.0, R: Data = 1.0, **rest: Any
+) -> StateSpace:
+    """Positions observed at time stamps t, driven by continuous white acceleration.
+
+    The state is every position, then every velocity. `learn_noise` learns one q for each axis, or
+    with `Q="scale"` one for all; the diagonal of its Q lists them once for each half of the state.
+
+    Args:
+        t: (T,) time stamps that never decrease: numbers, or dates, which count in seconds.
+        dimensions: The number of axes.
+        q: The acceleration's spectral density: a scalar, or one for each axis.
+        R: The covariance of the measurements.
+        rest: For `StateSpace`: `m0`, `P0`, or an `H` that observes more than the positions.
+
+    >>> track = ex.models.constant_velocity([0, 1, 3], q=0)
+    >>> print(ex.kalman.smooth(track, [1, 3, 7]).mean[-1].round(3))
+    [7. 2.]
+    """
+    return _kinematic(2, t, dimensions, q, R, rest)
+
+
+def constant_acceleration(
+    t: Data, dimensions: int = 1, *, q: Data = 1.0, R: Data = 1.0, **rest: Any
+) -> StateSpace:
+    """Like `constant_velocity`, with accelerations last in the state and q the density of jerk.
+
+    >>> ex.models.constant_acceleration([0, 1, 3], 2).states
+    6
+    """
+    return _kinematic(3, t, dimensions, q, R, rest)
+
+
+def _kinematic(
+    order: int, t: Data, dimensions: int, q: Data, R: Data, rest: dict[str, Any]
+) -> StateSpace:
+    d = as_count("dimensions", dimensions)
+    density = as_covariance("q", q, d)
+    if density.ndim == 2:
+        raise ValueError(f"q has shape {density.shape}; expected a scalar or ({d},).")
+    F, G = _matrices(intervals(t), order, d)
+    Q = jnp.tile(jnp.broadcast_to(density, (d,)), order)
+    H = np.eye(d, order * d, dtype=F.dtype)
+    return StateSpace(
+        **{"F": F, "H": H, "Q": Q, "R": R, "G": G, "tied": list(range(d)) * order} | rest
+    )
+
+
+@jax.jit(static_argnames=("order", "dimensions"))
+def _matrices(dt: Vector, order: int, dimensions: int) -> tuple[Matrices, Matrices]:
+    """F, and a noise gain G for which G Gᵀ is the covariance of a step under unit density."""
+    depths = range(order - 1, -1, -1)  # how many times the noise is integrated into each state
+    factorial = math.factorial
+    unit = [[1 / (factorial(i) * factorial(j) * (i + j + 1)) for j in depths] for i in depths]
+    root = jnp.asarray(np.linalg.cholesky(unit), dt.dtype)
+    identity = jnp.eye(dimensions, dtype=dt.dtype)
+
+    def one(dt: Any) -> tuple[Any, Any]:
+        F = sum(jnp.eye(order, k=k, dtype=dt.dtype) * dt**k / factorial(k) for k in range(order))
+        G = jnp.stack([dt**k for k in depths])[:, None] * safe_sqrt(dt) * root
+        return jnp.kron(F, identity), jnp.kron(G, identity)
+
+    return jax.vmap(one)(dt)

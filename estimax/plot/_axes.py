@@ -1,0 +1,35 @@
+"""What the plots share."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from estimax._checks.arrays import as_probability
+
+Axes = Any
+
+
+def axes_or_new(ax: Axes, count: int = 1) -> Axes:
+    """The given axes, or `count` new ones side by side."""
+    if ax is not None:
+        if np.size(ax) != count:
+            raise ValueError(f"ax holds {np.size(ax)} axes; expected {count}.")
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError('Plots need matplotlib: install the "plot" extra.') from error
+    size = (7, 4) if count == 1 else (4 * count, 3.4)
+    return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
+
+
+def critical(level: float) -> float:
+    """The half-width, in standard deviations, of a band that holds this much of a Gaussian."""
+    return float(ndtri((1 + as_probability("level", level)) / 2))
+
+
+def single(name: str, result: Any) -> None:
+    """Refuse a batched result."""
+    if np.ndim(getattr(result, "status", 0)):
+        raise ValueError(f"{name} is a batch; pick one with jax.tree.map(lambda x: x[i], {name}).")

@@ -1,0 +1,74 @@
+"""Plots of filters and smoothers."""
+
+from typing import Any
+
+import numpy as np
+
+from estimax._checks.arrays import expect
+from estimax._types import Data
+from estimax.kalman import Filtered, Forecast, Smoothed, nis, whiteness
+from estimax.linear import RecursiveFit
+from estimax.plot._axes import Axes, axes_or_new, critical, single
+
+
+def states(
+    result: Any, index: int = 0, *, t: Data = None, y: Data = None, level: float = 0.95,
+    observations: bool = False, label: str | None = None, ax: Axes = None,
+) -> Axes:  # fmt: skip
+    """One state's mean with its band. Steps with infinite variance are left blank.
+
+    Args:
+        result: From `filter`, `smooth`, `forecast` or `rls`.
+        index: Which state.
+        t: The horizontal positions; step numbers by default.
+        y: Data to show as points.
+        level: The band's probability.
+        observations: For a forecast, show a channel of y instead of a state.
+        label: For the legend.
+    """
+    expect(
+        "result", result, (Filtered, Smoothed, Forecast, RecursiveFit), "a sequence of estimates"
+    )
+    single("result", result)
+    mean, cov = (
+        (result.observation_mean, result.observation_cov)
+        if observations
+        else (result.mean, result.cov)
+    )
+    if np.iscomplexobj(mean) or not 0 <= index < mean.shape[1]:
+        raise ValueError(f"index must pick one of {mean.shape[1]} real states; got {index}.")
+    half = critical(level) * np.sqrt(np.maximum(np.asarray(cov)[:, index, index], 0))
+    mean = np.where(np.isfinite(half), np.asarray(mean)[:, index], np.nan)
+    ax, t = axes_or_new(ax), np.arange(len(mean)) if t is None else np.asarray(t)
+    if y is not None:
+        ax.plot(t, np.asarray(y, float), ".", color="0.45", markersize=4, label="data")
+    (line,) = ax.plot(t, mean, label=f"{label or type(result).__name__.lower()}, {level:.0%} band")
+    ax.fill_between(t, mean - half, mean + half, color=line.get_color(), alpha=0.22, linewidth=0)
+    ax.legend()
+    return ax
+
+
+def innovations(
+    filtered: Filtered, *, lags: int = 20, level: float = 0.95, ax: Axes = None
+) -> Axes:
+    """Three panels: the normalised innovations, the NIS in its band, and their autocorrelation."""
+    single("filtered", filtered)
+    squared = nis(filtered, level=level)
+    white = whiteness(filtered, min(lags, len(filtered.mean) - 1), level=level)
+    series, energy, memory = np.ravel(ax := axes_or_new(ax, 3))
+    band = {"color": "0.88", "linewidth": 0, "zorder": 0}
+    series.plot(np.asarray(filtered.normalized_innovation), ".", markersize=4)
+    series.axhspan(-critical(level), critical(level), **band)
+    series.set(xlabel="step", title="Normalised innovations")
+    energy.plot(np.asarray(squared.values), ".", markersize=4)
+    energy.fill_between(
+        np.arange(len(squared.values)), squared.low, squared.high, step="mid", **band
+    )
+    limits = f"{squared.mean_low:.2f} to {squared.mean_high:.2f}"
+    energy.set(xlabel="step", title=f"NIS: mean {squared.mean:.2f} (band {limits})")
+    correlation = np.asarray(white.autocorrelation)
+    memory.plot(np.arange(1, len(correlation) + 1), correlation, "o-", markersize=3, linewidth=0.8)
+    memory.axhspan(-float(white.band.max()), float(white.band.max()), **band)
+    memory.locator_params(axis="x", integer=True)
+    memory.set(xlabel="lag", title=f"Autocorrelation: Ljung-Box p = {white.p_value.min():.2g}")
+    return ax

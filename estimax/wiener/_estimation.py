@@ -1,0 +1,176 @@
+"""Exact Wiener smoothing, filtering and prediction of a finite record."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Inexact
+
+from estimax._checks.arrays import all_finite, as_count, cast, common_dtype
+from estimax._linalg.conditioning import rounding_level
+from estimax._types import Data, Integer, Vector
+from estimax.results._result import Result, announce, void_unless
+from estimax.results._status import Status, first_failure, inherited
+from estimax.results._table import Table
+from estimax.wiener import _lattice
+from estimax.wiener._correlation import as_autocorrelation, as_record
+
+
+class SignalEstimate(Result):
+    """A signal's estimate `mean` (N,), and the `error_variance` (N,) of each sample."""
+
+    mean: Inexact[Array, " N"]
+    error_variance: Float[Array, " N"]
+
+    def _table(self) -> Table:
+        samples = {"sample": range(self.mean.shape[-1])}
+        return Table(self._rows(samples, mean=self.mean, variance=self.error_variance), {})
+
+
+class SmoothingMatrix(Result):
+    """The `matrix` (N, N) that turns x into its smoothed signal, and `error_variance` (N,)."""
+
+    matrix: Inexact[Array, "N N"]
+    error_variance: Float[Array, " N"]
+
+    def _table(self) -> Table:
+        samples = {"sample": range(self.matrix.shape[-1])}
+        return Table(self._rows(samples, variance=self.error_variance), {})
+
+
+def smooth(x: Data, signal: Data, noise: Data) -> SignalEstimate:
+    """ŝ = Rss (Rss + Rww)⁻¹ x for x = s + w, in O(N²) time and O(N) memory.
+
+    No mean is removed: s and w are taken to have none. For long records see `smooth_spectral`.
+
+    Args:
+        x: (N,) real or complex samples, with no gaps.
+        signal: The autocorrelation of s from lag 0. Lags past its end are zero.
+        noise: That of w; a scalar is white noise.
+
+    >>> print(ex.wiener.smooth([3, 0], [2, 1], 1).mean.round(3))
+    [1.875 0.375]
+    """
+    return announce(_separate(*_arguments(x, signal, noise), causal=False))
+
+
+def filter(x: Data, signal: Data, noise: Data) -> SignalEstimate:
+    """The estimate of each s[n] from x[0..n]: a Wiener filter that grows with n.
+
+    No mean is removed. Arguments and cost are as in `smooth`.
+
+    >>> print(ex.wiener.filter([3, 0], [2, 1], 1).mean.round(3))
+    [2.    0.375]
+    """
+    return announce(_separate(*_arguments(x, signal, noise), causal=True))
+
+
+def predict(x: Data, r: Data, steps: int = 1, *, noise: Data = 0.0) -> SignalEstimate:
+    """The signal's next `steps` samples, from its autocorrelation r. No mean is removed.
+
+    It uses the last len(r) - steps samples of x, or all of them if there are fewer. If x is
+    noisy, `noise` is as in `smooth`.
+
+    >>> print(ex.wiener.predict([7, 8], 0.5 ** np.arange(4), 2).mean.round(3))
+    [4. 2.]
+    """
+    x, r, steps = as_record("x", x), as_autocorrelation("r", r), as_count("steps", steps)
+    if len(r) <= steps:
+        raise ValueError(
+            f"r has {len(r)} lags; predicting {steps} steps needs at least {steps + 1}."
+        )
+    recent = as_record("The end of x", x[-(len(r) - steps) :], gaps=False)
+    return announce(_predict(recent, r, as_autocorrelation("noise", noise), steps))
+
+
+def smoothing_matrix(signal: Data, noise: Data, size: int) -> SmoothingMatrix:
+    """Rss (Rss + Rww)⁻¹ itself, for records of `size` samples. No mean is removed.
+
+    >>> print(ex.wiener.smoothing_matrix([2, 1], 1, 2).matrix.round(3))
+    [[0.625 0.125]
+     [0.125 0.625]]
+    """
+    correlations = as_autocorrelation("signal", signal), as_autocorrelation("noise", noise)
+    return announce(_smoothing_matrix(*correlations, as_count("size", size)))
+
+
+def _arguments(x: Data, signal: Data, noise: Data) -> tuple[Vector, Vector, Vector]:
+    return (
+        as_record("x", x, gaps=False),
+        as_autocorrelation("signal", signal),
+        as_autocorrelation("noise", noise),
+    )
+
+
+def to_lags(r: Vector, count: int) -> Vector:
+    """Exactly `count` lags."""
+    return jnp.pad(r[:count], (0, max(count - len(r), 0)))
+
+
+def _project(
+    x: Vector, total: Vector, part: Vector, causal: bool
+) -> tuple[Vector, Vector, Integer]:
+    """Estimate a part of x at times 0..len(part) - 1, one innovation after another."""
+    n, sound = len(x), all_finite(x, part) & (part[0].real >= 0)
+    x, part = jnp.where(sound, x, 0), jnp.where(sound, part, 0)
+    lags = jnp.concatenate([part[1:n][::-1].conj(), part])
+
+    def visit(carry: Any, order: _lattice.Order, index: Array) -> tuple[Any, Any]:
+        forward, backward, mean, explained = carry
+        turned = _lattice.turn(forward, backward, order.reflection)
+        forward, backward = (
+            jnp.where(index > 0, turned[0], forward),
+            jnp.where(index > 0, turned[1], backward),
+        )
+        shared = backward[n - 1 :]  # the covariance of each sample of the part with this innovation
+        mean += shared * order.weight * (order.backward.conj() * x).sum()
+        explained += (shared * order.weight * shared.conj()).real
+        return (forward, backward, mean, explained), (mean[index], explained[index])
+
+    start = (lags, lags, jnp.zeros_like(part), jnp.zeros_like(part.real))
+    _, _, status, whole, so_far = _lattice.recurse(total, visit, start)
+    mean, explained = so_far if causal else whole[2:]
+    variance = part[0].real - explained
+    sound &= (variance >= -(rounding_level(variance) ** 0.5) * part[0].real).all()
+    return (
+        mean,
+        jnp.maximum(variance, 0),
+        first_failure((~sound, Status.INVALID_INPUT), inherited(status)),
+    )
+
+
+@jax.jit(static_argnames="causal")
+def _separate(x: Vector, signal: Vector, noise: Vector, causal: bool) -> SignalEstimate:
+    x, signal, noise = cast(
+        (x, to_lags(signal, len(x)), to_lags(noise, len(x))), common_dtype(x, signal, noise)
+    )
+    # Both parts have the same error. Estimating the weaker one loses less of it to rounding.
+    strong = signal[0].real > noise[0].real
+    mean, variance, status = _project(x, signal + noise, jnp.where(strong, noise, signal), causal)
+    for part in (signal, noise):
+        invalid = (
+            _lattice.recurse(part.at[0].multiply(1 + rounding_level(part) ** 0.5))[2]
+            == Status.INVALID_INPUT
+        )
+        status = first_failure((invalid, Status.INVALID_INPUT), inherited(status))
+    fields = jnp.where(strong, x - mean, mean), variance
+    return SignalEstimate(status, *void_unless(status != Status.INVALID_INPUT, fields))
+
+
+@jax.jit(static_argnames="steps")
+def _predict(x: Vector, r: Vector, noise: Vector, steps: int) -> SignalEstimate:
+    x, r, noise = cast((x, r, noise), common_dtype(x, r, noise))
+    n = len(x)
+    mean, variance, status = _project(x, r[:n] + to_lags(noise, n), r[: n + steps], causal=False)
+    return SignalEstimate(
+        status, *void_unless(status != Status.INVALID_INPUT, (mean[n:], variance[n:]))
+    )
+
+
+@jax.jit(static_argnames="size")
+def _smoothing_matrix(signal: Vector, noise: Vector, size: int) -> SmoothingMatrix:
+    columns = jax.vmap(lambda x: _separate(x, signal, noise, False))(
+        jnp.eye(size, dtype=common_dtype(signal, noise))
+    )
+    return SmoothingMatrix(columns.status[0], columns.mean.T, columns.error_variance[0])
