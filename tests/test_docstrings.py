@@ -19,4 +19,5 @@ EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda test: test.name.removeprefix("estimax."))
 def test_example(example, float32):
     example.globs = {"ex": ex, "jax": jax, "jnp": jnp, "np": np}
-    assert doctest.DocTestRunner().run(example).failed == 0
+    with np.printoptions(precision=3, suppress=True):
+        assert doctest.DocTestRunner().run(example).failed == 0

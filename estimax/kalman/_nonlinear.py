@@ -113,7 +113,17 @@ class NonlinearStateSpace(Sequential):
 
     def replace(self, **changes: Any) -> "NonlinearStateSpace":
         """A copy with some arguments changed, checked like a new model."""
-        names = ["Q", "R", "m0", "P0", "angles", "state_angles", "approximation", "iterations", "sigma_points"]
+        names = [
+            "Q",
+            "R",
+            "m0",
+            "P0",
+            "angles",
+            "state_angles",
+            "approximation",
+            "iterations",
+            "sigma_points",
+        ]
         given = {name: getattr(self, name) for name in names} | {
             "f": self._f.value,
             "h": self._h.value,

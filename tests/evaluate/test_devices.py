@@ -1,0 +1,40 @@
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import estimax as ex
+from tests.conftest import ROOT
+from tests.helpers import close, slow
+
+
+def test_chunks_of_an_uneven_batch():
+    x = np.arange(14.0).reshape(7, 2)
+    close(
+        ex.batch_map(lambda a, b: a.sum() * b["w"], x, {"w": x[:, 0]}, chunk_size=3),
+        x.sum(1) * x[:, 0],
+    )
+    with pytest.raises(ValueError, match="first axes"):
+        ex.batch_map(lambda a, b: a, x, x[:3])
+
+
+@slow
+@pytest.mark.parametrize("processes", [1, 2])
+def test_sharded_equals_single_device(processes):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    command = [sys.executable, "-m", "tests.evaluate.sharded"]
+    ranks = [[]] if processes == 1 else [[port, "0"], [port, "1"]]
+    runs = [
+        subprocess.Popen(command + rank, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+        for rank in ranks
+    ]
+    try:
+        for run in runs:
+            assert "equal" in run.communicate(timeout=600)[0] and run.returncode == 0
+    finally:
+        for run in runs:
+            run.kill()

@@ -1,0 +1,118 @@
+import jax
+import numpy as np
+import pytest
+from scipy.linalg import toeplitz
+
+import estimax as ex
+from tests.helpers import close, fails, series
+
+W = ex.wiener
+RNG = np.random.default_rng(0)
+N, A = 60, 0.8
+X, Z = RNG.normal(size=N), RNG.normal(size=N) + 1j * RNG.normal(size=N)
+AR1 = A ** np.arange(N + 3) / (1 - A**2)
+SPUN = AR1 * np.exp(0.7j * np.arange(N + 3))
+MODEL = ex.StateSpace(A, 1.0, 1.0, 2.0, P0="stationary")
+
+
+def test_correlations_equal_the_direct_sums():
+    close(
+        W.cross_correlation(X, Z, 5, remove_mean=False),
+        [X[k:] @ Z[: N - k].conj() / N for k in range(6)],
+    )
+    close(W.autocorrelation(X), np.correlate(X - X.mean(), X - X.mean(), "full")[N - 1 :] / N)
+
+
+def test_levinson_and_toeplitz_solves_equal_the_dense_ones():
+    r = np.asarray(W.autocorrelation(Z, 8))
+    fit, a = W.levinson(r), np.linalg.solve(toeplitz(r[:-1]), r[1:])
+    close(
+        (fit.coefficients, fit.error_variance, fit.reflection[-1]),
+        (a, (r[0] - r[1:].conj() @ a).real, a[-1]),
+    )
+    close(W.solve_toeplitz(r, Z[:9]).value, np.linalg.solve(toeplitz(r), Z[:9]))
+    close(W.solve_toeplitz([2, 1j], [1, 0]).value, [2 / 3, -1j / 3])
+
+
+def test_invalid_and_singular_autocorrelations():
+    fails("INVALID_INPUT", W.levinson, [2.5, -8 / 3, 2])
+    close(fails("SINGULAR", W.levinson, [1, -1, 1]).coefficients, [-1, 0])
+    fit = W.yule_walker([1, -2, 2, -1], 2)
+    close((fit.coefficients, fit.error_variance), ([-4 / 3, -2 / 3], 0.5))
+    fails("INVALID_INPUT", W.smooth, X, [1, 0.9], 5.0)
+
+
+def test_sunspots(data):
+    expected = [
+        1.2831003105694765,
+        -0.45240924374091945,
+        -0.20770298557575195,
+        0.047943648089542337,
+    ]
+    close(W.yule_walker(series(data, "sunspots"), 4).coefficients, expected, 1e-12)
+
+
+def test_smoother_and_filter_equal_kalman():
+    for ours, kalman in ((W.smooth, ex.kalman.smooth), (W.filter, ex.kalman.filter)):
+        found, expected = ours(X, AR1, 2.0), kalman(MODEL, X)
+        close((found.mean, found.error_variance), (expected.mean[:, 0], expected.cov[:, 0, 0]))
+
+
+@pytest.mark.parametrize("power", [1e-6, 1e6])
+def test_complex_signal_in_coloured_noise(power):
+    noise = power * np.r_[1, 0.3j, np.zeros(N - 2)]
+    matrix = toeplitz(SPUN[:N]) @ np.linalg.inv(toeplitz(SPUN[:N] + noise))
+    found = W.smooth(Z, SPUN, noise[:2])
+    close((found.mean, found.error_variance), (matrix @ Z, np.diag(matrix @ toeplitz(noise)).real))
+    close(W.smoothing_matrix(SPUN, noise[:2], N).matrix, matrix)
+
+
+def test_spectral_form_agrees_away_from_the_ends():
+    x = RNG.normal(size=501)
+    for record, signal in (
+        (x, A ** np.arange(200)),
+        (x * 1j + x[::-1], (A * 1j) ** np.arange(200)),
+    ):
+        found, exact = W.smooth_spectral(record, signal, 2.0), W.smooth(record, signal, 2.0)
+        close(
+            (found.mean[100:400], found.error_variance[250]),
+            (exact.mean[100:400], exact.error_variance[250]),
+        )
+
+
+def test_a_bin_with_no_signal_and_no_noise():
+    total = lambda s: W.smooth_spectral([1, 2, 3, 4], s, [1, 0, 0, 0], given="spectra").mean.sum()
+    close(jax.value_and_grad(total)(np.array([1.0, 0, 0, 0])), (5, [2.5, 0, 0, 0]))
+
+
+def test_fir_filter_tends_to_the_steady_state_kalman_filter():
+    fir, limit = W.fir(AR1 + 2 * np.eye(N + 3)[0], AR1, AR1[0]), ex.kalman.steady_state(MODEL)
+    gain = limit.gain[0, 0]
+    close(
+        (fir.coefficients, fir.error_variance),
+        (gain * (A * (1 - gain)) ** np.arange(N + 3), limit.cov[0, 0]),
+    )
+    close(fir(X)[-1], W.filter(X, AR1, 2.0).mean[-1])
+
+
+def test_fir_from_data_restores_the_mean():
+    x = RNG.normal(size=20_000) + 5
+    desired = np.convolve(x, [1, -0.5])[:-1] + 2
+    desired[0] = np.nan
+    fir = W.fir_from_data(x, desired, 2)
+    close((fir.coefficients, fir(x)[1:]), ([1, -0.5], desired[1:]), 5e-3)
+
+
+def test_prediction():
+    for ahead in (W.predict(X, AR1, 3), W.levinson(AR1[:3]).forecast(X, 3)):
+        close(
+            (ahead.mean, ahead.error_variance),
+            (A ** np.arange(1, 4) * X[-1], np.cumsum(A ** (2 * np.arange(3)))),
+        )
+    close(W.predict(Z, SPUN, 2).mean, SPUN[1:3] / SPUN[0] * Z[-1])
+
+
+def test_no_square_matrix_and_no_silent_gap():
+    assert "3000x3000" not in jax.jit(W.smooth).lower(np.zeros(3000), AR1, 1.0).as_text()
+    with pytest.raises(ValueError, match="x has a gap at index 1"):
+        W.smooth([1, np.nan], AR1, 1)
