@@ -201,3 +201,8 @@ def cast(tree: Any, dtype: Any) -> Any:
 def all_finite(*trees: Any) -> Array:
     """Whether no entry of any leaf is NaN or infinite."""
     return jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(trees)], bool).all()
+
+
+def has_infinity(x: Array) -> Array:
+    """`isinf(x).any()`, in a form for which XLA allocates no mask as long as the data."""
+    return jnp.isinf(x.ravel()[jnp.argmax(jnp.isinf(x))])

@@ -32,14 +32,14 @@ class Foreign(Distribution):
     def _shape(self) -> tuple[int, ...]:
         if hasattr(self.inner, "batch_shape") and hasattr(self.inner, "event_shape"):
             return (*self.inner.batch_shape, *self.inner.event_shape)
-        return jax.eval_shape(self._one, jax.random.key(0)).shape
+        return jax.eval_shape(lambda: self._one(jax.random.key(0))).shape
 
     def _accept(self, name: str, x: Data) -> Array:
         x = as_data(name, x)
         if hasattr(self.inner, "batch_shape") and np.prod(self._shape()) > 1:
             self._check_shape(name, x)
         if not is_traced(x) and np.isnan(gaps := np.asarray(x)).any():
-            terms = jax.eval_shape(self._log_prob, x)
+            terms = self._term_shape(x)
             rows = np.isnan(gaps).reshape(terms.size, -1) if self._aligned(terms, x) else None
             if rows is None or (rows.any(1) != rows.all(1)).any():
                 raise ValueError(
@@ -51,12 +51,16 @@ class Foreign(Distribution):
     def _log_prob(self, x: Array) -> Array:
         return jnp.asarray(self.inner.log_prob(x.astype(int) if self._discrete() else x))
 
+    def _term_shape(self, x: Array) -> Any:
+        # A lambda, because JAX would compare a bound method's arrays to find it in its cache.
+        return jax.eval_shape(lambda x: self._log_prob(x), x)
+
     @staticmethod
     def _aligned(terms: Any, x: Array) -> bool:
         return terms.shape == x.shape[: terms.ndim]
 
     def _terms(self, x: Array) -> Array:
-        shape = jax.eval_shape(self._log_prob, x)
+        shape = self._term_shape(x)
         if not self._aligned(shape, x):
             return self._log_prob(x)
         # A gap is filled with the first observed row, which lies in the support, then dropped.

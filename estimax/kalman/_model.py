@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from estimax._checks.arrays import all_finite, cast, common_dtype, is_traced
+from estimax._checks.arrays import all_finite, cast, common_dtype, has_infinity, is_traced
 from estimax._checks.covariance import as_covariance, is_covariance, or_identity
 from estimax._linalg import noise
 from estimax._linalg.belief import Belief, believe
@@ -194,7 +194,7 @@ class StateSpace(Sequential):
         R = model.R if model.R.ndim < 2 else noise.dense(model.R, self.channels)
         fields |= {"y": y, "H": model.H, "R": R} | ({} if model.d is None else {"d": model.d})
         status = first_failure(
-            (~sound | jnp.isinf(y).any(), Status.INVALID_INPUT), (~settles, Status.UNSTABLE)
+            (~sound | has_infinity(y), Status.INVALID_INPUT), (~settles, Status.UNSTABLE)
         )
         return assemble(fields, model.m0, P0, directions), status
 

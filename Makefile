@@ -1,0 +1,38 @@
+# Every target sets up its own environment in $(VENV). Choose the interpreter with PYTHON=.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile -q
+
+.PHONY: demo test test-slow lint check bench reference
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra that has been installed.
+.PRECIOUS: $(VENV)/%.stamp
+$(VENV)/%.stamp: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+demo: $(VENV)/plot.stamp
+	$(BIN)/python -m examples.nile
+
+test: $(VENV)/test.stamp
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/dev.stamp
+	$(PYTEST) -m slow
+
+lint: $(VENV)/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+check: lint test test-slow
+
+bench: $(VENV)/bench.stamp
+	$(BIN)/python -m benchmarks $(ROWS)
+
+reference: $(VENV)/plot.stamp
+	$(BIN)/python -m docs.make_reference

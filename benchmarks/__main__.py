@@ -1,0 +1,44 @@
+"""Print the benchmark tables as Markdown. Each line of the second runs in a fresh process."""
+
+import platform
+import subprocess
+import sys
+
+import jax
+
+from benchmarks import scale
+
+jax.config.update("jax_enable_x64", True)
+
+FILTERS = ["constant", "varying", "gradient", "gradient_varying", "smoother", "batch", "batch_gradient", "large", "large_gradient"]
+FITS = ["noise", "curves", "levinson"]
+
+
+def main(names):
+    if unknown := set(names) - {*FILTERS, *FITS, *scale.CASES}:
+        raise SystemExit(
+            f"Unknown rows {sorted(unknown)}; choose from {[*FILTERS, *FITS, *scale.CASES]}."
+        )
+    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.default_backend()}\n")
+    if rows := [name for name in names if name not in scale.CASES]:
+        from benchmarks import filters, fits, harness
+
+        print(
+            "| workload | library | ms | speed-up | target | compile, s | MB |\n" + "|---" * 7 + "|"
+        )
+        for name in rows:
+            row = getattr(filters if name in FILTERS else fits, name)()
+            print(*harness.measure(row), sep="\n", flush=True)
+    if cases := [name for name in names if name in scale.CASES]:
+        print(
+            "\n| workload | size | first call, s | warm, ms | peak MB |\n" + "|---" * 5 + "|",
+            flush=True,
+        )
+        for name in cases:
+            for divisor in (10, 1):
+                command = [sys.executable, "-m", "benchmarks.scale", name, str(divisor)]
+                subprocess.run(command, check=True, timeout=600)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or [*FILTERS, *FITS, *scale.CASES])

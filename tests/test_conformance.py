@@ -1,0 +1,59 @@
+"""The rules that every estimator keeps. A new estimator joins by a line in `estimators.py`."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import estimax as ex
+from tests.estimators import CASES
+from tests.helpers import close, slow
+
+QUICK = ("least_squares", "mle", "wiener.smooth", "kalman.forecast models.level")
+NAMES = [name if name in QUICK else pytest.param(name, marks=slow) for name in CASES]
+STEP = 1e-4
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_jit_vmap_and_grad_in_both_precisions(name):
+    estimator, summary = CASES[name]
+    function = lambda s: (summary(result := estimator(s)), result)
+    run = jax.jit(jax.vmap(jax.value_and_grad(function, has_aux=True)))
+    (values, result), slopes = run(jnp.array([1, 1 - STEP, 1 + STEP]))
+    assert np.all(getattr(result, "ok", True))
+    difference = (values[2] - values[1]) / (2 * STEP)
+    assert abs(slopes[0] - difference) <= 1e-5 * max(abs(difference), 1)
+    if hasattr(result, "ok"):
+        assert "status: OK" in str(result) and len(result.to_dataframe()) % 3 == 0
+
+    with jax.enable_x64(False):
+        points = jnp.ones(3)
+        (rough, result), rough_slopes = jax.device_get(run(points))
+    assert rough.dtype == np.float32 and np.all(getattr(result, "ok", True))
+    close(np.array([rough[0], rough_slopes[0]]), np.array([values[0], slopes[0]]), 2e-3)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_lowers_for_cuda_at_full_precision_without_callbacks(name, float32):
+    estimator, summary = CASES[name]
+    function = jax.jit(jax.value_and_grad(lambda s: summary(estimator(s))))
+    text = jax.export.export(function, platforms=["cuda"])(jnp.ones(())).mlir_module()
+    assert not re.search(r"custom_call @\w*callback", text)
+    for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
+        assert "HIGHEST" in product
+
+
+def test_every_public_function_has_a_case():
+    modules = {"": ex} | {
+        f"{name}.": getattr(ex, name) for name in ("bayes", "kalman", "linear", "models", "wiener")
+    }
+    is_function = lambda x: callable(x) and not isinstance(x, type)
+    public = {
+        prefix + name
+        for prefix, m in modules.items()
+        for name in m.__all__
+        if is_function(getattr(m, name))
+    }
+    assert public == {name for key in CASES for name in key.split()}

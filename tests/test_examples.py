@@ -1,0 +1,67 @@
+"""Each example runs, in the precision that it runs in for a user, and shows what it claims."""
+
+import importlib
+
+import jax
+import numpy as np
+import pytest
+
+from tests.helpers import close, slow
+
+pytestmark = slow
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.setenv("ESTIMAX_OUTPUT", str(tmp_path))
+
+    def main(name, *arguments):
+        with jax.enable_x64(name == "co2"):
+            return jax.device_get(importlib.import_module(f"examples.{name}").main(*arguments))
+
+    return main
+
+
+def test_nile(run, tmp_path):
+    fit, fits = run("nile")
+    close(fit.value, {"Q": [[1469.18]], "R": [[15098.5]]}, 1e-4)
+    assert (
+        fits.ok.all()
+        and abs(fits.value["R"].std() / 2571.4 - 1) < 0.1
+        and (tmp_path / "nile.png").exists()
+    )
+
+
+def test_errors_against_bounds(run):
+    ratios = run("tone_threshold")
+    assert ratios[0] > 10
+    close(ratios[-4:], 1, 0.1)
+    close(run("radar_delay"), 1, 0.15)
+    close(run("range_bearing"), 1, 0.1)
+
+
+def test_classical(run):
+    close(run("sensor_placement")[-1], 0.25, 1e-3)
+    close(run("fir_identification").value, [1, -0.6, 0.3, 0.1], 0.03)
+    close(np.sort(run("separate_tones").value["frequency"]), [0.1, 0.3, 0.311], 0.005)
+
+
+def test_bayes_and_wiener(run):
+    close(run("skewed_posterior").median["rate"], 1.67834699 / 2, 1e-4)
+    close(*run("wiener_denoising"), 1e-4)
+    assert run("sunspots") >= 0.8
+
+
+def test_co2(run):
+    assert run("co2").ok
+
+
+@pytest.mark.parametrize("name", [None, "comma2k19", "visnjan_car"])
+def test_drives(run, request, name):
+    folder = name and request.getfixturevalue("data") / "tracking" / name
+    scores = run("gnss_noise", folder)
+    assert scores[1][1] > max(scores[0.01][1], scores[100][1])
+    if name != "visnjan_car":
+        assert scores[1][0] < min(scores[0.01][0], scores[100][0])
+        alone, fused = run("fusion", folder)
+        assert fused < alone / 2
