@@ -59,6 +59,11 @@ def solve_lower(lower: Matrix, b: Array) -> Array:
     return loop(len(lower), substitute, columns).reshape(b.shape)
 
 
+def solve_upper(upper: Matrix, b: Array) -> Array:
+    """Back substitution."""
+    return solve_lower(upper[::-1, ::-1], b[::-1])[::-1]
+
+
 def solve(a: Matrix, b: Matrix) -> Matrix:
     """Gauss-Jordan elimination with partial pivoting."""
     size = len(a)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from estimax._linalg import columns
 from estimax._linalg.conditioning import with_infinities
 from estimax._linalg.derivatives import pin
 from estimax._linalg.factor import cholesky, solve_lower
@@ -92,7 +93,8 @@ class Information(NamedTuple):
             self._replace(values=lax.stop_gradient(self.values)), prefer, ordered
         )
         spare = jnp.diag((~kept).astype(basis.dtype))
-        lower = cholesky(self.along(basis).matrix + spare)
+        unit = columns.gram_along(self.values, basis) if self.factored else self.along(basis).matrix
+        lower = cholesky(unit + spare)
         root = adjoint(solve_lower(lower, adjoint(basis)))
         return Inverse(
             root, null, indefinite, log_det + 2 * jnp.log(diagonal(lower)).sum(), spare_basis
@@ -132,8 +134,12 @@ def _reveal(information: Information, prefer: Vector | None, ordered: bool) -> t
     values, factored = information
     size = values.shape[1]
     if factored:
-        scale = or_one(norm(values))
         threshold = (8 * eps(values)) ** 2 * size * max(len(values) / 100, 1) ** 0.5
+        if size <= columns.FEW < len(values) / 2:
+            peaks = [or_one(jnp.abs(column).max()) for column in values.T]
+            short = columns.reduce([column / peak for column, peak in zip(values.T, peaks, strict=True)])
+            values = short.T * jnp.stack(peaks)[None]
+        scale = or_one(norm(values))
         values = values / scale[None]
         if len(values) > size and values.size > _GRAM_SCHMIDT_WORK:
             values = jnp.linalg.qr(values, mode="r")
@@ -182,7 +188,7 @@ def regress(design: Matrix, y: Array, ordered: bool = False) -> tuple[Vector, In
     """
     inverse = Information(design, factored=True).invert(ordered=ordered)
     orthonormal = mm(design, inverse.root)
-    columns = y.reshape(len(y), -1)
-    solution = mm(inverse.root, mm(adjoint(orthonormal), columns))
-    solution += mm(inverse.root, mm(adjoint(orthonormal), columns - mm(design, solution)))
+    sides = y.reshape(len(y), -1)
+    solution = mm(inverse.root, mm(adjoint(orthonormal), sides))
+    solution += mm(inverse.root, mm(adjoint(orthonormal), sides - mm(design, solution)))
     return solution.reshape(-1, *y.shape[1:]), inverse

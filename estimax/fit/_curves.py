@@ -108,10 +108,11 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
         noise = or_identity(curve.noise, valid)
     if curve.loss_scale is not None:
         valid &= curve.loss_scale > 0
-    white, y = whitener(noise, seen).apply, jnp.where(seen, y, 0)
+    white = whitener(noise, seen).apply if known else lambda x: jnp.where(seen, x, 0)
+    y = jnp.where(seen, y, 0)
     parts = 2 if jnp.iscomplexobj(y) else 1
     observed = jnp.tile(seen, parts)
-    count = observed.sum().astype(layout.flat.dtype)
+    count = observed.sum(dtype=jnp.int32).astype(layout.flat.dtype)
     spare = count - len(layout.flat)
     rounding = eps(y) * norm(_as_real(white(y)))
 

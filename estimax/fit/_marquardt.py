@@ -13,10 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from estimax._checks.arrays import all_finite
-from estimax._linalg.factor import solve_lower, triangularize
-from estimax._linalg.small import abs2, eps, mv, norm, or_one
+from estimax._linalg import columns
+from estimax._linalg.factor import solve_lower, solve_upper
+from estimax._linalg.small import abs2, eps, norm, or_one
 from estimax._types import Matrix, Scalar, Vector
 from estimax.fit._loop import Search, begin, iterate, outcome, snap, tolerances
+from estimax.fit._sprint import sprint
 from estimax.params._layout import Layout
 
 
@@ -33,15 +35,9 @@ class Memory(NamedTuple):
 def _damped(lower: Matrix, projected: Vector, ridge: Vector) -> tuple[Matrix, Vector]:
     """The factor and the reduced residual with rows `ridge` appended to the Jacobian."""
     p = len(ridge)
-    rows = jnp.concatenate([lower, projected[None]])
-    both = triangularize(
-        jnp.concatenate([rows, jnp.eye(p + 1, p, dtype=ridge.dtype) * ridge[None]], 1)
-    )
+    extra = jnp.eye(p + 1, p, dtype=ridge.dtype) * ridge[None]
+    both = columns.reduce([jnp.concatenate([row, extra[j]]) for j, row in enumerate([*lower, projected])])
     return both[:p, :p], both[p, :p]
-
-
-def _back_substitute(lower: Matrix, b: Vector) -> Vector:
-    return solve_lower(lower.T[::-1, ::-1], b[::-1])[::-1]
 
 
 def marquardt(
@@ -64,48 +60,52 @@ def marquardt(
     (tight, loose), p, tiny = tolerances(start), len(start), eps(start)
     at = lambda u: residual(layout.decode(u))
 
-    def linearise(u: Vector) -> tuple[Vector, Matrix, Vector]:
-        """The residual, its slopes as rows, and the curvature that the chart adds near a limit."""
-        flat, axes = layout.decode(u), jnp.eye(p, dtype=u.dtype)
-        r, slopes = jax.vmap(lambda d: jax.jvp(at, (u,), (d,)), out_axes=(None, 0))(axes)
+    def bend(u: Vector, r: Vector) -> Vector:
+        """The curvature that the chart adds, which is all there is near a limit."""
         if not layout.restricted:
-            return r, slopes, jnp.zeros_like(u)
-        bend = lambda d: jax.jvp(lambda u: jax.jvp(layout.decode, (u,), (d,))[1], (u,), (d,))[1]
-        pull = jax.vmap(lambda d: (r * jax.jvp(residual, (flat,), (bend(d),))[1]).sum())(axes)
-        return r, slopes, jnp.where(jnp.abs(pull) > abs2(slopes).sum(1) / 4, pull, 0)
+            return jnp.zeros_like(u)
+        second = lambda d: jax.jvp(lambda u: jax.jvp(layout.decode, (u,), (d,))[1], (u,), (d,))[1]
+        pull = lambda d: (r * jax.jvp(residual, (layout.decode(u),), (second(d),))[1]).sum()
+        return jax.vmap(pull)(jnp.eye(p, dtype=u.dtype))
 
     def step(search: Search) -> Search:
         u, past = search.u, search.memory
-        r, slopes, bending = linearise(u)
-        lengths = jnp.sqrt(abs2(slopes).sum(1) + jnp.abs(bending))
+        r, slopes = columns.slopes(at, u)
+        both = columns.reduce([*slopes, r])
+        squares, bending = abs2(both[:p]).sum(1), bend(u, r)
+        bending = jnp.where(jnp.abs(bending) > squares / 4, bending, 0)
+        lengths = jnp.sqrt(squares + jnp.abs(bending))
         scale = or_one(jnp.maximum(lengths, past.scale))
-        both = triangularize(jnp.concatenate([slopes / scale[:, None], r[None]]))
-        lower, projected, value = both[:p, :p], both[p, :p], abs2(r).sum() / 2
+        lower, projected, value = both[:p, :p] / scale[:, None], both[p, :p], abs2(r).sum() / 2
         finite, size = all_finite(both), unit(value)
         floor = jnp.hypot(jnp.sqrt(jnp.abs(bending)), 64 * tiny * or_one(lengths)) / scale
         damping = past.damping if damped else 0
-        ridges = jnp.stack([floor, jnp.sqrt(floor**2 + damping)])
-        factors, pulls = jax.vmap(_damped, (None, None, 0))(lower, projected, ridges)
-        full, move = -jax.vmap(_back_substitute)(factors, pulls)
+        ridge = jnp.sqrt(floor**2 + damping)
+        whole, towards = _damped(lower, projected, floor)
+        factor, pull = _damped(lower, projected, ridge) if damped else (whole, towards)
+        full, move = -solve_upper(whole.T, towards), -solve_upper(factor.T, pull)
 
-        reach = norm(pulls[0])
+        reach = norm(towards)
         decrement = reach / jnp.sqrt(size)
         # On a limit that it ought to leave, a coordinate has no slope: push it off.
-        trapped = -bending > 1e3 * abs2(slopes).sum(1)
+        trapped = -bending > 1e3 * squares
         noise = rounding + 4 * tiny * norm(lengths * u)
         close = (decrement < loose) | (reach <= 8 * noise)
         converged = (
-            (decrement <= tight) | (reach <= noise) | (close & (decrement >= past.decrement))
+            (decrement <= 4 * tight) | (reach <= noise) | (close & (decrement >= past.decrement))
         )
+        # The step about to be taken will shrink the distance as much as the last one did.
+        converged |= jnp.isfinite(past.decrement) & (decrement**2 <= 4 * tight * past.decrement) & close
         converged &= ~trapped.any()
         kick = jnp.where(trapped, jnp.sqrt(value / (1 + past.damping) / or_one(-bending)) / 4, 0)
 
-        predicted = (abs2(pulls[1]).sum() + abs2(ridges[1] * move).sum()) / 2
+        predicted = (abs2(pull).sum() + abs2(ridge * move).sum()) / 2
         straight = jnp.array(True)
         if damped:
             along = lambda u: jax.jvp(at, (u,), (move / scale,))[1]
-            turn = mv(slopes, jax.jvp(along, (u,), (move / scale,))[1]) / scale
-            turn = -_back_substitute(factors[1], solve_lower(factors[1], turn))
+            second = jax.jvp(along, (u,), (move / scale,))[1]
+            turn = jnp.stack([(slope * second).sum() for slope in slopes]) / scale
+            turn = -solve_upper(factor.T, solve_lower(factor, turn))
             turn = jnp.where(all_finite(turn) & ~close, turn, 0)
             straight = 2 * norm(turn) <= 0.75 * norm(move)
             move = move + turn / 2
@@ -118,7 +118,7 @@ def marquardt(
             fall > jnp.where(predicted < slack, -slack, predicted / 1e4)
         )
         quality = jnp.where(predicted < slack, 1, jnp.minimum(fall / or_one(predicted), 1))
-        relief = jnp.maximum(1 - (2 * quality - 1) ** 3, 1 / 3)
+        relief = jnp.maximum(1 - (2 * quality - 1) ** 3, jnp.where(decrement < 2, 1e-2, 1 / 3))
         following = jnp.where(
             accept,
             past.damping * relief,
@@ -134,7 +134,7 @@ def marquardt(
             jnp.where(accept, 2, 2 * past.growth),
             jnp.maximum(lengths, past.scale) * jnp.where(accept, 0.5, 1),
             jnp.where(accept & (past.damping < 1), decrement, jnp.inf),
-            (abs2(slopes).sum(1) + bending) / size,
+            (squares + bending) / size,
         )
         status = outcome(finite, converged, stuck, search.steps + 1 >= max_steps)
         return Search(jnp.where(finite, target, u), search.edge, search.steps + 1, status, memory)
@@ -143,6 +143,10 @@ def marquardt(
         return jnp.full((), value, start.dtype)
 
     zero = jnp.zeros_like(start)
-    end = iterate(step, begin(start, Memory(scalar(1e-3), scalar(2), zero, scalar(jnp.inf), zero)))
+    first = begin(start, Memory(scalar(1e-3), scalar(2), zero, scalar(jnp.inf), zero))
+    if damped and p <= columns.FEW and not layout.restricted:
+        start, steps = sprint(at, start, max_steps, unit)
+        first = first._replace(u=start, steps=steps)
+    end = iterate(step, first)
     u, edge = snap(layout, end.u, end.memory.curvature)
     return end._replace(u=u, edge=edge)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from estimax._checks.arrays import all_finite
+from estimax._linalg.columns import slopes
 from estimax._linalg.information import Information, Inverse
 from estimax._linalg.small import abs2, or_one
 from estimax._types import Integer, Scalar, Vector
@@ -58,8 +59,8 @@ def conclude(
     `variance` is that of the residuals.
     """
     scalars, zero = chart(layout, search.u, search.edge), jnp.zeros_like(search.u)
-    jacobian = jax.jacfwd(lambda z: residual(scalars(z)))(zero)
-    finite = all_finite(jacobian)
+    jacobian = jnp.stack(slopes(lambda z: residual(scalars(z)), zero)[1], 1)
+    finite = all_finite(jacobian.sum())
     information = Information(jnp.where(finite, jacobian, 0), factored=True)
     if layout.restricted:
         # The errors of parameters on a limit are reckoned in units of log-likelihood.

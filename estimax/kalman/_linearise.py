@@ -9,7 +9,7 @@ from jax import Array
 
 from estimax._linalg.belief import Belief
 from estimax._linalg.derivatives import pin
-from estimax._linalg.factor import cholesky, solve_lower, triangularize
+from estimax._linalg.factor import cholesky, solve_lower, solve_upper, triangularize
 from estimax._linalg.small import diagonal, gram, mm, outer, symmetric
 from estimax._types import Matrix, Vector
 
@@ -55,5 +55,5 @@ def unscented(
     bends, rises = (up + down) / 2, (up - down) / (2 * spread**0.5)
     shift = bends.sum(0) / spread
     upper = mm(regular, correction).T
-    slope = solve_lower(upper[::-1, ::-1], rises[::-1])[::-1].T
+    slope = solve_upper(upper, rises).T
     return centre + shift, slope, gram(bends.T) / spread + (beta - alpha**2) * outer(shift, shift)

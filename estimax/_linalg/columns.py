@@ -1,0 +1,59 @@
+"""Tall matrices with few columns, held as one array for each column.
+
+Under `vmap`, XLA fuses a product and a sum over whole columns several times better than the same
+work on slices of a matrix.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from estimax._linalg.factor import triangularize
+from estimax._linalg.small import adjoint, gram, mm, or_one
+from estimax._types import Matrix, Vector
+
+FEW = 4
+
+
+def slopes(function: Callable[[Vector], Vector], at: Vector) -> tuple[Vector, list[Vector]]:
+    """A function's value, and the columns of its Jacobian."""
+    value, linear = jax.linearize(function, at)
+    axes = jnp.eye(len(at), dtype=at.dtype)
+    return value, [linear(axis) for axis in axes] if len(at) <= FEW else list(jax.vmap(linear)(axes))
+
+
+def reduce(columns: Sequence[Vector]) -> Matrix:
+    """Rᵀ of the QR factorisation, by modified Gram-Schmidt. Not differentiable."""
+    if len(columns) > FEW + 1:
+        return triangularize(jnp.stack(columns))
+    rest, factor = list(columns), []
+    for j in range(len(columns)):
+        pivot, *rest = rest
+        dots = [(pivot.conj() * column).sum() for column in (pivot, *rest)]
+        square = or_one(dots[0].real)
+        rest = [column - dot / square * pivot for column, dot in zip(rest, dots[1:], strict=True)]
+        factor.append(jnp.stack([0 * dots[0]] * j + dots) / jnp.sqrt(square))
+    return jnp.stack(factor, 1)
+
+
+def gram_along(tall: Matrix, basis: Matrix) -> Matrix:
+    """(tall basis)ᴴ (tall basis)."""
+    size = tall.shape[1]
+    if size > FEW or len(tall) <= 2 * FEW:
+        return gram(adjoint(mm(tall, basis)))
+    return products([sum(tall[:, k] * basis[k, j] for k in range(size)) for j in range(size)])
+
+
+def products(columns: Sequence[Any], one_pass: bool = False) -> Matrix:
+    """The inner product of every pair of columns. `one_pass` is faster, but slow to differentiate."""
+    size = range(len(columns))
+    terms = {(i, j): columns[i].conj() * columns[j] for i in size for j in range(i + 1)}
+    if one_pass:
+        zeros = {pair: jnp.zeros((), x.dtype) for pair, x in terms.items()}
+        lower = lax.reduce(terms, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (0,))
+    else:
+        lower = {pair: x.sum() for pair, x in terms.items()}
+    return jnp.array([[lower[i, j] if j <= i else lower[j, i].conj() for j in size] for i in size])
