@@ -10,7 +10,17 @@ from benchmarks import scale
 
 jax.config.update("jax_enable_x64", True)
 
-FILTERS = ["constant", "varying", "gradient", "gradient_varying", "smoother", "batch", "batch_gradient", "large", "large_gradient"]
+FILTERS = [
+    "constant",
+    "varying",
+    "gradient",
+    "gradient_varying",
+    "smoother",
+    "batch",
+    "batch_gradient",
+    "large",
+    "large_gradient",
+]
 FITS = ["noise", "curves", "levinson"]
 
 

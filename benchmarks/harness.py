@@ -51,7 +51,7 @@ def timed(run):
 
 
 def measure(row, rounds=9, budget=2.0):
-    """Markdown lines. Each time is the best of `rounds`, or of as many as fit in `budget` seconds."""
+    """Markdown lines. Each time is the best of `rounds`, or of those within `budget` seconds."""
     first = [timed(contender.run) for contender in row.contenders]
     for contender, (_, answer) in zip(row.contenders[1:], first[1:], strict=True):
         error = (row.error or largest_error)(first[0][1], answer)

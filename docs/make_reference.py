@@ -10,8 +10,8 @@ import estimax as ex
 HEADER = """# API reference
 
 Generated from the docstrings by `make reference`. The examples assume `import estimax as ex`,
-`jax`, `jax.numpy as jnp` and `numpy as np`, and show three decimals. Every result also has `status`,
-`ok`, `check()` and `to_dataframe()`; see [conventions](conventions.md).
+`jax`, `jax.numpy as jnp` and `numpy as np`, and show three decimals. Every result also has
+`status`, `ok`, `check()` and `to_dataframe()`; see [conventions](conventions.md).
 """
 
 

@@ -46,6 +46,9 @@ def map_chunks(
         ys = run(folded)
     else:
         split = PartitionSpec("batch")
-        ys = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(folded)
-        ys = lax.with_sharding_constraint(ys, NamedSharding(mesh, PartitionSpec()))
+        with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+            ys = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
+                folded
+            )
+            ys = lax.with_sharding_constraint(ys, NamedSharding(mesh, PartitionSpec()))
     return jax.tree.map(lambda y: y.reshape(devices * chunks * width, *y.shape[2:])[:size], ys)

@@ -63,9 +63,7 @@ def main(folder=None):
         "GNSS, wheels and gyro": (t, ex.kalman.filter(model, y).check().mean),
     }
     ax, worst = pyplot.subplots(figsize=(7, 4), layout="constrained")[1], []
-    print(
-        f"{'error against the reference, m':30}{'RMS with fixes':>16}{'RMS in outage':>15}{'worst':>8}"
-    )
+    print(f"{'error, m':30}{'RMS with fixes':>16}{'RMS in outage':>15}{'worst':>8}")
     for name, (times, mean) in tracks.items():
         reference = np.stack(
             [np.interp(times, drive["reference"][0], axis) for axis in drive["reference"][1].T], 1

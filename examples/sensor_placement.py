@@ -29,9 +29,7 @@ def main():
         return (carry[0] + updates, state), loss
 
     (angles, _), losses = jax.lax.scan(step, (start, optimizer.init(start)), length=200)
-    print(
-        f"Mean squared error bound: {losses[0]:.3f} before, {losses[-1]:.3f} after (the least is 0.25)"
-    )
+    print(f"MSE bound: {losses[0]:.3f} before, {losses[-1]:.3f} after (the least is 0.25)")
     ax = None
     for label, layout, colour in (("start", start, "C1"), ("optimised", angles, "C0")):
         ax = ex.plot.ellipse(

@@ -17,7 +17,7 @@ STEP = 1e-4
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_jit_vmap_and_grad_in_both_precisions(name):
+def test_jit_vmap_and_grad_in_both_precisions_and_cuda_export(name):
     estimator, summary = CASES[name]
     function = lambda s: (summary(result := estimator(s)), result)
     run = jax.jit(jax.vmap(jax.value_and_grad(function, has_aux=True)))
@@ -31,15 +31,12 @@ def test_jit_vmap_and_grad_in_both_precisions(name):
     with jax.enable_x64(False):
         points = jnp.ones(3)
         (rough, result), rough_slopes = jax.device_get(run(points))
+        text = jax.export.export(jax.jit(lambda s: jax.tree.leaves(run(s))), platforms=["cuda"])(
+            points
+        ).mlir_module()
     assert rough.dtype == np.float32 and np.all(getattr(result, "ok", True))
     close(np.array([rough[0], rough_slopes[0]]), np.array([values[0], slopes[0]]), 2e-3)
 
-
-@pytest.mark.parametrize("name", NAMES)
-def test_lowers_for_cuda_at_full_precision_without_callbacks(name, float32):
-    estimator, summary = CASES[name]
-    function = jax.jit(jax.value_and_grad(lambda s: summary(estimator(s))))
-    text = jax.export.export(function, platforms=["cuda"])(jnp.ones(())).mlir_module()
     assert not re.search(r"custom_call @\w*callback", text)
     for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
         assert "HIGHEST" in product

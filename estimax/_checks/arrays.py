@@ -41,7 +41,7 @@ def first_position(mask: Any) -> str:
 
 def _to_numpy(name: str, value: Any) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:
         array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
     except ValueError as error:
@@ -73,9 +73,14 @@ def _warn_if_rounded(name: str, exact: np.ndarray, rounded: np.ndarray) -> None:
 
 
 def as_array(
-    name: str, value: Data, *, missing: bool = False, allow_complex: bool = False,
-    infinite: bool = False, measured: bool = False,
-) -> Array:  # fmt: skip
+    name: str,
+    value: Data,
+    *,
+    missing: bool = False,
+    allow_complex: bool = False,
+    infinite: bool = False,
+    measured: bool = False,
+) -> Array:
     """A floating-point array.
 
     `missing` allows NaN, and `infinite` infinities. Both `missing` and `measured` mark values

@@ -19,9 +19,14 @@ def _slack(cov: Any) -> tuple[float, float]:
 
 
 def as_covariance(
-    name: str, value: Data, size: int | None = None, *, per_step: bool = False,
-    definite: bool = False, allow_complex: bool = False,
-) -> Array:  # fmt: skip
+    name: str,
+    value: Data,
+    size: int | None = None,
+    *,
+    per_step: bool = False,
+    definite: bool = False,
+    allow_complex: bool = False,
+) -> Array:
     """A variance, a vector of variances or a matrix; with `per_step`, also a stack of matrices."""
     cov = as_array(name, value, allow_complex=allow_complex)
     sides = set(cov.shape[-2:])

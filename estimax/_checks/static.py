@@ -5,11 +5,12 @@ return the old answer, and a lambda written anew for each call would compile eve
 function is keyed by its code and by the values that it captures.
 """
 
+import argparse
 import functools
 import hashlib
 import sys
 import types
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -23,6 +24,12 @@ def _is_library(module: str | None) -> bool:
     path = getattr(sys.modules.get(module or ""), "__file__", None) or ""
     root = (module or "").split(".")[0]
     return root == "estimax" or root in sys.stdlib_module_names or "-packages" in path
+
+
+def _is_own_namespace(value: Any) -> bool:
+    if isinstance(value, types.ModuleType):
+        return not _is_library(value.__name__)
+    return isinstance(value, type) and not _is_library(value.__module__)
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
@@ -40,12 +47,15 @@ def _captured(function: types.FunctionType) -> list[Any]:
         except ValueError:  # a variable that has not been assigned yet
             values.append(None)
     if not _is_library(function.__module__):
-        scope = function.__globals__
-        values += [scope[name] for name in _names(function.__code__) if name in scope]
+        names, scope = list(_names(function.__code__)), function.__globals__
+        values += [scope[name] for name in names if name in scope]
+        # Settings kept on the user's own modules and classes count too.
+        for holder in [value for value in values if _is_own_namespace(value)]:
+            values += [vars(holder)[name] for name in names if name in vars(holder)]
     return values
 
 
-def _fingerprint(value: Any, seen: dict[int, tuple[int, Any]], depth: int = 0) -> Hashable:
+def _fingerprint(value: Any, seen: dict[int, tuple[int, Any]], depth: int = 0) -> Any:
     if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
         return type(value), repr(value)
     if id(value) in seen:
@@ -71,9 +81,13 @@ def _fingerprint(value: Any, seen: dict[int, tuple[int, Any]], depth: int = 0) -
         return type(value), inner(value), inner(value.values())
     if hasattr(value, "to_numpy") and hasattr(value, "shape"):
         return inner([np.asarray(value.to_numpy()), *getattr(value, "columns", ())])
-    own = isinstance(value, eqx.Module) or not _is_library(type(value).__module__)
-    if own and hasattr(value, "__dict__"):
+    if isinstance(value, eqx.Module | types.SimpleNamespace | argparse.Namespace):
         return type(value), inner([vars(value)])
+    if _is_own_namespace(type(value)) and hasattr(value, "__dict__"):
+        shared = [
+            x for name, x in vars(type(value)).items() if name == "__call__" or name[:2] != "__"
+        ]
+        return type(value), inner([vars(value), shared])
     return id(value)
 
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from estimax._linalg.factor import triangularize
 from estimax._linalg.small import adjoint, gram, mm, or_one
@@ -22,7 +21,9 @@ def slopes(function: Callable[[Vector], Vector], at: Vector) -> tuple[Vector, li
     """A function's value, and the columns of its Jacobian."""
     value, linear = jax.linearize(function, at)
     axes = jnp.eye(len(at), dtype=at.dtype)
-    return value, [linear(axis) for axis in axes] if len(at) <= FEW else list(jax.vmap(linear)(axes))
+    return value, [linear(axis) for axis in axes] if len(at) <= FEW else list(
+        jax.vmap(linear)(axes)
+    )
 
 
 def reduce(columns: Sequence[Vector]) -> Matrix:
@@ -47,13 +48,8 @@ def gram_along(tall: Matrix, basis: Matrix) -> Matrix:
     return products([sum(tall[:, k] * basis[k, j] for k in range(size)) for j in range(size)])
 
 
-def products(columns: Sequence[Any], one_pass: bool = False) -> Matrix:
-    """The inner product of every pair of columns. `one_pass` is faster, but slow to differentiate."""
+def products(columns: Sequence[Any]) -> Matrix:
+    """The inner product of every pair of columns."""
     size = range(len(columns))
-    terms = {(i, j): columns[i].conj() * columns[j] for i in size for j in range(i + 1)}
-    if one_pass:
-        zeros = {pair: jnp.zeros((), x.dtype) for pair, x in terms.items()}
-        lower = lax.reduce(terms, zeros, lambda a, b: jax.tree.map(jnp.add, a, b), (0,))
-    else:
-        lower = {pair: x.sum() for pair, x in terms.items()}
+    lower = {(i, j): (columns[i].conj() * columns[j]).sum() for i in size for j in range(i + 1)}
     return jnp.array([[lower[i, j] if j <= i else lower[j, i].conj() for j in size] for i in size])

@@ -40,8 +40,23 @@ def is_perturbed(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
+def depends(function: Callable[[Array], Array], at: Array) -> bool:
+    """Whether a function's output is connected to its input at all. This only traces it."""
+    found = []
+    probe = jax.custom_jvp(lambda x: x)
+
+    def note(primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Any]:
+        found.append(is_perturbed(tangents[0]))
+        return primals[0], tangents[0]
+
+    probe.defjvp(note, symbolic_zeros=True)
+    jax.eval_shape(lambda: jax.jvp(lambda z: probe(function(z)), (at,), (at,)))
+    return any(found)
+
+
 def sparse_jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
     """`jax.jvp` with respect to the perturbed leaves alone."""
+    structure: Any
     leaves, structure = jax.tree.flatten(primal)
     moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangent)) if is_perturbed(t)}
 

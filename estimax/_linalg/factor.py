@@ -7,7 +7,8 @@ calls running at once can each wait for the other's thread.
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from estimax._linalg.derivatives import divide
@@ -26,9 +27,10 @@ from estimax._linalg.small import (
     put,
     safe_sqrt,
 )
-from estimax._types import Matrix
+from estimax._types import Matrix, Vector
 
 _LAPACK_SIZE = 24
+_JACOBI_SIZE = 4
 
 
 def cholesky(a: Matrix) -> Matrix:
@@ -118,3 +120,30 @@ def triangularize(rows: Matrix) -> Matrix:
 
     empty = jnp.zeros((size, size, *rows.shape[2:]), rows.dtype)
     return loop(size, project, (rows, empty), hot=True)[1].swapaxes(0, 1)
+
+
+def eigh(a: Matrix) -> tuple[Vector, Matrix]:
+    """Eigenvalues, in no order, and eigenvectors of a real symmetric matrix. Jacobi's, if small."""
+    size = len(a)
+    if size > _JACOBI_SIZE:
+        values, vectors = jnp.linalg.eigh(a, symmetrize_input=False)
+        return values, vectors
+    pairs = jnp.array(np.triu_indices(size, 1)).T
+
+    def rotate(step: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        a, vectors = carry
+        i, j = pairs[step % len(pairs)]
+        gap = a[j, j] - a[i, i]
+        tangent = 2 * a[i, j] / or_one(jnp.abs(gap) + jnp.hypot(gap, 2 * a[i, j]))
+        cosine = lax.rsqrt(1 + tangent**2)
+        sine = jnp.where(gap < 0, -tangent, tangent) * cosine
+
+        def turn(x: Matrix) -> Matrix:
+            first, second = cosine * x[i] - sine * x[j], sine * x[i] + cosine * x[j]
+            return put(put(x, i, first), j, second)
+
+        return turn(turn(a).T), turn(vectors)
+
+    sweeps = 1 if size == 2 else 7
+    a, vectors = loop(sweeps * len(pairs), rotate, (a, jnp.eye(size, dtype=a.dtype)))
+    return diagonal(a), vectors.T

@@ -42,7 +42,7 @@ class Inverse(NamedTuple):
     null: Matrix
     indefinite: Flag
     log_det: Scalar  # of the information, where it has full rank
-    spare: Matrix | None = None  # `null` before its rounding-level entries were zeroed
+    spare: Any = None  # `null` before its rounding-level entries were zeroed
 
     @property
     def singular(self) -> Flag:
@@ -137,7 +137,9 @@ def _reveal(information: Information, prefer: Vector | None, ordered: bool) -> t
         threshold = (8 * eps(values)) ** 2 * size * max(len(values) / 100, 1) ** 0.5
         if size <= columns.FEW < len(values) / 2:
             peaks = [or_one(jnp.abs(column).max()) for column in values.T]
-            short = columns.reduce([column / peak for column, peak in zip(values.T, peaks, strict=True)])
+            short = columns.reduce(
+                [column / peak for column, peak in zip(values.T, peaks, strict=True)]
+            )
             values = short.T * jnp.stack(peaks)[None]
         scale = or_one(norm(values))
         values = values / scale[None]
@@ -167,7 +169,7 @@ def _reveal(information: Information, prefer: Vector | None, ordered: bool) -> t
         basis = basis - share[:, None] * pick(chosen, basis)[None]
         return rest, basis, jnp.where(chosen & alive, pivot, pivots)
 
-    start = (rest, jnp.eye(size, dtype=rest.dtype), jnp.zeros_like(scale))
+    start: Any = (rest, jnp.eye(size, dtype=rest.dtype), jnp.zeros_like(scale))
     rest, basis, pivots = loop(size, eliminate, start)
     kept = pivots > 0
     indefinite = jnp.array(False)

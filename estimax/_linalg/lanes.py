@@ -6,6 +6,7 @@ trailing lane axis takes the batch itself, a cache-sized group at a time, and de
 group with `any` and `all`.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,11 @@ def across_lanes(run: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:
 
     @custom_vmap
     def batch(tree: Any) -> Any:
+        specs = (jax.typeof(x).sharding.spec for x in jax.tree.leaves(tree))
+        if split := [spec[0] for spec in specs if spec[0] is not None]:
+            # The batch is sharded over explicit mesh axes; let the compiler place what is inside.
+            whole = lambda tree: _in_groups(run, tree, sys.maxsize)
+            return jax.sharding.auto_axes(whole, out_sharding=jax.P(split[0]))(tree)
         return _in_groups(run, tree, width)
 
     @batch.def_vmap
@@ -45,6 +51,7 @@ def across_lanes(run: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:
 
 
 def _in_groups(run: Callable[[Any], Any], tree: Any, width: int) -> Any:
+    structure: Any
     leaves, structure = jax.tree.flatten(tree)
     size = max(len(x) for x in leaves)
 

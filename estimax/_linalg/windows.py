@@ -64,5 +64,5 @@ def scan(body: Body, carry: Any, xs: Any, reverse: bool = False) -> tuple[Any, A
     length, body = len(jax.tree.leaves(xs)[0]), jax.jit(body)
     shapes = jax.eval_shape(body, carry, read(xs, jnp.int32(0)))[1]
     ys = jax.tree.map(lambda y: jnp.zeros((length, *y.shape), y.dtype), shapes)
-    window = lambda state: scan_window(body, state[0], xs, *state[1:], reverse)
+    window = lambda state: scan_window(body, state[0], xs, state[1], state[2], reverse)
     return lax.while_loop(lambda state: state[2] < length, window, (carry, ys, jnp.int32(0)))[:2]

@@ -101,9 +101,13 @@ def decide(posterior: Any, user_cost: Static) -> Decision:
         or_one(jnp.abs(expected(start + 1) + expected(start - 1) - 2 * expected(start)))
     )
     search = minimise(
-        expected, Layout.around(start), start, terms=1, curvature=curvature,
+        expected,
+        Layout.around(start),
+        start,
+        terms=1,
+        curvature=curvature,
         unit=lambda _: size * (1 if p == 1 else 1e5),
-    ).search  # fmt: skip
+    ).search
     best = lax.stop_gradient(search.u)
     inverse = Information(lax.stop_gradient(curvature(lambda z: best + z, start)), False).invert()
     best = pin(-mv(gram(inverse.root), jax.grad(expected)(best)), best)
@@ -117,9 +121,15 @@ def decide(posterior: Any, user_cost: Static) -> Decision:
 
 
 def risk(
-    estimator: Callable[[Array], Any], model: Model, prior: Any, *, key: Key, trials: int,
-    cost: Callable[[Params, Params], Any] | None = None, like: Data = None,
-) -> Risk:  # fmt: skip
+    estimator: Callable[[Array], Any],
+    model: Model,
+    prior: Any,
+    *,
+    key: Key,
+    trials: int,
+    cost: Callable[[Params, Params], Any] | None = None,
+    like: Data = None,
+) -> Risk:
     """The Bayes risk E[cost(estimator(x), θ)], by simulating θ from the prior and x given θ.
 
     Args:

@@ -147,7 +147,7 @@ def _in_parameter_space(prior: Belief, white: White) -> tuple[Array, ...]:
     return (
         mean,
         cov,
-        evidence + conditioning.gaussian_terms(white.log_det, white.count - (p + 1), circular),
+        evidence + conditioning.gaussian_terms(white.log_det, white.samples - (p + 1), circular),
     )
 
 

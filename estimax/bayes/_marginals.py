@@ -37,7 +37,7 @@ class Integral(NamedTuple):
 
 def from_masses(w: Vector, w_slope: Vector, masses: Vector) -> Marginal:
     """From trapezoid weights on an even grid, with Euler and Maclaurin's correction."""
-    cdf = jnp.cumsum(masses) - masses / 2 - jnp.gradient(masses) / 12
+    cdf = jnp.cumsum(masses) - masses / 2 - jnp.asarray(jnp.gradient(masses)) / 12
     return Marginal(w, w_slope, jnp.clip(cdf, 0, 1), masses)
 
 

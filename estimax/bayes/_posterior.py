@@ -33,9 +33,15 @@ _MOST_NODES = 2**23
 
 
 def posterior(
-    model: Model, prior: Any, data: Data, *, support: Any = None, key: Key | None = None,
-    method: str = "auto", points: int | None = None,
-) -> Posterior:  # fmt: skip
+    model: Model,
+    prior: Any,
+    data: Data,
+    *,
+    support: Any = None,
+    key: Key | None = None,
+    method: str = "auto",
+    points: int | None = None,
+) -> Posterior:
     """p(θ | data) ∝ p(data | θ) p(θ): its mean, median, mode, covariance and evidence.
 
     It finds the mass itself, by climbing from many draws from the prior, and integrates around up
@@ -174,11 +180,26 @@ def _posterior(target: Target, key: Any, method: str, points: int) -> Posterior:
     mean = jnp.where(meanless, jnp.nan, mean)
     cov = jnp.where(unbounded[:, None] & unbounded[None], jnp.inf, cov)
     exists: Array = valid & modes.real[0] & ~improper.any()
-    summaries = void_unless(
-        exists, (mean, median, most_probable(target, modes), safe_sqrt(diagonal(cov)))
-    )
+    summaries = {
+        "mean": mean,
+        "median": median,
+        "mode": most_probable(target, modes),
+        "std": safe_sqrt(diagonal(cov)),
+    }
+    fields = {name: layout.unpack(flat) for name, flat in summaries.items()}
+    fields |= {
+        "cov": cov,
+        "log_evidence": integral.log_evidence,
+        "_marginals": integral.marginals,
+        "_weights": weights,
+    }
     return Posterior(
-        status, *map(layout.unpack, summaries), void_unless(exists, cov), layout.names,  # type: ignore[call-arg]
-        void_unless(exists, integral.log_evidence), integral.error + 16 * eps(mean), integral.ess,
-        layout, target.range, void_unless(exists, integral.marginals), thetas, void_unless(exists, weights),
-    )  # fmt: skip
+        status=status,
+        names=layout.names,
+        error=integral.error + 16 * eps(mean),
+        ess=integral.ess,
+        _layout=layout,
+        _range=target.range,
+        _points=thetas,
+        **void_unless(exists, fields),
+    )

@@ -96,9 +96,15 @@ def importance(target: Target, modes: Modes, key: Key, count: int) -> Integral:
     weights = jax.nn.softmax(mass)
     ess = lax.stop_gradient(1 / (weights**2).sum())
     return _summarise(
-        target, modes, points, weights, log_evidence=logsumexp(mass) - jnp.log(count),
-        error=ess**-0.5, inaccurate=~(ess > max(100, count / 100)), ess=ess,
-    )  # fmt: skip
+        target,
+        modes,
+        points,
+        weights,
+        log_evidence=logsumexp(mass) - jnp.log(count),
+        error=ess**-0.5,
+        inaccurate=~(ess > max(100, count / 100)),
+        ess=ess,
+    )
 
 
 def nuts(target: Target, modes: Modes, key: Key, count: int) -> Integral:
@@ -134,7 +140,12 @@ def nuts(target: Target, modes: Modes, key: Key, count: int) -> Integral:
     weights = jax.nn.softmax(target.differentiable(points, heights) - heights)
     weighted = importance(target, modes, keys[0], count)
     return _summarise(
-        target, modes, points, weights,
+        target,
+        modes,
+        points,
+        weights,
         log_evidence=jnp.where(weighted.inaccurate, jnp.nan, weighted.log_evidence),
-        error=ess**-0.5, inaccurate=~(mixed & (ess > 100) & (divergent.mean() < 0.01)), ess=ess,
-    )  # fmt: skip
+        error=ess**-0.5,
+        inaccurate=~(mixed & (ess > 100) & (divergent.mean() < 0.01)),
+        ess=ess,
+    )

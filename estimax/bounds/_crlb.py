@@ -21,9 +21,13 @@ from estimax.results._status import Status, first_failure, inherited
 
 
 def fisher(
-    model: Model, params: Params, *, like: Data = None, key: Key | None = None,
+    model: Model,
+    params: Params,
+    *,
+    like: Data = None,
+    key: Key | None = None,
     samples: int = SAMPLES,
-) -> Matrix:  # fmt: skip
+) -> Matrix:
     """The expected information E[∇log p ∇log pᵀ] on the free scalars. Arguments are as in `crlb`.
 
     It is NaN, with a warning outside a trace, where `crlb` has no bound to give.
@@ -39,10 +43,15 @@ def fisher(
 
 
 def crlb(
-    model: Model, params: Params, *, like: Data = None, key: Key | None = None,
+    model: Model,
+    params: Params,
+    *,
+    like: Data = None,
+    key: Key | None = None,
     transform: Callable[[Params], Any] | None = None,
-    constraint: Callable[[Params], Any] | None = None, samples: int = SAMPLES,
-) -> Bound:  # fmt: skip
+    constraint: Callable[[Params], Any] | None = None,
+    samples: int = SAMPLES,
+) -> Bound:
     """The least covariance of any unbiased estimator: J U (Uᵀ I U)⁻¹ Uᵀ Jᵀ.
 
     I is the expected information, J the Jacobian of `transform`, and U spans the directions that
@@ -105,9 +114,12 @@ def linearise(
 
 @jax.jit(static_argnames="samples")
 def bound_of(
-    problem: Problem, key: Key | None, transform: Static | None, constraint: Static | None,
+    problem: Problem,
+    key: Key | None,
+    transform: Static | None,
+    constraint: Static | None,
     samples: int,
-) -> Bound:  # fmt: skip
+) -> Bound:
     found, status = _expected(problem, key, samples)
     layout, information = problem.layout, found.information
     if constraint is None:
@@ -125,9 +137,12 @@ def bound_of(
 
 
 def as_bound(
-    layout: Layout, inverse: Inverse, information: Information, status: Integer,
+    layout: Layout,
+    inverse: Inverse,
+    information: Information,
+    status: Integer,
     errors: tuple[Matrix, Vector] | None,
-) -> Bound:  # fmt: skip
+) -> Bound:
     """The result. `errors` are the sampling errors of the information and of the variances."""
     cov, matrix = inverse.cov, information.matrix
     std = safe_sqrt(diagonal(cov))

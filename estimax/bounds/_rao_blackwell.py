@@ -40,10 +40,15 @@ class Improved(Result):
 
 
 def rao_blackwell(
-    estimator: Callable[[Array], Params], data: Data, *, key: Key,
-    sampler: Callable[[Key, Array], Array] | None = None, H: Data = None, noise: Data = 1.0,
+    estimator: Callable[[Array], Params],
+    data: Data,
+    *,
+    key: Key,
+    sampler: Callable[[Key, Array], Array] | None = None,
+    H: Data = None,
+    noise: Data = 1.0,
     samples: int = 1000,
-) -> Improved:  # fmt: skip
+) -> Improved:
     """The conditional mean of an estimator given a sufficient statistic: same bias, less variance.
 
     Args:

@@ -41,9 +41,14 @@ class Sufficiency(Result):
 
 
 def sufficiency_test(
-    model: Model, params: Params, statistic: Callable[[Array], Any], *, key: Key, like: Data = None,
+    model: Model,
+    params: Params,
+    statistic: Callable[[Array], Any],
+    *,
+    key: Key,
+    like: Data = None,
     samples: int = 512,
-) -> Sufficiency:  # fmt: skip
+) -> Sufficiency:
     """Test numerically whether p(x; θ) factors as g(T(x), θ) h(x) (Neyman and Fisher).
 
     If it does, data sets with the same T have the same likelihood ratios. Such pairs come from

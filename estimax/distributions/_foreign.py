@@ -24,7 +24,7 @@ class Foreign(Distribution):
     def _one(self, key: Key) -> Array:
         if not callable(getattr(self.inner, "sample", None)):
             raise ValueError(
-                f"model returned a {type(self.inner).__name__}, which has no sample(key) method."
+                f"A {type(self.inner).__name__} has no sample(key) method to draw with."
             )
         by_name = "seed" in inspect.signature(self.inner.sample).parameters
         return jnp.asarray(self.inner.sample(seed=key) if by_name else self.inner.sample(key))
@@ -83,10 +83,25 @@ class Foreign(Distribution):
     def _valid(self) -> Flag:
         return jnp.array(True)
 
-    def _limits(self) -> tuple[Any, Any]:
+    def _drawable(self) -> bool:
+        """False for an improper distribution, which has a density but no draws."""
+        if not callable(getattr(self.inner, "sample", None)):
+            return False
+        try:
+            jax.eval_shape(lambda: self._one(jax.random.key(0)))
+        except NotImplementedError:
+            return False
+        return True
+
+    def _support(self) -> Any:
+        """What NumPyro declares of each entry, if anything."""
         support = getattr(self.inner, "support", None)
         while hasattr(support, "base_constraint"):
             support = support.base_constraint  # type: ignore[union-attr]
+        return support
+
+    def _limits(self) -> tuple[Any, Any]:
+        support = self._support()
         return getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
 
 

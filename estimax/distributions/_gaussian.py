@@ -11,6 +11,7 @@ from estimax._checks.arrays import all_finite, as_array, as_data, common_dtype
 from estimax._checks.covariance import as_covariance, is_covariance
 from estimax._linalg import noise
 from estimax._linalg.conditioning import gaussian_terms
+from estimax._linalg.derivatives import depends
 from estimax._linalg.information import Information
 from estimax._linalg.small import abs2, adjoint
 from estimax._types import Data, Flag, Key, Mask, Matrix, Vector
@@ -76,10 +77,12 @@ class Gaussian(Distribution):
         circular = jnp.issubdtype(self._dtype(like), jnp.complexfloating)
         moments = lambda z: (self._rows((d := build(z)).mean, like), d.cov)
         mean_slopes, cov_slopes = jax.jacfwd(moments)(at)
-        weight = 2**0.5 if circular else 1.0
+        weight, cov_moves = 2**0.5 if circular else 1.0, depends(lambda z: build(z).cov, at)
 
         def row(observed: Mask, slopes: Matrix) -> Matrix:
             white = noise.whitener(self.cov, observed).apply
+            if not cov_moves:
+                return weight * white(slopes)
             if self.cov.ndim < 2:
                 spread = white(white(jnp.broadcast_to(cov_slopes, slopes.shape)))
             else:

@@ -12,7 +12,7 @@ from estimax._checks.covariance import as_covariance
 from estimax._checks.static import Static
 from estimax._types import Data, Flag, Key, Scalar, Vector
 from estimax.distributions._base import Distribution
-from estimax.distributions._foreign import as_distribution
+from estimax.distributions._foreign import Foreign, as_distribution
 from estimax.distributions._gaussian import Gaussian
 from estimax.distributions._rates import Poisson
 from estimax.params._layout import Layout
@@ -52,6 +52,29 @@ def _is_distribution(node: Any) -> bool:
     return callable(getattr(node, "log_prob", None))
 
 
+def _improper(part: Distribution) -> bool:
+    return isinstance(part, Flat) or (isinstance(part, Foreign) and not part._drawable())
+
+
+def _checked_shape(part: Distribution, proper: bool) -> tuple[int, ...]:
+    """The shape of the parameter that this is a prior for."""
+    foreign = part if isinstance(part, Foreign) else None
+    if isinstance(part, Poisson) or (foreign and foreign._discrete()):
+        raise ValueError("prior is discrete; expected a density over real parameters.")
+    if foreign and getattr(foreign._support(), "event_dim", 0):
+        raise ValueError(
+            "prior ties its entries together, as on a simplex; expected a range for each."
+        )
+    if proper and _improper(part):
+        raise ValueError("prior is improper; expected one that can be drawn from.")
+    if isinstance(part, Gaussian):
+        as_covariance("The prior's cov", part.cov, definite=True)
+        as_array("The prior's mean", part.mean)
+    if foreign and _improper(part) and not hasattr(foreign.inner, "batch_shape"):
+        return ()
+    return part._shape()
+
+
 class Prior(eqx.Module):
     """Independent distributions, one for each leaf of the parameters."""
 
@@ -61,23 +84,18 @@ class Prior(eqx.Module):
     @classmethod
     def of(cls, prior: Any, *others: Any, proper: bool = False) -> "Prior":
         """From a distribution or a pytree of them, in the precision it shares with `others`."""
+        structure: Any
         parts, structure = jax.tree.flatten(prior, _is_distribution)
         if not parts:
-            raise ValueError("prior is empty; expected a distribution, or a pytree of them.")
-        adapted = [as_distribution(part, "prior must be") for part in parts]
-        for part in adapted:
-            if isinstance(part, Poisson) or getattr(part, "_discrete", bool)():
-                raise ValueError("prior is discrete; expected a density over real parameters.")
-            if proper and isinstance(part, Flat):
-                raise ValueError("prior is Flat; expected a proper prior to draw from.")
-            if isinstance(part, Gaussian):
-                as_covariance("The prior's cov", part.cov, definite=True)
-                as_array("The prior's mean", part.mean)
+            raise ValueError(
+                "prior is empty; expected a distribution, Flat(), or a pytree of them."
+            )
+        shapes = [_checked_shape(as_distribution(part, "prior must be"), proper) for part in parts]
         # Plain numbers become arrays, so that a new value does not compile anew.
         lift = lambda x: jnp.asarray(x) if isinstance(x, float) else x
         parts = [jax.tree.map(lift, part) for part in parts]
         dtype = common_dtype(eqx.filter(parts, eqx.is_inexact_array), others)
-        template = structure.unflatten([jnp.zeros(part._shape(), dtype) for part in adapted])
+        template = structure.unflatten([jnp.zeros(shape, dtype) for shape in shapes])
         return cls(tuple(map(Static, parts)), cast(Layout.around(template), dtype))
 
     @property
@@ -97,7 +115,11 @@ class Prior(eqx.Module):
 
     def sample(self, key: Key) -> Vector:
         keys = jax.random.split(key, len(self.held))
-        rows = zip(self.parts, keys, self.layout.leaves, strict=True)
+        # An improper prior cannot be drawn from, so the search for the mass starts far and wide.
+        parts = [
+            Flat() if isinstance(part, Foreign) and _improper(part) else part for part in self.parts
+        ]
+        rows = zip(parts, keys, self.layout.leaves, strict=True)
         draws = [part._draw(key, leaf.value).astype(leaf.value.dtype) for part, key, leaf in rows]
         return jnp.concatenate([draw.reshape(-1) for draw in draws])
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding
 
 from estimax._batching import check_mesh, map_chunks
-from estimax._checks.arrays import as_array, as_count, expect_function
+from estimax._checks.arrays import as_array, as_count, expect_function, is_traced
 from estimax._checks.static import Static
 from estimax.results._result import Result, announce
 
@@ -29,12 +29,17 @@ def batch_map(
         mesh: The devices to spread the batch over.
 
     >>> walk = ex.StateSpace(F=1, H=1, Q=1, R=1)
-    >>> ex.batch_map(lambda y: ex.kalman.log_likelihood(walk, y), np.ones((5, 9)), chunk_size=2).shape
+    >>> total = lambda y: ex.kalman.log_likelihood(walk, y)
+    >>> ex.batch_map(total, np.ones((5, 9)), chunk_size=2).shape
     (5,)
     """
     expect_function("function", function, "of one item from each batch")
 
+    mesh = check_mesh(mesh)
+
     def convert(x: Any) -> Any:
+        if mesh is not None and isinstance(x, jax.Array) and not is_traced(x) and x.committed:
+            return jax.device_put(x, NamedSharding(mesh, jax.P()))
         if isinstance(x, jax.Array) or (isinstance(x, np.ndarray) and x.dtype.kind in "biu"):
             return x
         return as_array("batches", x, missing=True, infinite=True, allow_complex=True)
@@ -44,9 +49,7 @@ def batch_map(
     sizes = {jnp.shape(x)[:1] for x in jax.tree.leaves(batches)}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         raise ValueError(f"batches have first axes {sorted(sizes)}; expected one length, not zero.")
-    result = _batch_map(
-        Static(function), batches, as_count("chunk_size", chunk_size), check_mesh(mesh)
-    )
+    result = _batch_map(Static(function), batches, as_count("chunk_size", chunk_size), mesh)
     return announce(result) if isinstance(result, Result) else result
 
 

@@ -59,10 +59,17 @@ class MonteCarlo(Result):
 
 
 def monte_carlo(
-    estimator: Callable[[Array], Any], model: Model, params: Params, *, key: Key, trials: int,
-    like: Data = None, transform: Callable[[Params], Any] | None = None,
-    chunk_size: int | None = None, progress: bool | None = None,
-) -> MonteCarlo:  # fmt: skip
+    estimator: Callable[[Array], Any],
+    model: Model,
+    params: Params,
+    *,
+    key: Key,
+    trials: int,
+    like: Data = None,
+    transform: Callable[[Params], Any] | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> MonteCarlo:
     """Simulate data from `model(params)` and measure an estimator's bias, spread and efficiency.
 
     Trials run a chunk at a time, and the answer does not depend on the chunk size.
@@ -118,9 +125,14 @@ def _target(problem: Problem, transform: Static | None) -> Layout:
 
 @jax.jit(static_argnames=("trials", "width"))
 def _chunk(
-    problem: Problem, estimator: Static, transform: Static | None, key: Key, index: Array,
-    trials: int, width: int,
-) -> tuple[Array, ...]:  # fmt: skip
+    problem: Problem,
+    estimator: Static,
+    transform: Static | None,
+    key: Key,
+    index: Array,
+    trials: int,
+    width: int,
+) -> tuple[Array, ...]:
     """The count, the mean error, and the sums of powers 2 to 4 of deviations from it."""
     target = _target(problem, transform)
 

@@ -47,10 +47,18 @@ class _Curve(eqx.Module):
 
 
 def nonlinear_least_squares(
-    signal: Callable[[Params], Any], y: Data, start: Params, *, noise: Data = None,
-    method: str = "lm", loss: str = "linear", loss_scale: Data = None, max_steps: int = 2000,
-    starts: Sequence[Params] | None = None, grid: Mapping[str, Data] | None = None,
-) -> Estimate:  # fmt: skip
+    signal: Callable[[Params], Any],
+    y: Data,
+    start: Params,
+    *,
+    noise: Data = None,
+    method: str = "lm",
+    loss: str = "linear",
+    loss_scale: Data = None,
+    max_steps: int = 2000,
+    starts: Sequence[Params] | None = None,
+    grid: Mapping[str, Data] | None = None,
+) -> Estimate:
     """Minimise |y - signal(params)|², weighted by the noise. The covariance is σ² (Jᴴ J)⁻¹.
 
     The result is differentiated implicitly, in the data and in anything `signal` closes over.
@@ -85,11 +93,17 @@ def nonlinear_least_squares(
         expect_shape("loss_scale", loss_scale, ())
     dtype = common_dtype(y, layout, noise, 1j if jnp.iscomplexobj(predicted) else 1.0)
     layout, loss_scale = cast((layout, loss_scale), jnp.finfo(dtype).dtype)
+    y, noise = cast((y, noise), dtype)
     curve = _Curve(
-        Static(signal), layout, *cast((y, noise), dtype), loss_scale,
+        Static(signal),
+        layout,
+        y,
+        noise,
+        loss_scale,
         one_of("method", method, ("lm", "gauss_newton", "newton")),
-        one_of("loss", loss, ("linear", *LOSSES)), as_count("max_steps", max_steps),
-    )  # fmt: skip
+        one_of("loss", loss, ("linear", *LOSSES)),
+        as_count("max_steps", max_steps),
+    )
     return announce(_fit_curve(curve, other_starts(layout, starts), grid_axes(layout, grid)))
 
 
@@ -122,9 +136,14 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
 
     def solve(function: Callable[[Vector], Vector], start: Vector) -> Any:
         return solve_residuals(
-            function, layout, start, method=curve.method, max_steps=curve.max_steps,
-            rounding=rounding, dof=None if known else spare,
-        )  # fmt: skip
+            function,
+            layout,
+            start,
+            method=curve.method,
+            max_steps=curve.max_steps,
+            rounding=rounding,
+            dof=None if known else spare,
+        )
 
     def robust_stage(flat: Vector, _: None) -> tuple[Vector, Any]:
         width = curve.loss_scale
@@ -159,8 +178,13 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
             ((dof <= 0) & scaled, Status.NO_DEGREES_OF_FREEDOM),
         )
         return layout.estimate(
-            void_unless(valid, flat), estimate_scale(inverse, spread, dof) if scaled else inverse,
-            status, search.edge > 0, rss=rss / parts, steps=search.steps, dof=dof if scaled else None,
-        )  # fmt: skip
+            void_unless(valid, flat),
+            estimate_scale(inverse, spread, dof) if scaled else inverse,
+            status,
+            search.edge > 0,
+            rss=rss / parts,
+            steps=search.steps,
+            dof=dof if scaled else None,
+        )
 
     return best_fit(fit, lambda flat: abs2(residual(flat)).sum(), layout.flat, others, axes)

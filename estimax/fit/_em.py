@@ -15,9 +15,13 @@ from estimax.results._result import announce
 
 
 def em(
-    model: Model, data: Data, start: Params, step: Callable[[Params, Array], Params], *,
+    model: Model,
+    data: Data,
+    start: Params,
+    step: Callable[[Params, Array], Params],
+    *,
     max_steps: int = 1000,
-) -> Estimate:  # fmt: skip
+) -> Estimate:
     """Iterate an EM step to the maximum-likelihood estimate, and attach standard errors.
 
     EM slows as it nears the maximum, so within a quarter of a standard error Newton's method

@@ -39,15 +39,20 @@ class Options(eqx.Module):
 
     @classmethod
     def checked(
-        cls, method: str = "auto", optimizer: Any = None, information: str = "observed",
-        max_steps: int | None = None, key: Any = None,
-    ) -> "Options":  # fmt: skip
+        cls,
+        method: str = "auto",
+        optimizer: Any = None,
+        information: str = "observed",
+        max_steps: int | None = None,
+        key: Any = None,
+    ) -> "Options":
         one_of("method", method, ("auto", "newton", "scoring", "lbfgs"))
         one_of("information", information, ("observed", "expected", "sandwich"))
         if optimizer is not None:
             if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
                 raise ValueError(
-                    f"optimizer must be an optax optimiser such as optax.adam(0.1); got {optimizer!r}."
+                    "optimizer must be an optax optimiser such as optax.adam(0.1); "
+                    f"got {optimizer!r}."
                 )
             if method != "auto":
                 raise ValueError(f"method={method!r} and optimizer were both given; choose one.")
@@ -68,10 +73,16 @@ class Minimum(NamedTuple):
 
 
 def minimise(
-    loss: Callable[[Vector], Scalar], layout: Layout, start: Vector, *, terms: int,
-    max_steps: int = 300, stepper: Any = None, curvature: Callable[..., Array] | None = None,
+    loss: Callable[[Vector], Scalar],
+    layout: Layout,
+    start: Vector,
+    *,
+    terms: int,
+    max_steps: int = 300,
+    stepper: Any = None,
+    curvature: Callable[..., Array] | None = None,
     unit: Callable[[Scalar], Any] = lambda _: 1,
-) -> Minimum:  # fmt: skip
+) -> Minimum:
     """Minimise a function of the free scalars, by Newton's method unless told otherwise.
 
     Args:
@@ -99,10 +110,16 @@ def minimise(
 
     def solve(u: Vector) -> Search:
         return newton(
-            objective, exact if curvature is None else approximate, layout, u,
-            max_steps=max_steps, terms=terms, exact=curvature is None, unit=unit,
+            objective,
+            exact if curvature is None else approximate,
+            layout,
+            u,
+            max_steps=max_steps,
+            terms=terms,
+            exact=curvature is None,
+            unit=unit,
             stepper=None if stepper is None else stepper(objective, u),
-        )  # fmt: skip
+        )
 
     search = implicitly(objective, solve, layout.encode(start))
     value, _, hessian = exact(search.u, search.edge)
@@ -147,10 +164,14 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
         return expected(lambda z: problem.build(scalars(z)), zero, data, options.key).information
 
     search, scalars, value, hessian = minimise(
-        loss, layout, layout.flat if start is None else start,
-        terms=data.size, max_steps=options.max_steps, stepper=_stepper(problem, options),
+        loss,
+        layout,
+        layout.flat if start is None else start,
+        terms=data.size,
+        max_steps=options.max_steps,
+        stepper=_stepper(problem, options),
         curvature=(lambda *at: fisher(*at).matrix) if options.method == "scoring" else None,
-    )  # fmt: skip
+    )
     zero = jnp.zeros_like(search.u)
     observed = Information(hessian, factored=False)
     information = fisher(scalars, zero) if options.information == "expected" else observed
@@ -176,7 +197,11 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
         (inverse.singular, Status.UNIDENTIFIABLE),
     )
     return layout.estimate(
-        void_unless(valid, scalars(zero)), inverse, status, search.edge > 0,
-        log_likelihood=void_unless(valid, -value), steps=search.steps,
+        void_unless(valid, scalars(zero)),
+        inverse,
+        status,
+        search.edge > 0,
+        log_likelihood=void_unless(valid, -value),
+        steps=search.steps,
         history=_history(search, value) if options.method == "em" else None,
-    )  # fmt: skip
+    )

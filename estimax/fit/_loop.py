@@ -48,7 +48,7 @@ def outcome(finite: Flag, converged: Flag, stalled: Flag, exhausted: Flag) -> In
 
 
 def tolerances(u: Vector) -> tuple[float, float]:
-    """Distances from the optimum, in standard errors: to aim for, and to accept at rounding level."""
+    """Distances from the optimum, in standard errors: the aim, and what rounding may force."""
     return eps(u) ** 0.5, eps(u) ** 0.2
 
 

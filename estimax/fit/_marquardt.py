@@ -36,7 +36,9 @@ def _damped(lower: Matrix, projected: Vector, ridge: Vector) -> tuple[Matrix, Ve
     """The factor and the reduced residual with rows `ridge` appended to the Jacobian."""
     p = len(ridge)
     extra = jnp.eye(p + 1, p, dtype=ridge.dtype) * ridge[None]
-    both = columns.reduce([jnp.concatenate([row, extra[j]]) for j, row in enumerate([*lower, projected])])
+    both = columns.reduce(
+        [jnp.concatenate([row, extra[j]]) for j, row in enumerate([*lower, projected])]
+    )
     return both[:p, :p], both[p, :p]
 
 
@@ -95,7 +97,9 @@ def marquardt(
             (decrement <= 4 * tight) | (reach <= noise) | (close & (decrement >= past.decrement))
         )
         # The step about to be taken will shrink the distance as much as the last one did.
-        converged |= jnp.isfinite(past.decrement) & (decrement**2 <= 4 * tight * past.decrement) & close
+        converged |= (
+            jnp.isfinite(past.decrement) & (decrement**2 <= 4 * tight * past.decrement) & close
+        )
         converged &= ~trapped.any()
         kick = jnp.where(trapped, jnp.sqrt(value / (1 + past.damping) / or_one(-bending)) / 4, 0)
 

@@ -15,11 +15,18 @@ from estimax.results._result import announce
 
 
 def mle(
-    model: Model, data: Data, start: Params, *, method: str = "auto", optimizer: Any = None,
-    information: str = "observed", max_steps: int | None = None,
-    starts: Sequence[Params] | None = None, grid: Mapping[str, Data] | None = None,
+    model: Model,
+    data: Data,
+    start: Params,
+    *,
+    method: str = "auto",
+    optimizer: Any = None,
+    information: str = "observed",
+    max_steps: int | None = None,
+    starts: Sequence[Params] | None = None,
+    grid: Mapping[str, Data] | None = None,
     key: Key | None = None,
-) -> Estimate:  # fmt: skip
+) -> Estimate:
     """The parameters that maximise log p(data), with standard errors in natural units.
 
     The result is differentiated implicitly, in the data and in anything the model closes over.
@@ -51,9 +58,11 @@ def mle(
 
 @jax.jit
 def fit_problem(
-    problem: Problem, options: Options, others: Matrix | None = None,
+    problem: Problem,
+    options: Options,
+    others: Matrix | None = None,
     axes: dict[int, Array] | None = None,
-) -> Estimate:  # fmt: skip
+) -> Estimate:
     loss = lambda flat: -problem.build(flat)._total(problem.data)
     fit = lambda start: maximise(problem, options, start)
     return best_fit(fit, loss, problem.layout.flat, others, axes)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from estimax._checks.arrays import all_finite
+from estimax._linalg.factor import eigh
 from estimax._linalg.small import eps, mv, or_one, symmetric
 from estimax._types import Flag, Matrix, Scalar, Vector
 from estimax.fit._loop import Search, begin, iterate, outcome, snap, tolerances
@@ -54,9 +55,7 @@ def _propose(gradient: Vector, curvature: Matrix) -> _Proposal:
     scale = jnp.sqrt(jnp.abs(jnp.diag(curvature)))
     scale = or_one(jnp.where(scale > 0, scale, jnp.abs(gradient)))
     scaled = symmetric(curvature) / scale[:, None] / scale[None]
-    values, vectors = jnp.linalg.eigh(
-        jnp.where(all_finite(scaled), scaled, 0), symmetrize_input=False
-    )
+    values, vectors = eigh(jnp.where(all_finite(scaled), scaled, 0))
     weight = lax.rsqrt(jnp.maximum(jnp.abs(values), eps(values) ** 0.75))
     pull = -mv(vectors.T, gradient / scale) * weight
     # Where the objective curves down, go at least a standard error: a variance that starts
@@ -87,7 +86,7 @@ def _line_search(
         best, lowest = jnp.where(better, length, best), jnp.where(better, trial, lowest)
         return following, best, lowest, tries + 1, (grow | shrink) & (tries < 40)
 
-    start = (jnp.ones_like(value), jnp.zeros_like(value), value, jnp.int32(0), wanted)
+    start: Any = (jnp.ones_like(value), jnp.zeros_like(value), value, jnp.int32(0), wanted)
     return lax.while_loop(lambda state: state[-1], attempt, start)[1:3]
 
 

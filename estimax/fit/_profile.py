@@ -48,9 +48,15 @@ class Profile(Result):
 
 
 def profile_likelihood(
-    model: Model, data: Data, start: Params, function: Callable[[Params], Any], *,
-    values: Data = None, level: float = 0.95, starts: Sequence[Params] | None = None,
-) -> Profile:  # fmt: skip
+    model: Model,
+    data: Data,
+    start: Params,
+    function: Callable[[Params], Any],
+    *,
+    values: Data = None,
+    level: float = 0.95,
+    starts: Sequence[Params] | None = None,
+) -> Profile:
     """L(ψ) = max of log p(data) over parameters with function(params) = ψ, and its interval.
 
     The interval holds the ψ with 2 (max L - L(ψ)) under the chi-square quantile. Unlike
@@ -87,7 +93,7 @@ def _profile(
     g = lambda flat: jnp.asarray(function(layout.unpack(flat)), dtype)
     loss = lambda flat: -problem.build(flat)._total(problem.data)
     starts = layout.flat[None] if others is None else jnp.concatenate([layout.flat[None], others])
-    fits = jax.vmap(lambda start: maximise(problem, Options.checked(), start))(starts)
+    fits: Any = jax.vmap(lambda start: maximise(problem, Options.checked(), start))(starts)
     found = fits.ok | (fits.status == Status.UNIDENTIFIABLE)
     best = jnp.argmax(jnp.where(found, fits.log_likelihood, -jnp.inf))
     peak, z = fits.log_likelihood[best], -ndtri((1 - jnp.asarray(level, dtype)) / 2)
@@ -121,7 +127,7 @@ def _profile(
             following = jnp.where((side == 0) | blocked, target, g(flat) + side * scale * stride)
             return (flat, following, force), (g(flat), drop, blocked, end.search.status)
 
-        first = (
+        first: Any = (
             mode,
             jnp.where(side == 0, wanted, g(mode) + side * z * scale),
             jnp.zeros((), dtype),

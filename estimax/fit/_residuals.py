@@ -22,9 +22,15 @@ Residual = Callable[[Vector], Vector]
 
 
 def solve_residuals(
-    residual: Residual, layout: Layout, start: Vector, *, method: str, max_steps: int,
-    rounding: Scalar, dof: Scalar | None,
-) -> Search:  # fmt: skip
+    residual: Residual,
+    layout: Layout,
+    start: Vector,
+    *,
+    method: str,
+    max_steps: int,
+    rounding: Scalar,
+    dof: Scalar | None,
+) -> Search:
     """Minimise |residual|². Its entries have unit variance, or one estimated with `dof`."""
     rounding = lax.stop_gradient(rounding)
     loss = lambda flat: abs2(residual(flat)).sum() / 2

@@ -20,11 +20,13 @@ from estimax.fit._loop import Search, begin, iterate, outcome, tolerances
 from estimax.results._status import Status
 
 _MOST_STEPS = 25
-_SHORT = 1000  # longer sums need the accuracy of XLA's pairwise reduction
 
 
 def sprint(
-    residual: Callable[[Vector], Vector], start: Vector, max_steps: int, unit: Callable[[Scalar], Any]
+    residual: Callable[[Vector], Vector],
+    start: Vector,
+    max_steps: int,
+    unit: Callable[[Scalar], Any],
 ) -> tuple[Vector, Array]:
     """A start for minimising |residual|²/2, and the steps that it saves the caller."""
     p, (tight, _) = len(start), tolerances(start)
@@ -33,9 +35,11 @@ def sprint(
     def step(search: Search) -> Search:
         best, known, damping, _ = search.memory
         r, slopes = columns.slopes(residual, search.u)
-        trial = columns.products([*slopes, r], one_pass=len(r) <= _SHORT)
+        trial = columns.products([*slopes, r])
         better = trial[p, p] <= known[p, p] * (1 + 1e3 * eps(r))
-        best, known = jax.tree.map(lambda a, b: jnp.where(better, a, b), (search.u, trial), (best, known))
+        best, known = jax.tree.map(
+            lambda a, b: jnp.where(better, a, b), (search.u, trial), (best, known)
+        )
         damping = jnp.where(better, damping / 10, jnp.maximum(10 * damping, 1e-2))
         scale = jnp.sqrt(or_one(diagonal(known[:p, :p])))
         lower = cholesky(known[:p, :p] / scale[:, None] / scale[None] + damping * identity)
@@ -45,7 +49,9 @@ def sprint(
         # A column that all but vanishes means a leap onto a plateau.
         sound = (diagonal(lower) > eps(r) ** 0.25).all() & (scale > 1e-3 * search.memory[3]).all()
         converged = sound & ((damping < 1e-4) | (search.steps == 0)) & (decrement < 16 * tight)
-        status = outcome(sound, converged, jnp.array(False), search.steps + 1 >= min(max_steps - 1, _MOST_STEPS))
+        status = outcome(
+            sound, converged, jnp.array(False), search.steps + 1 >= min(max_steps - 1, _MOST_STEPS)
+        )
         return Search(target, search.edge, search.steps + 1, status, (best, known, damping, scale))
 
     unknown = jnp.full((p + 1, p + 1), jnp.inf, start.dtype)

@@ -48,9 +48,12 @@ def best_on_grid(loss: Callable[[Vector], Scalar], start: Vector, axes: dict[int
 
 
 def best_fit(
-    fit: Callable[[Vector], Estimate], loss: Callable[[Vector], Scalar], first: Vector,
-    others: Matrix | None, axes: dict[int, Array] | None,
-) -> Estimate:  # fmt: skip
+    fit: Callable[[Vector], Estimate],
+    loss: Callable[[Vector], Scalar],
+    first: Vector,
+    others: Matrix | None,
+    axes: dict[int, Array] | None,
+) -> Estimate:
     """Fit from each start. The best fit that is `ok` wins, or failing that the best of all."""
     if axes is not None:
         first = lax.stop_gradient(best_on_grid(loss, first, axes))

@@ -84,8 +84,8 @@ def lbfgs_stepper(objective: Objective) -> Stepper:
             steps,
             jnp.array(True),
         )
-        best, *_, count, _ = lax.while_loop(lambda c: c[-1] & (c[-2] < end), update, start)
-        return None, u + best / scale, count
+        last = lax.while_loop(lambda c: c[-1] & (c[-2] < end), update, start)
+        return None, u + last[0] / scale, last[-2]
 
     return Stepper(None, advance, fallback=True)
 

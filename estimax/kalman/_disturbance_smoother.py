@@ -23,7 +23,7 @@ def smooth_by_disturbance(system: System, method: str, how: str) -> tuple[Moment
     A diffuse start is a regression on the first state (de Jong): the smoother runs from a proper
     start, on the data and on the effect of each unknown, and least squares combines them.
     """
-    directions, total = system.diffuse, None
+    directions = system.diffuse
     if directions is not None:
         system, total = _made_proper(system, method)
     result = forward(system, ("gain", "cov", "mean", "surprise"), method)

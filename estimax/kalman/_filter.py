@@ -121,8 +121,8 @@ def _run(model: Sequential, y: Array, method: str) -> tuple[Filtered, Array, Any
     system, status = model._system(y)
     result = forward(system, SPREADS + MEANS, method)
     records, stride, m = result.records, system.stride, model.channels
-    first = lambda name: None if (x := records[name]) is None else x[::stride]
-    last = lambda name: None if (x := records[name]) is None else x[stride - 1 :: stride]
+    first: Any = lambda name: None if (x := records[name]) is None else x[::stride]
+    last: Any = lambda name: None if (x := records[name]) is None else x[stride - 1 :: stride]
 
     def observation(row: Any, mean: Array, cov: Array, diffuse: Array | None) -> tuple[Array, ...]:
         blocks = jax.vmap(system.step)(row)

@@ -18,9 +18,16 @@ from estimax.results._result import announce
 
 
 def learn_noise(
-    model: Sequential, y: Data, *, Q: str = "diagonal", R: str = "diagonal", optimizer: Any = None,
-    method: str = "auto", information: str = "observed", max_steps: int | None = None,
-) -> Estimate:  # fmt: skip
+    model: Sequential,
+    y: Data,
+    *,
+    Q: str = "diagonal",
+    R: str = "diagonal",
+    optimizer: Any = None,
+    method: str = "auto",
+    information: str = "observed",
+    max_steps: int | None = None,
+) -> Estimate:
     """The maximum-likelihood Q and R, with standard errors.
 
     The model's own Q and R are the start, and may be wrong by many orders of magnitude. A

@@ -66,10 +66,21 @@ class StateSpace(Sequential):
     tied: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
-        self, F: Data, H: Data, Q: Data, R: Data, m0: Data = None, P0: Data = "diffuse", *,
-        G: Data = None, B: Data = None, u: Data = None, d: Data = None, diffuse: Any = None,
+        self,
+        F: Data,
+        H: Data,
+        Q: Data,
+        R: Data,
+        m0: Data = None,
+        P0: Data = "diffuse",
+        *,
+        G: Data = None,
+        B: Data = None,
+        u: Data = None,
+        d: Data = None,
+        diffuse: Any = None,
         tied: Any = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.F = arguments.as_transition(F)
         n = self.F.shape[-1]
         self.m0, self._P0, self.diffuse = arguments.as_start(m0, P0, diffuse, n)

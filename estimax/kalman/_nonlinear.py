@@ -51,7 +51,8 @@ class NonlinearStateSpace(Sequential):
         iterations: For the extended filter, how many times to linearise each update.
         sigma_points: For the unscented filter, (α, β, κ).
 
-    >>> model = ex.NonlinearStateSpace(lambda x: x, lambda x: x**2, Q=0, R=1e-4, m0=1, P0=1, iterations=9)
+    >>> f, h = lambda x: x, lambda x: x**2
+    >>> model = ex.NonlinearStateSpace(f, h, Q=0, R=1e-4, m0=1, P0=1, iterations=9)
     >>> print(ex.kalman.filter(model, [9]).mean.round(3))
     [[3.]]
     """
@@ -70,11 +71,22 @@ class NonlinearStateSpace(Sequential):
     sigma_points: tuple[float, float, float] = eqx.field(static=True)
 
     def __init__(
-        self, f: Callable[..., Any], h: Callable[..., Any], Q: Data, R: Data, m0: Data, P0: Data, *,
-        u: Data = None, s: Data = None, angles: Sequence[int] = (), state_angles: Sequence[int] = (),
-        approximation: str = "extended", iterations: int = 1,
+        self,
+        f: Callable[..., Any],
+        h: Callable[..., Any],
+        Q: Data,
+        R: Data,
+        m0: Data,
+        P0: Data,
+        *,
+        u: Data = None,
+        s: Data = None,
+        angles: Sequence[int] = (),
+        state_angles: Sequence[int] = (),
+        approximation: str = "extended",
+        iterations: int = 1,
         sigma_points: tuple[float, float, float] = (1.0, 2.0, 0.0),
-    ) -> None:  # fmt: skip
+    ) -> None:
         expect_function("f", f, "of the state")
         expect_function("h", h, "of the state")
         self._f, self._h, self.m0 = Static(f), Static(h), jnp.atleast_1d(as_array("m0", m0))

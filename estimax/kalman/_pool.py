@@ -47,7 +47,7 @@ class Pool(Distribution):
         return map_chunks(one, (self.models, x), self.chunk_size, self.mesh)
 
 
-def _pad(arrays: Sequence[Array], length: int, **how: Any) -> Array:
+def _pad(arrays: Sequence[Any], length: int, **how: Any) -> Array:
     """Stack after padding the first axis; on the host if possible, where shapes cost nothing."""
     library: Any = jnp if is_traced(arrays) else np
     widths = lambda x: [(0, length - len(x))] + [(0, 0)] * (x.ndim - 1)
@@ -92,7 +92,7 @@ def gather(model: Any, sequences: Data) -> tuple[Sequential, Sequential | None, 
         or len({tuple(one._per_step()) for one in models}) > 1
     ):
         raise ValueError(
-            "model lists models of different forms; expected only their values and lengths to differ."
+            "model lists models of different forms; only values and lengths may differ."
         )
     per_step = models[0]._per_step()
 

@@ -30,11 +30,20 @@ _STEPS_IN_A_ROUND = 4
 
 
 def learn_pooled(
-    model: Sequential | Sequence[Sequential], sequences: Data, *, Q: str = "diagonal",
-    R: str = "diagonal", batch_size: int | None = None, epochs: int = 10, optimizer: Any = None,
-    key: Key | None = None, chunk_size: int = 256, mesh: Mesh | None = None,
-    max_steps: int | None = None, progress: bool | None = None,
-) -> Estimate:  # fmt: skip
+    model: Sequential | Sequence[Sequential],
+    sequences: Data,
+    *,
+    Q: str = "diagonal",
+    R: str = "diagonal",
+    batch_size: int | None = None,
+    epochs: int = 10,
+    optimizer: Any = None,
+    key: Key | None = None,
+    chunk_size: int = 256,
+    mesh: Mesh | None = None,
+    max_steps: int | None = None,
+    progress: bool | None = None,
+) -> Estimate:
     """The Q and R that maximise the joint likelihood of independent sequences.
 
     Args:

@@ -39,9 +39,13 @@ class TrackingBound(Result):
 
 
 def posterior_crlb(
-    model: Sequential, steps: int | None = None, *, key: Key | None = None, like: Data = None,
+    model: Sequential,
+    steps: int | None = None,
+    *,
+    key: Key | None = None,
+    like: Data = None,
     trajectories: int = 1000,
-) -> TrackingBound:  # fmt: skip
+) -> TrackingBound:
     """The bound on any filter's error, with the Jacobians averaged over simulated trajectories.
 
     For a linear model it is the Kalman covariance. Q may be singular; but if f is nonlinear in a

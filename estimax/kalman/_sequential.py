@@ -109,7 +109,7 @@ def resolve_diffuse(
         return Progress(carry, write(records, t, {k: record[k] for k in records}), t + 1), left
 
     def pending(state: tuple[Progress, Flag]) -> Array:
-        return (state[0].t < system.length) & (to_end or (state[0].carry.diffuse != 0).any())
+        return (state[0].t < system.length) & (to_end or jnp.any(state[0].carry.diffuse != 0))
 
     at, unresolved = lax.while_loop(pending, step, (at, unresolved))
     at = at._replace(carry=at.carry._replace(diffuse=None))

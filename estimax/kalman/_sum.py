@@ -31,7 +31,7 @@ def summed_arguments(first: Any, second: Any) -> dict[str, Any]:
     dtype, m = common_dtype(first, second), first.channels
     models = cast((first, second), dtype)
 
-    def both(name: str, how: Any, default: Any = None) -> Array | None:
+    def both(name: str, how: Any, default: Any = None) -> Any:
         fields = [getattr(model, name) for model in models]
         if all(x is None for x in fields):
             return None

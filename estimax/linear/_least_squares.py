@@ -20,9 +20,14 @@ from estimax.results._status import Status, first_failure
 
 
 def least_squares(
-    H: Data, y: Data, *, noise: Data = None, weights: Data = None, offset: Data = None,
+    H: Data,
+    y: Data,
+    *,
+    noise: Data = None,
+    weights: Data = None,
+    offset: Data = None,
     constraints: tuple[Data, Data] | None = None,
-) -> Estimate:  # fmt: skip
+) -> Estimate:
     """Fit y = H θ + offset + noise: θ = (Hᴴ C⁻¹ H)⁻¹ Hᴴ C⁻¹ (y - offset), with its covariance.
 
     It uses an orthogonal factorisation with scaled columns. Real or complex. Rows with NaN in y
@@ -107,7 +112,7 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
         value, inverse, consistent = _constrained(white, *constraints)
     rss, dof = (
         abs2(white.y - mv(white.H, value)).sum(),
-        white.count - inverse.rank.astype(white.count.dtype),
+        white.samples - inverse.rank.astype(white.samples.dtype),
     )
     status = first_failure(
         *white.faults,
@@ -124,8 +129,11 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
         inverse = estimate_scale(inverse, rss, dof)
     value, root, rss = void_unless(white.valid & consistent, (value, inverse.root, rss))
     fit = Layout.around(value).estimate(
-        value, inverse._replace(root=root), status, rss=rss,
+        value,
+        inverse._replace(root=root),
+        status,
+        rss=rss,
         dof=None if known else dof * (2 if jnp.iscomplexobj(value) else 1),
         log_likelihood=None if both else white.log_likelihood(rss, known),
-    )  # fmt: skip
+    )
     return dataclasses.replace(fit, names=problem.names or fit.names)

@@ -102,22 +102,22 @@ def _order_recursive(problem: Regression) -> Orders:
     orders = jnp.arange(1, len(rss) + 1, dtype=rss.dtype)
     variance = jnp.cumsum(abs2(inverse.root).T, 0)
     if not known:
-        dof = white.count - orders
+        dof = white.samples - orders
         variance = jnp.where((dof > 0)[:, None], variance * (rss / or_one(dof))[:, None], jnp.inf)
     unknown = jnp.cumsum(inverse.null.T != 0, 0) > 0
     std = jnp.tril(jnp.where(unknown, jnp.inf, safe_sqrt(variance)))
     unknowns = orders * (2 if jnp.iscomplexobj(full) else 1) + (not known)
     deviance = -2 * white.log_likelihood(rss, known)
-    aic, bic = deviance + 2 * unknowns, deviance + unknowns * jnp.log(white.count)
+    aic, bic = deviance + 2 * unknowns, deviance + unknowns * jnp.log(white.samples)
     status = first_failure(
         *white.faults,
         (~all_finite(rss), Status.NON_FINITE),
         (inverse.singular, Status.UNIDENTIFIABLE),
-        ((white.count <= len(rss)) & (not known), Status.NO_DEGREES_OF_FREEDOM),
+        ((white.samples <= len(rss)) & (not known), Status.NO_DEGREES_OF_FREEDOM),
     )
     value = jnp.cumsum(inverse.root.T * gains[:, None], 0)
     fields = void_unless(white.valid, (value, std, rss, aic, bic))
-    return Orders(status, *fields, jnp.argmin(aic) + 1, jnp.argmin(bic) + 1)
+    return Orders(status, *fields, *(jnp.argmin(score) + 1 for score in (aic, bic)))
 
 
 @jax.jit

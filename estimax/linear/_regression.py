@@ -26,15 +26,17 @@ class White(NamedTuple):
     valid: Flag
 
     @property
-    def count(self) -> Scalar:
+    def samples(self) -> Scalar:
         return self.observed.sum().astype(self.log_det.dtype)
 
     def log_likelihood(self, rss: Array, known: bool) -> Array:
         """At a fit with this sum of squares; maximised over the noise level if not `known`."""
         deviance = (
-            rss if known else self.count * (1 + jnp.log(jnp.where(rss > 0, rss, 1) / self.count))
+            rss
+            if known
+            else self.samples * (1 + jnp.log(jnp.where(rss > 0, rss, 1) / self.samples))
         )
-        total = gaussian_terms(deviance + self.log_det, self.count, jnp.iscomplexobj(self.y))
+        total = gaussian_terms(deviance + self.log_det, self.samples, jnp.iscomplexobj(self.y))
         return total if known else jnp.where(rss > 0, total, jnp.inf)
 
 
@@ -49,9 +51,14 @@ class Regression(eqx.Module):
 
     @classmethod
     def of(
-        cls, H: Data, y: Data, noise: Data = None, weights: Data = None, offset: Data = None,
+        cls,
+        H: Data,
+        y: Data,
+        noise: Data = None,
+        weights: Data = None,
+        offset: Data = None,
         definite: bool = True,
-    ) -> "Regression":  # fmt: skip
+    ) -> "Regression":
         design, data = as_data("H", H, allow_complex=True), as_data("y", y, allow_complex=True)
         if data.ndim > 1:
             raise ValueError(f"y has shape {data.shape}; expected (N,). For a batch, use jax.vmap.")

@@ -44,9 +44,15 @@ class RecursiveFit(Result):
 
 
 def rls(
-    H: Data, y: Data, *, prior: Gaussian | None = None, noise: Data = 1.0, forgetting: Data = 1.0,
-    weights: Data = None, window: int | None = None,
-) -> RecursiveFit:  # fmt: skip
+    H: Data,
+    y: Data,
+    *,
+    prior: Gaussian | None = None,
+    noise: Data = 1.0,
+    forgetting: Data = 1.0,
+    weights: Data = None,
+    window: int | None = None,
+) -> RecursiveFit:
     """After each sample t, the θ that minimises Σ λ^(t-k) w[k] |y[k] - H[k] θ|² / noise[k].
 
     It works on a square root of the covariance. Real or complex; NaN marks a missing value.
@@ -69,7 +75,8 @@ def rls(
     H, y = as_data("H", H, allow_complex=True), as_data("y", y, allow_complex=True)
     if y.ndim not in (1, 2) or H.shape[: y.ndim] != y.shape or H.ndim not in (y.ndim + 1, 1):
         raise ValueError(
-            f"H has shape {H.shape} and y {y.shape}; expected (T, p) and (T,), or (T, m, p) and (T, m)."
+            f"H has shape {H.shape} and y {y.shape}; "
+            "expected (T, p) and (T,), or (T, m, p) and (T, m)."
         )
     options = {"definite": True, "allow_complex": True}
     noise = as_covariance("noise", noise, y.shape[-1], per_step=y.ndim == 2, **options)
@@ -135,9 +142,14 @@ def _slide(start: Fit, fit: Fit, samples: Sample, t: Array, window: int) -> Fit:
 
 @jax.jit(static_argnames="window")
 def _rls(
-    H: Array, y: Array, prior: Gaussian | None, noise: Array, weights: Array, factor: Scalar | None,
+    H: Array,
+    y: Array,
+    prior: Gaussian | None,
+    noise: Array,
+    weights: Array,
+    factor: Scalar | None,
     window: int | None,
-) -> RecursiveFit:  # fmt: skip
+) -> RecursiveFit:
     dtype = common_dtype(H, y, prior, noise, weights)
     H, y, prior, noise, weights = cast((H, y, prior, noise, weights), dtype)
     (start, valid), (factor, in_range) = (
@@ -163,4 +175,4 @@ def _rls(
         (~all_finite(mean) | jnp.isnan(cov).any(), Status.NON_FINITE),
         (~identified[-1], Status.UNIDENTIFIABLE),
     )
-    return RecursiveFit(status, *void_unless(valid, (mean, cov)), identified)
+    return RecursiveFit(status, *void_unless(valid, (mean, cov, identified)))

@@ -80,7 +80,8 @@ def _sample(state: RLSState, H: Data, y: Data, noise: Data) -> tuple[Matrix, Vec
     p = state.mean.shape[-1]
     if y.ndim > 1 or (H.shape != (*y.shape, p) and not H.size == y.size == p == 1):
         raise ValueError(
-            f"H has shape {H.shape} and y {y.shape}; expected ({p},) and a scalar, or (m, {p}) and (m,)."
+            f"H has shape {H.shape} and y {y.shape}; "
+            f"expected ({p},) and a scalar, or (m, {p}) and (m,)."
         )
     noise = as_covariance("noise", noise, y.size, definite=True, allow_complex=True)
     return H.reshape(-1, p), y.reshape(-1), noise

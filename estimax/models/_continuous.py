@@ -120,7 +120,7 @@ def _discretize(A: Matrix, Qc: Array, dt: Array, G: Matrix | None, B: Matrix | N
         integral, Q = lax.scan(
             horner, (identity, density), jnp.arange(_TERMS, 1, -1, dtype=A.dtype)
         )[0]
-        start = (mm(A, integral) * h, integral * h, Q * h)
+        start: Any = (mm(A, integral) * h, integral * h, Q * h)
         E, integral, Q = lax.scan(double, start, jnp.arange(_DOUBLINGS, dtype=A.dtype))[0]
         return Discretized(identity + E, Q, None if B is None else mm(integral, B))
 

@@ -75,7 +75,8 @@ def arma(ar: Data = (), ma: Data = (), *, q: Data = 1.0, R: Data = 0.0) -> State
 
     Fit the coefficients with `mle`.
 
-    >>> print(ex.kalman.forecast(ex.models.arma([0.5]), [7, 8], 2).observation_mean.round(3).ravel())
+    >>> model = ex.models.arma([0.5])
+    >>> print(ex.kalman.forecast(model, [7, 8], 2).observation_mean.round(3).ravel())
     [4. 2.]
     """
     ar, ma = jnp.atleast_1d(as_array("ar", ar)), jnp.atleast_1d(as_array("ma", ma))

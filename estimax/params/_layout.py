@@ -159,9 +159,13 @@ class Layout(eqx.Module):
         return self.structure.unflatten(lows), self.structure.unflatten(highs)
 
     def estimate(
-        self, flat: Vector, inverse: Inverse, status: Integer, boundary: Mask | None = None,
+        self,
+        flat: Vector,
+        inverse: Inverse,
+        status: Integer,
+        boundary: Mask | None = None,
         **fields: Any,
-    ) -> Estimate:  # fmt: skip
+    ) -> Estimate:
         """The result of a fit that ended at these free scalars."""
         cov = inverse.cov
         return Estimate(

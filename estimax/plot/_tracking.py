@@ -12,9 +12,16 @@ from estimax.plot._axes import Axes, axes_or_new, critical, single
 
 
 def states(
-    result: Any, index: int = 0, *, t: Data = None, y: Data = None, level: float = 0.95,
-    observations: bool = False, label: str | None = None, ax: Axes = None,
-) -> Axes:  # fmt: skip
+    result: Any,
+    index: int = 0,
+    *,
+    t: Data = None,
+    y: Data = None,
+    level: float = 0.95,
+    observations: bool = False,
+    label: str | None = None,
+    ax: Axes = None,
+) -> Axes:
     """One state's mean with its band. Steps with infinite variance are left blank.
 
     Args:

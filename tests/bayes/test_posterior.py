@@ -201,8 +201,20 @@ def test_mistakes_are_named():
     for prior, options, message in [
         (3.0, {}, "prior must be a distribution"),
         (ex.Poisson(1.0), {}, "prior is discrete"),
+        (dist.Dirichlet(np.ones(2)), {}, "simplex"),
         (ex.Gaussian(np.zeros(4), 1), {}, "key is needed"),
         (ex.Exponential(1.0), {"support": (-2, -1)}, "support leaves no room"),
     ]:
         with pytest.raises(ValueError, match=message):
             posterior(model, prior, np.ones(4), **options)
+
+
+@slow
+def test_improper_prior_from_another_library():
+    prior = dist.ImproperUniform(dist.constraints.positive, (), ())
+    matches(
+        posterior(ex.Exponential, prior, [1.0, 3.0]),
+        stats.gamma(3, scale=0.25),
+        0.5,
+        np.log(2 / 64),
+    )

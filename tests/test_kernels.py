@@ -1,0 +1,27 @@
+"""Seeded property tests of the small-matrix kernels against NumPy."""
+
+import jax
+import numpy as np
+import pytest
+
+from estimax._linalg import factor
+from estimax._linalg.information import Information
+from tests.helpers import close
+
+
+@pytest.mark.parametrize("size", [1, 2, 4, 7])
+def test_factorisations(size):
+    rng = np.random.default_rng(size)
+    roots = rng.normal(size=(200, size, size + 1))
+    roots[::2, :, size // 2 + 1 :] = 0  # half are singular
+    covs = roots @ roots.mT
+
+    def check(root, cov):
+        values, vectors = factor.eigh(cov - np.eye(size))
+        made = factor.square_root(cov), factor.triangularize(root)
+        ranks = Information(root.T, True).invert().rank, Information(cov, False).invert().rank
+        return [x @ x.T for x in made] + [vectors * (values + 1) @ vectors.T], ranks
+
+    rebuilt, ranks = jax.jit(jax.vmap(check))(roots, covs)
+    close(tuple(rebuilt), [covs] * 3, 1e-13)
+    assert all((rank == np.linalg.matrix_rank(roots)).all() for rank in ranks)
