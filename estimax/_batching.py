@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from estimax._checks.arrays import expect
@@ -19,36 +19,38 @@ def check_mesh(mesh: Any) -> Mesh | None:
     return Mesh(mesh.devices.reshape(-1), ("batch",))
 
 
-def map_chunks(
-    function: Callable[[Any], Any], xs: Any, chunk_size: int, mesh: Mesh | None = None
+def map_chunks(function: Callable[[Any], Any], xs: Any, chunk_size: int) -> Any:
+    """`vmap(function)(xs)`, with at most `chunk_size` items at once."""
+    size = len(jax.tree.leaves(xs)[0])
+    chunks = -(-size // chunk_size)
+    if chunks == 1:
+        return jax.vmap(function)(xs)
+    width = -(-size // chunks)
+    folded = jax.tree.map(
+        lambda x: _pad(x, chunks * width).reshape(chunks, width, *x.shape[1:]), xs
+    )
+    # Recomputing each chunk bounds the memory of a gradient too.
+    ys = lax.map(jax.checkpoint(jax.vmap(function)), folded)
+    return jax.tree.map(lambda y: y.reshape(chunks * width, *y.shape[2:])[:size], ys)
+
+
+def map_devices(
+    function: Callable[[Any, Any], Any], shared: Any, xs: Any, chunk_size: int, mesh: Mesh | None
 ) -> Any:
-    """`vmap(function)(xs)`, with at most `chunk_size` items at once on each device.
-
-    An uneven batch is padded with copies of its last item. With a mesh, every device, and so
-    every host, gets the whole result.
-    """
-    size, devices = len(jax.tree.leaves(xs)[0]), 1 if mesh is None else mesh.size
-    chunks = -(-size // (devices * chunk_size))
-    width = -(-size // (devices * chunks))
-
-    def fold(x: Any) -> Any:
-        if devices * chunks * width > size:
-            x = x[jnp.minimum(jnp.arange(devices * chunks * width), size - 1)]
-        return x.reshape(devices * chunks, width, *x.shape[1:])
-
-    def run(xs: Any) -> Any:
-        if chunks > 1:  # recomputing each chunk bounds the memory of a gradient too
-            return lax.map(jax.checkpoint(jax.vmap(function)), xs)
-        return jax.tree.map(lambda y: y[None], jax.vmap(function)(jax.tree.map(lambda x: x[0], xs)))
-
-    folded = jax.tree.map(fold, xs)
+    """`map_chunks` of function(shared, x) on each device. Every device gets the whole result."""
+    run = lambda shared, xs: map_chunks(lambda x: function(shared, x), xs, chunk_size)
     if mesh is None:
-        ys = run(folded)
-    else:
-        split = PartitionSpec("batch")
-        with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-            ys = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
-                folded
-            )
-            ys = lax.with_sharding_constraint(ys, NamedSharding(mesh, PartitionSpec()))
-    return jax.tree.map(lambda y: y.reshape(devices * chunks * width, *y.shape[2:])[:size], ys)
+        return run(shared, xs)
+    size, whole, split = len(jax.tree.leaves(xs)[0]), PartitionSpec(), PartitionSpec("batch")
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        xs = jax.tree.map(lambda x: _pad(x, -(-size // mesh.size) * mesh.size), xs)
+        spread = jax.shard_map(
+            run, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        )
+        ys = lax.with_sharding_constraint(spread(shared, xs), NamedSharding(mesh, whole))
+        return jax.tree.map(lambda y: y[:size], ys)
+
+
+def _pad(x: Array, length: int) -> Array:
+    """Fill out an uneven batch with copies of its last item."""
+    return x if length == len(x) else x[jnp.minimum(jnp.arange(length), len(x) - 1)]

@@ -54,3 +54,24 @@ def test_every_public_function_has_a_case():
         if is_function(getattr(m, name))
     }
     assert public == {name for key in CASES for name in key.split()}
+
+
+@slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        "least_squares",
+        "rls linear.fir",
+        "mle",
+        "crlb",
+        "kalman.filter",
+        "kalman.smooth models.trend",
+        "bayes.linear",
+    ],
+)
+def test_second_derivatives(name):
+    estimator, summary = CASES[name]
+    slope = jax.grad(lambda s: summary(estimator(s)))
+    run = jax.jit(jax.vmap(lambda s: jax.jvp(slope, (s,), (1.0,))))
+    slopes, curvatures = run(jnp.array([1, 1 - STEP, 1 + STEP]))
+    close(curvatures[0], (slopes[2] - slopes[1]) / (2 * STEP), 1e-5)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from estimax._linalg import factor
+from estimax._linalg.derivatives import pin
 from estimax._linalg.information import Information
 from tests.helpers import close
 
@@ -25,3 +26,11 @@ def test_factorisations(size):
     rebuilt, ranks = jax.jit(jax.vmap(check))(roots, covs)
     close(tuple(rebuilt), [covs] * 3, 1e-13)
     assert all((rank == np.linalg.matrix_rank(roots)).all() for rank in ranks)
+
+
+def test_pinned_derivatives_survive_reverse_mode_through_a_scan():
+    def cube(x):
+        times_x = lambda total, _: (pin(total * x, jax.lax.stop_gradient(total * x)), None)
+        return jax.lax.scan(times_x, 1.0, length=3)[0]
+
+    close((jax.hessian(cube)(2.0), jax.grad(jax.grad(cube))(2.0)), (12, 12))

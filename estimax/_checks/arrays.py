@@ -6,6 +6,7 @@ import os
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -190,7 +191,8 @@ def expect_shape(name: str, array: Array, *shapes: tuple[int, ...], why: str = "
 
 def common_dtype(*trees: Any) -> np.dtype:
     """The floating-point type in which to work on all of these."""
-    leaves = [x for x in jax.tree.leaves(trees) if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+    arrays = (x for x in jax.tree.leaves(trees) if eqx.is_array_like(x))
+    leaves = [x for x in arrays if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(float, *leaves)
 

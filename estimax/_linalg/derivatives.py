@@ -1,5 +1,6 @@
 """Ways to give a function the derivatives of a mathematically equal one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,20 +8,22 @@ import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from estimax._linalg.rules import with_rule
 
-@jax.custom_jvp
+
 def pin(smooth: Array, accurate: Array) -> Array:
     """The value of `accurate` with the derivatives, of every order, of `smooth`.
 
     Square-root algorithms are accurate but not differentiable where a factor is singular;
     covariance algorithms are the reverse. Pinning one to the other keeps the best of each.
     """
-    return accurate
+    return _pin(smooth, accurate)
 
 
-@pin.defjvp
-def _pin_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return pin(*primals), tangents[0]
+@jax.jit
+def _pin(smooth: Array, accurate: Array) -> Array:
+    rule = lambda pair, tangents: (_pin(*pair), tangents[0])
+    return with_rule(lambda pair: pair[1], rule, (smooth, accurate))
 
 
 @jax.custom_jvp
@@ -35,18 +38,13 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return ratio, divide(tangents[0] - ratio * tangents[1], primals[1])
 
 
-def is_perturbed(tangent: Any) -> bool:
-    """Whether a custom JVP rule has to account for this tangent."""
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
 def depends(function: Callable[[Array], Array], at: Array) -> bool:
     """Whether a function's output is connected to its input at all. This only traces it."""
     found = []
     probe = jax.custom_jvp(lambda x: x)
 
     def note(primals: tuple[Array], tangents: tuple[Any]) -> tuple[Array, Any]:
-        found.append(is_perturbed(tangents[0]))
+        found.append(not isinstance(tangents[0], SymbolicZero))
         return primals[0], tangents[0]
 
     probe.defjvp(note, symbolic_zeros=True)
@@ -55,10 +53,10 @@ def depends(function: Callable[[Array], Array], at: Array) -> bool:
 
 
 def sparse_jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
-    """`jax.jvp` with respect to the perturbed leaves alone."""
+    """`jax.jvp` with respect to the leaves whose tangent is not None."""
     structure: Any
     leaves, structure = jax.tree.flatten(primal)
-    moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangent)) if is_perturbed(t)}
+    moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangent)) if t is not None}
 
     def partial(values: dict[int, Array]) -> Any:
         return function(structure.unflatten([values.get(i, x) for i, x in enumerate(leaves)]))
@@ -70,6 +68,4 @@ def with_derivative(
     fast: Callable[[Any], Any], smooth: Callable[[Any], Any]
 ) -> Callable[[Any], Any]:
     """A function of one pytree that runs `fast`, or `smooth` when it is differentiated."""
-    function = jax.custom_jvp(fast)
-    function.defjvp(lambda p, t: sparse_jvp(smooth, p[0], t[0]), symbolic_zeros=True)
-    return function
+    return functools.partial(with_rule, fast, functools.partial(sparse_jvp, smooth))

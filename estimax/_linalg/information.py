@@ -56,6 +56,11 @@ class Inverse(NamedTuple):
     def cov(self) -> Matrix:
         return with_infinities(gram(self.root), self.null)
 
+    @property
+    def std(self) -> Vector:
+        """From the root, so that it is finite even where a variance overflows."""
+        return jnp.where((self.null != 0).any(1), jnp.inf, norm(self.root, 1))
+
     def mapped(self, jacobian: Matrix) -> "Inverse":
         """The same for `jacobian @ θ`. Functions that ignore the null space stay finite."""
         slope = lax.stop_gradient(jacobian)

@@ -37,7 +37,9 @@ class Integral(NamedTuple):
 
 def from_masses(w: Vector, w_slope: Vector, masses: Vector) -> Marginal:
     """From trapezoid weights on an even grid, with Euler and Maclaurin's correction."""
-    cdf = jnp.cumsum(masses) - masses / 2 - jnp.asarray(jnp.gradient(masses)) / 12
+    padded = jnp.pad(masses, 2)
+    near, far = padded[3:-1] - padded[1:-3], padded[4:] - padded[:-4]
+    cdf = jnp.cumsum(masses) - masses / 2 - (82 * near - 11 * far) / 1440
     return Marginal(w, w_slope, jnp.clip(cdf, 0, 1), masses)
 
 

@@ -10,7 +10,7 @@ from jax import lax
 from estimax._checks.arrays import all_finite, as_count, expect_function, is_traced, warn
 from estimax._checks.static import Static
 from estimax._linalg.information import Information, Inverse
-from estimax._linalg.small import diagonal, or_one, safe_sqrt
+from estimax._linalg.small import or_one
 from estimax._types import Data, Integer, Key, Matrix, Model, Params, Vector
 from estimax.bounds._information import SAMPLES, Expected, expected, score_errors
 from estimax.bounds._problem import Problem, optional_key
@@ -145,7 +145,7 @@ def as_bound(
 ) -> Bound:
     """The result. `errors` are the sampling errors of the information and of the variances."""
     cov, matrix = inverse.cov, information.matrix
-    std = safe_sqrt(diagonal(cov))
+    std = inverse.std
     error = None if errors is None else errors[1] / (2 * or_one(lax.stop_gradient(std)))
     status = first_failure(
         inherited(status),

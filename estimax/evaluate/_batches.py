@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from estimax._batching import check_mesh, map_chunks
+from estimax._batching import check_mesh, map_devices
 from estimax._checks.arrays import as_array, as_count, expect_function, is_traced
 from estimax._checks.static import Static
 from estimax.results._result import Result, announce
@@ -55,4 +55,6 @@ def batch_map(
 
 @jax.jit(static_argnames=("chunk_size", "mesh"))
 def _batch_map(function: Static, batches: Any, chunk_size: int, mesh: Mesh | None) -> Any:
-    return map_chunks(lambda items: function(*items), batches, chunk_size, mesh)
+    return map_devices(
+        lambda function, items: function(*items), function, batches, chunk_size, mesh
+    )

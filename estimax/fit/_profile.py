@@ -21,7 +21,7 @@ from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 
 _STAGES = 14
-_STIFFNESS = 100.0
+_STIFFNESS = 300.0
 
 
 class Profile(Result):
@@ -106,8 +106,9 @@ def _profile(
         """
         # Secants, unlike the delta method, give a scale where the function is flat.
         rise = lambda step: jnp.nan_to_num(jnp.abs(g(mode + step) - g(mode)), posinf=0)
-        rises = jnp.maximum(jax.vmap(rise)(root.T), jax.vmap(rise)(-root.T))
-        scale = lax.stop_gradient(or_one(jnp.linalg.norm(rises)))
+        rises = jax.vmap(jax.vmap(rise))(jnp.stack([root.T, -root.T]))
+        short, long = jnp.linalg.norm(rises.min(0)), jnp.linalg.norm(rises.max(0))
+        scale = lax.stop_gradient(or_one(jnp.maximum(short, long / 20)))
 
         def stage(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Any]:
             flat, target, force = carry
@@ -123,7 +124,7 @@ def _profile(
             span = side * (g(flat) - g(mode)) / scale
             stride = jnp.clip(stride, -span / 2, 2 * span + z)
             # A function at the end of its range stays put however hard it is pulled.
-            blocked = jnp.abs(gap(flat)) > 0.02
+            blocked = (jnp.abs(gap(flat)) > 0.02) & (distance < z)
             following = jnp.where((side == 0) | blocked, target, g(flat) + side * scale * stride)
             return (flat, following, force), (g(flat), drop, blocked, end.search.status)
 

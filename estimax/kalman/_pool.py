@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from estimax._batching import map_chunks
+from estimax._batching import map_devices
 from estimax._checks.arrays import as_data, is_traced
 from estimax._types import Data, Flag, Params
 from estimax.distributions._base import Distribution
@@ -43,8 +43,9 @@ class Pool(Distribution):
         return jax.vmap(lambda model: self._one(model)._valid())(self.models).all()
 
     def _terms(self, x: Array) -> Array:
-        one = lambda item: self._one(item[0])._total(item[1])
-        return map_chunks(one, (self.models, x), self.chunk_size, self.mesh)
+        shared = Pool(self.noise, None, self.chunk_size, None, self.params)
+        one = lambda pool, item: pool._one(item[0])._total(item[1])
+        return map_devices(one, shared, (self.models, x), self.chunk_size, self.mesh)
 
 
 def _pad(arrays: Sequence[Any], length: int, **how: Any) -> Array:

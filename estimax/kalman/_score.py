@@ -9,12 +9,12 @@ mode, reverse mode and Hessians all go through it.
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from estimax._linalg.conditioning import Gain
-from estimax._linalg.derivatives import is_perturbed, sparse_jvp, with_derivative
+from estimax._linalg.derivatives import sparse_jvp, with_derivative
+from estimax._linalg.rules import with_rule
 from estimax._linalg.small import adjoint, eye, gram, mm, sandwich
 from estimax._types import Matrix, Scalar
 from estimax.kalman._backward import Adjoint, sweep_back
@@ -53,7 +53,6 @@ def _score(
 
 def value_and_score(system: System, wanted: frozenset[str], method: str) -> tuple[Scalar, Any]:
     """The log-likelihood and its gradients in the named fields, which exclude F and H."""
-    method = resolve(method, system)
     how = "parallel" if method.startswith("parallel") else "tuned"
 
     def fast(lanes: System) -> Any:
@@ -65,22 +64,18 @@ def value_and_score(system: System, wanted: frozenset[str], method: str) -> tupl
     return with_derivative(functools.partial(in_lanes, fast), smooth)(system)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def total_log_likelihood(system: System, method: str) -> Scalar:
     """The log-likelihood, storing nothing for each step."""
     method = resolve(method, system)
-    return in_lanes(lambda lanes: tuned(lanes, (), method).log_likelihood, system)
+    value = functools.partial(in_lanes, lambda lanes: tuned(lanes, (), method).log_likelihood)
+    return with_rule(value, functools.partial(_total_jvp, method), system)
 
 
-def _total_jvp(method: str, primals: tuple[System], tangents: tuple[System]) -> tuple[Any, Any]:
-    (system,), (tangent,) = primals, tangents
+def _total_jvp(method: str, system: System, tangent: System) -> tuple[Any, Any]:
     fields = tangent.constant | tangent.varying | {"m0": tangent.m0, "P0": tangent.P0}
-    moving = {name: t for name, t in fields.items() if is_perturbed(t)}
+    moving = {name: t for name, t in fields.items() if t is not None}
     if {"F", "H"} & moving.keys():
-        smooth = lambda system: replay(system, (), resolve(method, system)).log_likelihood
+        smooth = lambda system: replay(system, (), method).log_likelihood
         return sparse_jvp(smooth, system, tangent)
     value, slopes = value_and_score(system, frozenset(moving), method)
     return value, sum(((slopes[k] * moving[k]).sum() for k in moving), jnp.zeros_like(value))
-
-
-total_log_likelihood.defjvp(_total_jvp, symbolic_zeros=True)

@@ -11,7 +11,6 @@ from jax import Array
 
 from estimax._checks.arrays import as_array, expect_shape
 from estimax._linalg.information import Inverse
-from estimax._linalg.small import diagonal, safe_sqrt
 from estimax._types import Flag, Integer, Mask, Params, Vector
 from estimax.params._wrappers import Fixed, Free
 from estimax.results._estimate import Estimate
@@ -167,12 +166,11 @@ class Layout(eqx.Module):
         **fields: Any,
     ) -> Estimate:
         """The result of a fit that ended at these free scalars."""
-        cov = inverse.cov
         return Estimate(
             status=status,
             value=self.unpack(flat),
-            std=self.spread(safe_sqrt(diagonal(cov))),
-            cov=cov,
+            std=self.spread(inverse.std),
+            cov=inverse.cov,
             names=self.names,
             null=inverse.null,
             on_boundary=self.spread(jnp.zeros(len(flat), bool) if boundary is None else boundary),

@@ -15,11 +15,11 @@ from jaxtyping import Inexact
 from estimax._checks.arrays import all_finite, as_array, as_probability, expect_function
 from estimax._checks.static import Static
 from estimax._linalg.information import Inverse
-from estimax._linalg.small import diagonal, or_one, safe_sqrt
+from estimax._linalg.small import or_one
 from estimax._types import Integer, Params, Scalar
 from estimax.results._names import describe_null, entry_names, leaf_name
 from estimax.results._quantiles import two_sided
-from estimax.results._result import Result, announce, over_batch, std_of
+from estimax.results._result import Result, announce, over_batch
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 
@@ -108,7 +108,8 @@ class Estimate(Result):
         return describe_null(self.null, self.names)
 
     def _table(self) -> Table:
-        rows = self._rows({"parameter": self.names}, value=self._flat, std=std_of(self.cov))
+        std = np.where(np.any(self.null, -1), np.inf, np.hypot.reduce(np.abs(self._root), -1))
+        rows = self._rows({"parameter": self.names}, value=self._flat, std=std)
         marks = jax.tree_util.tree_leaves_with_path(self.on_boundary)
         marked = [leaf_name(path) for path, mark in marks if np.any(mark)]
         notes = {
@@ -149,7 +150,7 @@ def _transform(fit: Estimate, function: Static) -> Estimate:
         fit,
         status=status,
         value=value,
-        std=unravel(safe_sqrt(diagonal(cov)).astype(flat.dtype)),
+        std=unravel(inverse.std.astype(flat.dtype)),
         cov=cov,
         names=sum((entry_names(leaf_name(p, "g"), np.ndindex(x.shape)) for p, x in paths), ()),
         null=inverse.null,

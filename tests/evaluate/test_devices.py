@@ -38,3 +38,4 @@ def test_sharded_equals_single_device(processes):
     finally:
         for run in runs:
             run.kill()
+            run.communicate()

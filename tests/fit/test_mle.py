@@ -200,3 +200,14 @@ def test_profile_of_a_many_to_one_function():
 def test_mistakes_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         ex.mle(*arguments)
+
+
+def test_a_distribution_written_by_hand():
+    class Logistic:
+        def __init__(self, centre):
+            self.centre = centre
+
+        def log_prob(self, x):
+            return jax.scipy.stats.logistic.logpdf(x, self.centre)
+
+    close(ex.mle(Logistic, X, 0).value, optimize.brentq(lambda a: np.tanh((X - a) / 2).sum(), 0, 4))
