@@ -36,7 +36,7 @@ def curved(s, **options):
 
 
 def tilted(s):
-    return s * GAPPY + N * (s - 1)
+    return jnp.where(N == 5, jnp.nan, s * Y + N * (s - 1))
 
 
 def normal(p):

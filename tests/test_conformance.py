@@ -1,6 +1,7 @@
 """The rules that every estimator keeps. A new estimator joins by a line in `estimators.py`."""
 
 import re
+import runpy
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import estimax as ex
+from tests import estimators
 from tests.estimators import CASES
 from tests.helpers import close, slow
 
@@ -16,11 +18,16 @@ NAMES = [name if name in QUICK else pytest.param(name, marks=slow) for name in C
 STEP = 1e-4
 
 
+def transformed(name):
+    # Fresh arrays each time: JAX remembers the precision in which it first saw a NumPy constant.
+    estimator, summary = runpy.run_path(estimators.__file__)["CASES"][name]
+    function = lambda s: (summary(result := estimator(s)), result)
+    return jax.jit(jax.vmap(jax.value_and_grad(function, has_aux=True)))
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_jit_vmap_and_grad_in_both_precisions_and_cuda_export(name):
-    estimator, summary = CASES[name]
-    function = lambda s: (summary(result := estimator(s)), result)
-    run = jax.jit(jax.vmap(jax.value_and_grad(function, has_aux=True)))
+    run = transformed(name)
     (values, result), slopes = run(jnp.array([1, 1 - STEP, 1 + STEP]))
     assert np.all(getattr(result, "ok", True))
     difference = (values[2] - values[1]) / (2 * STEP)
@@ -29,7 +36,7 @@ def test_jit_vmap_and_grad_in_both_precisions_and_cuda_export(name):
         assert "status: OK" in str(result) and len(result.to_dataframe()) % 3 == 0
 
     with jax.enable_x64(False):
-        points = jnp.ones(3)
+        run, points = transformed(name), jnp.ones(3)
         (rough, result), rough_slopes = jax.device_get(run(points))
         text = jax.export.export(jax.jit(lambda s: jax.tree.leaves(run(s))), platforms=["cuda"])(
             points

@@ -37,7 +37,11 @@ def test_errors_against_bounds(run):
     assert ratios[0] > 10
     close(ratios[-4:], 1, 0.1)
     close(run("radar_delay"), 1, 0.15)
-    close(run("range_bearing"), 1, 0.1)
+
+
+def test_nonlinear_filters_lie_just_above_their_bound(run):
+    # The bound averages the information over tracks, so no filter attains it.
+    assert all(1 < ratio < 1.25 for ratio in run("range_bearing"))
 
 
 def test_classical(run):

@@ -16,8 +16,10 @@ def intervals(t: Data) -> Vector:
     if np.ndim(t) != 1 or np.size(t) == 0:
         raise ValueError(f"t has shape {np.shape(t)}; expected (T,) time stamps.")
     if is_traced(t):
-        steps = as_array("t", jnp.diff(jnp.asarray(t), append=t[-1]))
-        return jnp.where(steps < 0, jnp.nan, steps)
+        t = jnp.asarray(t)
+        # Stamps are compared, not their difference: a fused multiply-add can make that negative.
+        steps = as_array("t", jnp.maximum(jnp.diff(t), 0))
+        return jnp.append(jnp.where(t[1:] < t[:-1], jnp.nan, steps), 0)
     stamps = np.asarray(t)
     if stamps.dtype == object and hasattr(stamps[0], "timestamp"):
         stamps = np.array([stamp.timestamp() for stamp in stamps])
