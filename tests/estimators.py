@@ -88,7 +88,7 @@ CASES = {
     ),
     "sufficiency_test": (
         lambda s: ex.sufficiency_test(constant(s), 1.0, jnp.sum, key=key(), like=Y, samples=32),
-        lambda r: r.sufficient * 1.0,
+        lambda r: r.sufficient.astype(float),
     ),
     "rao_blackwell": (
         lambda s: ex.rao_blackwell(lambda x: x[0], s * Y, key=key(), H=H, samples=2),

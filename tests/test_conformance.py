@@ -28,7 +28,8 @@ def transformed(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_jit_vmap_and_grad_in_both_precisions_and_cuda_export(name):
     run = transformed(name)
-    (values, result), slopes = run(jnp.array([1, 1 - STEP, 1 + STEP]))
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        (values, result), slopes = run(jnp.array([1, 1 - STEP, 1 + STEP]))
     assert np.all(getattr(result, "ok", True))
     difference = (values[2] - values[1]) / (2 * STEP)
     assert abs(slopes[0] - difference) <= 1e-5 * max(abs(difference), 1)

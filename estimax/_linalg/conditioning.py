@@ -88,14 +88,14 @@ def _spend_direction(directions: Matrix, j: Any, active: Array) -> tuple[Matrix,
     chosen = largest(lax.stop_gradient(jnp.abs(seen)))
     seen = jnp.where(active, seen, chosen.astype(seen.dtype))
     length, lead = norm(seen), pick(chosen, seen)
-    unit = divide(seen, length)
+    unit = divide(seen, length[None])
     mirror = unit + jnp.where(chosen, divide(lead, jnp.abs(lead)), 0)
-    mirror = mirror * jnp.sqrt(2 / abs2(mirror).sum(0))
+    mirror = mirror * jnp.sqrt(2 / abs2(mirror).sum(0))[None]
     turned = directions - mv(directions, mirror.conj())[:, None] * mirror[None]
     size = jnp.abs(mirror)
     terms = jnp.abs(directions) + mv(jnp.abs(directions), size)[:, None] * size[None]
     rest = jnp.where(chosen[None], 0, _drop_rounding(turned, lax.stop_gradient(terms)))
-    gain = divide(mv(directions, unit.conj()), length)
+    gain = divide(mv(directions, unit.conj()), length[None])
     return jnp.where(active, rest, directions), gain, length**2
 
 
@@ -131,7 +131,7 @@ def _sweep(
             column = pin(column, jnp.where(regular & pending, accurate, column))
             variance = pin(variance, jnp.where(regular, known.variance[j], variance))
         scale = jnp.where(regular, variance, 1)
-        share = jnp.where(regular, divide(column, scale), 0)
+        share = jnp.where(regular, divide(column, scale[None]), 0)
         precision = jnp.where(regular, divide(jnp.ones_like(scale), scale), 0)
         if directions is not None:
             directions, diffuse_share, size = _spend_direction(directions, j, diffuse)
@@ -140,7 +140,7 @@ def _sweep(
         if factored:
             joint = joint - share[:, None] * joint[j][None]
         else:
-            half = column - share * (variance / 2)
+            half = column - share * (variance[None] / 2)
             joint = joint - outer(share, half) - outer(half, share)
         gain = Gain(
             put(gain.later, j, share[:m]),
@@ -179,7 +179,8 @@ def condition_root(
     floor = jnp.where(noise > 0, jnp.minimum(floor, 8 * eps(root) * noise), floor)
     joint, directions, gain = _sweep(joint, directions, H, observed, floor=floor, factored=True)
     after = joint[m:]
-    settled = (observed & (noise == 0)).any(0) & (abs2(after).sum(1) <= junk * abs2(root).sum(1))
+    noiseless = (observed & (noise == 0)).any(0, keepdims=True)
+    settled = noiseless & (abs2(after).sum(1) <= junk * abs2(root).sum(1))
     return jnp.where(settled[:, None], 0, after), directions, gain
 
 
@@ -217,7 +218,7 @@ def _condition_quickly(
         row = rest[0]
         rows.append(row)
         weight = jnp.where(observed[j] & (row[j].real > 0), 1 / or_one(row[j].real), 0)
-        rest = rest[1:] - (row[j + 1 : m].conj() * weight)[:, None] * row[None]
+        rest = rest[1:] - (row[j + 1 : m].conj() * weight[None])[:, None] * row[None]
     reduced = jnp.stack(rows)
     pivots = jnp.stack([row[j].real for j, row in enumerate(rows)])
     regular = observed & ~(pivots <= 0)

@@ -73,7 +73,7 @@ def solve(a: Matrix, b: Matrix) -> Matrix:
     def eliminate(j: Any, rows: Matrix) -> Matrix:
         chosen = largest(jnp.where(positions(rows[:, j]) >= j, jnp.abs(rows[:, j]), -1))
         row = pick(chosen, rows)
-        row = divide(row, row[j])
+        row = divide(row, row[j][None])
         rows = jnp.where(chosen[:, None], rows[j][None], rows)
         return put(rows - rows[:, j, None] * row[None], j, row)
 
@@ -91,7 +91,7 @@ def square_root(cov: Matrix) -> Matrix:
         left = diagonal(rest)
         chosen = largest(left / variances)
         alive = pick(chosen, left / variances) > len(cov) * eps(cov)
-        column = pick(chosen, rest).conj() / jnp.sqrt(or_one(pick(chosen, left)))
+        column = pick(chosen, rest).conj() / jnp.sqrt(or_one(pick(chosen, left)))[None]
         column = jnp.where(alive, column, 0)
         done = chosen[:, None] | chosen[None]
         return jnp.where(done, 0, rest - outer(column, column)), put(columns, j, column)
@@ -113,7 +113,7 @@ def triangularize(rows: Matrix) -> Matrix:
     def project(j: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         rest, columns = carry
         length = jnp.sqrt(abs2(rest[j]).sum(0))
-        unit = jnp.where(length > 0, rest[j] / or_one(length), 0)
+        unit = jnp.where(length > 0, rest[j] / or_one(length)[None], 0)
         column = mv(rest, unit.conj())
         column = jnp.where(positions(column) >= j, column, 0)
         return rest - column[:, None] * unit[None], put(columns, j, column)

@@ -115,7 +115,7 @@ def positions(like: Vector) -> Array:
 def largest(score: Vector) -> Array:
     """A mask that is true at the first maximum only. Pivoting by mask avoids gathers."""
     index = positions(score)
-    return index == jnp.where(score == score.max(0), index, len(score)).min(0)
+    return index == jnp.where(score == score.max(0)[None], index, len(score)).min(0)[None]
 
 
 def pick(mask: Array, a: Array) -> Array:

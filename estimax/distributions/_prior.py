@@ -58,10 +58,9 @@ def _improper(part: Distribution) -> bool:
 
 def _checked_shape(part: Distribution, proper: bool) -> tuple[int, ...]:
     """The shape of the parameter that this is a prior for."""
-    foreign = part if isinstance(part, Foreign) else None
-    if isinstance(part, Poisson) or (foreign and foreign._discrete()):
+    if isinstance(part, Poisson) or (isinstance(part, Foreign) and part._discrete()):
         raise ValueError("prior is discrete; expected a density over real parameters.")
-    if foreign and getattr(foreign._support(), "event_dim", 0):
+    if isinstance(part, Foreign) and getattr(part._support(), "event_dim", 0) > 0:
         raise ValueError(
             "prior ties its entries together, as on a simplex; expected a range for each."
         )
@@ -70,7 +69,7 @@ def _checked_shape(part: Distribution, proper: bool) -> tuple[int, ...]:
     if isinstance(part, Gaussian):
         as_covariance("The prior's cov", part.cov, definite=True)
         as_array("The prior's mean", part.mean)
-    if foreign and _improper(part) and not hasattr(foreign.inner, "batch_shape"):
+    if isinstance(part, Foreign) and _improper(part) and not hasattr(part.inner, "batch_shape"):
         return ()
     return part._shape()
 

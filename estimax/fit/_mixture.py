@@ -53,7 +53,8 @@ def _shares(weights: Vector) -> Vector:
 
 def _em_step(params: Params, x: Matrix) -> Params:
     mixture, identity = _mixture(params), jnp.eye(x.shape[1], dtype=x.dtype)
-    share = jax.nn.softmax(mixture._joint(x), axis=1) * ~jnp.isnan(x).all(1, keepdims=True)
+    missing = jnp.isnan(x).all(1, keepdims=True)
+    share = jnp.where(missing, 0, jax.nn.softmax(mixture._joint(x), axis=1))
 
     def component(mean: Vector, cov: Matrix, share: Vector) -> tuple[Vector, Matrix]:
         # Missing entries enter through their conditional moments.

@@ -32,7 +32,7 @@ def expected_information(build: Callable[[Vector], System], at: Vector, method: 
     (n, p), m = dm0.shape, system.channels
     # The mean matters only through slopes of F and H. Otherwise it is held at zero, where an
     # explosive model cannot overflow it.
-    matters = sum((((constant | varying)[name] != 0).any() for name in "FH"), 0) > 0
+    matters = jnp.stack([((constant | varying)[name] != 0).any() for name in "FH"]).any()
 
     def step(moment: Matrix, row: Any) -> tuple[Matrix, Matrix]:
         now, gain, (dK, dW, df) = system.step(row[0]), row[2], row[3]

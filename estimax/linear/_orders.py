@@ -106,7 +106,7 @@ def _order_recursive(problem: Regression) -> Orders:
         variance = jnp.where((dof > 0)[:, None], variance * (rss / or_one(dof))[:, None], jnp.inf)
     unknown = jnp.cumsum(inverse.null.T != 0, 0) > 0
     std = jnp.tril(jnp.where(unknown, jnp.inf, safe_sqrt(variance)))
-    unknowns = orders * (2 if jnp.iscomplexobj(full) else 1) + (not known)
+    unknowns = orders * (2 if jnp.iscomplexobj(full) else 1) + int(not known)
     deviance = -2 * white.log_likelihood(rss, known)
     aic, bic = deviance + 2 * unknowns, deviance + unknowns * jnp.log(white.samples)
     status = first_failure(

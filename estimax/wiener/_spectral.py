@@ -82,7 +82,8 @@ def _smooth_spectral(x: Vector, signal: Vector, noise: Vector, spectra: bool) ->
     index = jnp.arange(bins)
     twins = jnp.where(real & (index > 0) & (2 * index < n), 2, 1).astype(gain.dtype)
     variance = jnp.full(n, (twins * gain * unwanted).sum() / n)
-    mean = back(forth(jnp.where(valid, x, 0)) * gain, n)
+    spectrum = forth(jnp.where(valid, x, 0))
+    mean = back(spectrum * gain.astype(spectrum.dtype), n)
     return SignalEstimate(
         first_failure((~valid, Status.INVALID_INPUT)), *void_unless(valid, (mean, variance))
     )
