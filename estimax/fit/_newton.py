@@ -50,19 +50,43 @@ class _Proposal(NamedTuple):
     scale: Vector
 
 
-def _propose(gradient: Vector, curvature: Matrix) -> _Proposal:
+def _propose(u: Vector, gradient: Vector, curvature: Matrix, terms: int) -> _Proposal:
     """Newton's step with the curvature's eigenvalues made positive."""
     scale = jnp.sqrt(jnp.abs(jnp.diag(curvature)))
     scale = or_one(jnp.where(scale > 0, scale, jnp.abs(gradient)))
     scaled = symmetric(curvature) / scale[:, None] / scale[None]
     values, vectors = eigh(jnp.where(all_finite(scaled), scaled, 0))
     weight = lax.rsqrt(jnp.maximum(jnp.abs(values), eps(values) ** 0.75))
-    pull = -mv(vectors.T, gradient / scale) * weight
+    slope = mv(vectors.T, gradient / scale)
+    # On the floor of a flat valley the slope is rounding error. Following it would climb the
+    # valley's side, where there is curvature that would pass for information.
+    rounding = 4 * eps(u) * (terms**0.5 + jnp.linalg.norm(scale * u))
+    flat = (jnp.abs(values) < eps(u) ** 0.5) & (jnp.abs(slope) < rounding)
+    pull = -jnp.where(flat, 0, slope) * weight
     # Where the objective curves down, go at least a standard error: a variance that starts
     # near zero has almost no gradient.
     down = values < -1e-3
     move = jnp.where(down & (jnp.abs(pull) < 1), jnp.where(pull < 0, -1, 1), pull)
     return _Proposal(mv(vectors, move * weight) / scale, jnp.linalg.norm(pull), down.any(), scale)
+
+
+def _course(
+    layout: Layout, u: Vector, move: Vector, gradient: Vector, curvature: Matrix
+) -> tuple[Vector, Vector]:
+    """Newton's step as the curve u exp(t rate) + t shift.
+
+    Where a scale is far too large the objective is concave in it, and it shrinks by factors.
+    If they all are, they shrink together first: one at a time, some would collapse.
+    """
+    geometric = (layout.fold(u) == 0) & (jnp.diag(curvature) < 0) & (move * u < 0)
+    rate = jnp.where(geometric, jnp.maximum(move / jnp.where(geometric, u, 1), -2), 0)
+    outward = jnp.where(layout.scales, u, 0)
+    together = ((outward * mv(curvature, outward)).sum() < 0) & ((outward * gradient).sum() > 1)
+    # Limiting the rates turns the step, which may then lead uphill.
+    downhill = (gradient * jnp.where(geometric, u * rate, move)).sum() < (gradient * move).sum() / 4
+    geometric &= downhill
+    rate = jnp.where(together, jnp.where(layout.scales, -0.5, 0), jnp.where(geometric, rate, 0))
+    return rate, jnp.where(together | geometric, 0, move)
 
 
 def _line_search(
@@ -115,7 +139,7 @@ def newton(
         u, past = search.u, search.memory
         value, gradient, curvature = expand(u, search.edge)
         finite, size = all_finite(value, gradient, curvature), unit(value)
-        move, decrement, saddle, scale = _propose(gradient / size, curvature / size)
+        move, decrement, saddle, scale = _propose(u, gradient / size, curvature / size, terms)
         resolution = tight + 4 * eps(u) * jnp.linalg.norm(scale * u)
         close = ~saddle & (decrement < loose)
         # If the likelihood only levels off, the decrement shrinks but so does the curvature.
@@ -126,12 +150,10 @@ def newton(
         exhausted = (search.steps >= max_steps) & ~converged
         active = finite & ~past.arrived & ~converged & ~exhausted
 
-        # Where a scale is far too large the objective is concave in it: shrink it by factors.
-        geometric = (layout.fold(u) == 0) & (jnp.diag(curvature) < 0) & (move * u < 0)
-        rate = jnp.maximum(move / jnp.where(geometric, u, 1), -2)
-        path = lambda t: jnp.where(geometric, u * jnp.exp(t * rate), u + t * move)
+        rate, shift = _course(layout, u, move, gradient / size, curvature)
+        path = lambda t: u * jnp.exp(t * rate) + t * shift
         slack = 16 * eps(u) * (jnp.abs(value) / size + terms) + jnp.where(close & exact, 0.05, 0)
-        fall = -(gradient * jnp.where(geometric, u * rate, move)).sum() / size
+        fall = -(gradient * (u * rate + shift)).sum() / size
 
         state, steps, target, own = past.stepper, search.steps + 1, u, active
         if stepper is not None:

@@ -12,7 +12,7 @@ from jax import Array
 from estimax._checks.arrays import as_array, expect_shape
 from estimax._linalg.information import Inverse
 from estimax._types import Flag, Integer, Mask, Params, Vector
-from estimax.params._wrappers import Fixed, Free
+from estimax.params._wrappers import Covariance, Fixed, Free, Positive
 from estimax.results._estimate import Estimate
 from estimax.results._names import entry_names, leaf_name
 from estimax.results._result import Result
@@ -73,6 +73,12 @@ class Layout(eqx.Module):
     def restricted(self) -> bool:
         """Whether any leaf has limits."""
         return any(type(leaf) not in (Free, Fixed) for leaf in self.leaves)
+
+    @property
+    def scales(self) -> np.ndarray:
+        """Which search coordinates are entries of the square root of a variance or covariance."""
+        flags = [isinstance(leaf, Positive | Covariance) for leaf in self.leaves]
+        return np.repeat(flags, [len(leaf._entries()) for leaf in self.leaves])
 
     @property
     def valid(self) -> Flag:
