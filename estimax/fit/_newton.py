@@ -45,6 +45,7 @@ class Memory(NamedTuple):
 
 class _Proposal(NamedTuple):
     step: Vector
+    polish: Vector  # the part of the step that is short enough to take untested
     decrement: Scalar  # the distance to the optimum, in standard errors
     saddle: Flag
     scale: Vector
@@ -61,13 +62,16 @@ def _propose(u: Vector, gradient: Vector, curvature: Matrix, terms: int) -> _Pro
     # On the floor of a flat valley the slope is rounding error. Following it would climb the
     # valley's side, where there is curvature that would pass for information.
     rounding = 4 * eps(u) * (terms**0.5 + jnp.linalg.norm(scale * u))
-    flat = (jnp.abs(values) < eps(u) ** 0.5) & (jnp.abs(slope) < rounding)
-    pull = -jnp.where(flat, 0, slope) * weight
+    level = jnp.abs(values) < eps(u) ** 0.5
+    pull = -jnp.where(level & (jnp.abs(slope) < rounding), 0, slope) * weight
     # Where the objective curves down, go at least a standard error: a variance that starts
     # near zero has almost no gradient.
     down = values < -1e-3
     move = jnp.where(down & (jnp.abs(pull) < 1), jnp.where(pull < 0, -1, 1), pull)
-    return _Proposal(mv(vectors, move * weight) / scale, jnp.linalg.norm(pull), down.any(), scale)
+    move *= weight
+    safe = ~level & (jnp.abs(move) < 4 * tolerances(u)[1])
+    step, polish = (mv(vectors, x) / scale for x in (move, jnp.where(safe, move, 0)))
+    return _Proposal(step, polish, jnp.linalg.norm(pull), down.any(), scale)
 
 
 def _course(
@@ -139,7 +143,9 @@ def newton(
         u, past = search.u, search.memory
         value, gradient, curvature = expand(u, search.edge)
         finite, size = all_finite(value, gradient, curvature), unit(value)
-        move, decrement, saddle, scale = _propose(u, gradient / size, curvature / size, terms)
+        move, polish, decrement, saddle, scale = _propose(
+            u, gradient / size, curvature / size, terms
+        )
         resolution = tight + 4 * eps(u) * jnp.linalg.norm(scale * u)
         close = ~saddle & (decrement < loose)
         # If the likelihood only levels off, the decrement shrinks but so does the curvature.
@@ -162,13 +168,19 @@ def newton(
             state, target, count = stepper.advance(state, u, scale, search.steps, most)
             own = active & (~far | (stepper.fallback & (target == u).all()))
             steps = jnp.where(own, count + 1, count)
-        length, _ = _line_search(
+        length, lowest = _line_search(
             lambda t: objective(path(t)) / size, value / size, jnp.maximum(fall, 0), slack, own
         )
         target = jnp.where(own, path(length), target)
+        if layout.correlated:
+            other = layout.reopen(u, 1 / scale)
+            escape = (own | converged) & ~past.arrived & (search.steps < max_steps)
+            escape &= objective(other) / size < lowest - slack - 1e-3
+            target, converged = jnp.where(escape, other, target), converged & ~escape
+            active |= escape
         stuck = own & (target == u).all()
         converged |= stuck & close & steady
-        last, edge = snap(layout, jnp.where(stuck, u, u + move), jnp.diag(curvature) / size)
+        last, edge = snap(layout, jnp.where(stuck, u, u + polish), jnp.diag(curvature) / size)
         arriving = converged & ~past.arrived
         status = outcome(finite, past.arrived, stuck & ~converged, exhausted)
         target = jnp.where(arriving, last, target)

@@ -81,6 +81,11 @@ class Layout(eqx.Module):
         return np.repeat(flags, [len(leaf._entries()) for leaf in self.leaves])
 
     @property
+    def correlated(self) -> bool:
+        """Whether any leaf is a covariance with entries off its diagonal."""
+        return any(isinstance(leaf, Covariance) and len(leaf.value) > 1 for leaf in self.leaves)
+
+    @property
     def valid(self) -> Flag:
         return jnp.stack([leaf._valid() for leaf in self.leaves]).all()
 
@@ -131,9 +136,9 @@ class Layout(eqx.Module):
             [leaf.value if isinstance(leaf, Fixed) else leaf._unpack(x) for leaf, x in pairs]
         )
 
-    def _each(self, action: Callable[[Free, Vector], Vector], flat: Vector) -> Vector:
-        pairs = zip(self.leaves, self.split(flat), strict=True)
-        return jnp.concatenate([action(leaf, piece) for leaf, piece in pairs if len(piece)])
+    def _each(self, action: Callable[..., Vector], *flats: Vector) -> Vector:
+        rows = zip(self.leaves, *map(self.split, flats), strict=True)
+        return jnp.concatenate([action(leaf, *pieces) for leaf, *pieces in rows if len(pieces[0])])
 
     def encode(self, flat: Vector) -> Vector:
         """Search coordinates from free scalars."""
@@ -146,6 +151,10 @@ class Layout(eqx.Module):
     def fold(self, u: Vector) -> Vector:
         """For each coordinate, the nearest value that puts its parameter on a limit."""
         return self._each(lambda leaf, x: leaf._fold(x), u)
+
+    def reopen(self, u: Vector, reach: Vector) -> Vector:
+        """A point to try in case `u` is a false minimum, made by the coordinates themselves."""
+        return self._each(lambda leaf, x, r: leaf._reopen(x, r), u, reach)
 
     def loosen(self, u: Vector) -> Params:
         """A pytree like the start, in the coordinates that suit a learning rate."""

@@ -16,7 +16,7 @@ from estimax._checks.arrays import as_array, first_position, is_traced
 from estimax._checks.covariance import as_covariance, is_covariance
 from estimax._linalg.derivatives import pin
 from estimax._linalg.factor import square_root, triangularize
-from estimax._linalg.small import gram, or_one, safe_sqrt
+from estimax._linalg.small import gram, largest, or_one, safe_sqrt
 from estimax._types import Data, Flag, Vector
 
 
@@ -50,6 +50,10 @@ class Free(eqx.Module):
     def _fold(self, u: Vector) -> Vector:
         """The nearest coordinate at which the chart touches a limit; infinite if none."""
         return jnp.full_like(u, jnp.inf)
+
+    def _reopen(self, u: Vector, reach: Vector) -> Vector:
+        """A point past a false minimum of the chart. `reach` is a standard error of each `u`."""
+        return u
 
     def _loosen(self, u: Vector) -> Vector:
         """Coordinates for a learning rate, in which scales are logarithms."""
@@ -233,6 +237,17 @@ class Covariance(Free):
         return jnp.where(self._pack(jnp.eye(len(self.value), dtype=bool)), 0, jnp.inf).astype(
             u.dtype
         )
+
+    def _reopen(self, u: Vector, reach: Vector) -> Vector:
+        """Add to a variance whose pivot has vanished.
+
+        The column below such a pivot hides the gain: raising the pivot alone adds correlation too.
+        """
+        lower, reach = jnp.tril(self._unpack(u)), self._unpack(reach)
+        vanished = jnp.abs(jnp.diag(lower)) < jnp.diag(reach)
+        hidden = jnp.where(vanished, jnp.abs(jnp.tril(lower / reach, -1)).sum(0), 0)
+        extra = jnp.where(largest(hidden) & (hidden > 0), jnp.diag(reach), 0)
+        return self._pack(triangularize(jnp.concatenate([lower, extra[:, None]], 1)))
 
     def _loosen(self, u: Vector) -> Vector:
         lower = jnp.tril(self._unpack(u))

@@ -105,7 +105,8 @@ class Estimate(Result):
         )
 
     def _detail(self) -> str:
-        return describe_null(self.null, self.names)
+        # Away from an optimum, `null` also holds the directions that curve the wrong way.
+        return describe_null(self.null, self.names) if self.status == Status.UNIDENTIFIABLE else ""
 
     def _table(self) -> Table:
         std = np.where(np.any(self.null, -1), np.inf, np.hypot.reduce(np.abs(self._root), -1))

@@ -44,6 +44,37 @@ def test_wild_starts_and_units(nile, x64):
             close((fit.value["Q"] / unit**2, fit.std["R"] / unit**2), (NILE["Q"], [[3145.5]]), 1e-3)
 
 
+def track(seed):
+    """A constant-velocity model in the plane, and 200 steps from it with gaps."""
+    F, H, rng = np.eye(4) + np.eye(4, k=2), np.eye(2, 4), np.random.default_rng(seed)
+    x, y = np.zeros(4), np.empty((200, 2))
+    for row in y:
+        row[:] = H @ x + rng.normal(size=2) * [2, 3]
+        x = F @ x + rng.normal(size=4) * [0.5, 0.7, 0.1, 0.2]
+    y[rng.random(y.shape) < 0.05] = np.nan
+    return ex.StateSpace(F, H, np.diag([0.25, 0.49, 0.01, 0.04]), np.diag([4.0, 9.0])), y
+
+
+@slow
+@pytest.mark.parametrize("seed", [2, 4, 5])
+def test_wild_starts_with_many_variances_and_a_full_covariance(seed):
+    truth, y = track(seed)
+    truth = truth.replace(P0=1e4 * np.eye(4))
+    best = K.learn_noise(truth, y, R="full")
+    assert best.log_likelihood > K.log_likelihood(truth, y)
+    for q in (1e-10, 1, 1e10):
+        for r in (1e-10, 1, 1e10):
+            fit = K.learn_noise(truth.replace(Q=q * np.eye(4), R=r * np.eye(2)), y, R="full")
+            close(fit.value, best.value, 1e-6)
+
+
+@slow
+def test_more_noise_parameters_than_autocovariances():
+    """Twice differenced, the data have 10 free autocovariances; Q and R have 13 entries."""
+    for seed in range(6):
+        fails("UNIDENTIFIABLE", K.learn_noise, *track(seed), Q="full", R="full")
+
+
 def test_a_variance_of_zero_is_an_ordinary_outcome():
     y = np.tile([1.0, -1.0], 50)
     fit = K.learn_noise(LEVEL, y)
