@@ -20,7 +20,11 @@ def against_bound(
     add another estimator to the same axes.
     """
     ax = axes_or_new(ax)
-    ax.semilogy(np.asarray(x), np.asarray(error), "o", markersize=4, label=label)
+    # Efficient estimators coincide, so each gets a marker that leaves the others visible.
+    marker = "ox+sD"[sum(line.get_linestyle() == "None" for line in ax.lines) % 5]
+    ax.semilogy(
+        np.asarray(x), np.asarray(error), marker, markersize=5, fillstyle="none", label=label
+    )
     if bound is not None:
         ax.semilogy(np.asarray(x), np.asarray(bound), color="0.2", label="Cramér-Rao bound")
     ax.legend()
