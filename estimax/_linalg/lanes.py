@@ -28,9 +28,9 @@ def across_lanes(run: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:
         specs = (jax.typeof(x).sharding.spec for x in jax.tree.leaves(tree))
         if split := [spec[0] for spec in specs if spec[0] is not None]:
             # The batch is sharded over explicit mesh axes; let the compiler place what is inside.
-            whole = lambda tree: _in_groups(run, tree, sys.maxsize)
+            whole = lambda tree: _by_group(run, tree, sys.maxsize)
             return jax.sharding.auto_axes(whole, out_sharding=jax.P(split[0]))(tree)
-        return _in_groups(run, tree, width)
+        return _by_group(run, tree, width)
 
     @batch.def_vmap
     def merge_batches(outer: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
@@ -50,7 +50,27 @@ def across_lanes(run: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:
     return lambda tree: jax.tree.map(lambda x: x[0], batch(jax.tree.map(lambda x: x[None], tree)))
 
 
-def _in_groups(run: Callable[[Any], Any], tree: Any, width: int) -> Any:
+def in_groups(function: Callable[[Array], Any], argument: Array, width: int = 128) -> Any:
+    """`function(argument)`, which `vmap` on a CPU runs `width` lanes at a time. Not differentiable.
+
+    A batched loop runs until its slowest lane ends; here a lane waits only for its own group.
+    `function` may close over batched values.
+    """
+    body, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    one = lambda *inputs: jax.core.eval_jaxpr(body.jaxpr, inputs[:-1], inputs[-1])
+
+    def run(inputs: list[Array]) -> list[Array]:
+        axes = [None if x.shape[-1] == 1 else 0 for x in inputs]
+        inputs = [x[..., 0] if x.shape[-1] == 1 else jnp.moveaxis(x, -1, 0) for x in inputs]
+        if 0 not in axes:
+            return [jnp.expand_dims(x, -1) for x in one(*inputs)]
+        return jax.vmap(one, axes, -1)(*inputs)
+
+    inputs = [jnp.asarray(x) for x in (*body.consts, argument)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), across_lanes(run, width)(inputs))
+
+
+def _by_group(run: Callable[[Any], Any], tree: Any, width: int) -> Any:
     structure: Any
     leaves, structure = jax.tree.flatten(tree)
     size = max(len(x) for x in leaves)

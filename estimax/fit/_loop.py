@@ -9,6 +9,7 @@ from jax import lax
 
 from estimax._checks.arrays import all_finite
 from estimax._linalg.information import Information
+from estimax._linalg.lanes import in_groups
 from estimax._linalg.small import eps, mv, or_one
 from estimax._types import Flag, Integer, Scalar, Vector
 from estimax.params._layout import Layout
@@ -101,7 +102,7 @@ def implicitly(
     template: list[Any] = []
 
     def run(_: Any, u: Vector) -> tuple[Vector, Any]:
-        search = solve(u)
+        search = in_groups(solve, u)
         # `custom_root` passes only floating-point values through.
         template.append(jax.tree.map(lambda x: x.dtype, search))
         return search.u, jax.tree.map(lambda x: x.astype(u.dtype), search)

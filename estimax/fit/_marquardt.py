@@ -149,8 +149,8 @@ def marquardt(
     zero = jnp.zeros_like(start)
     first = begin(start, Memory(scalar(1e-3), scalar(2), zero, scalar(jnp.inf), zero))
     if damped and p <= columns.FEW and not layout.restricted:
-        start, steps = sprint(at, start, max_steps, unit)
-        first = first._replace(u=start, steps=steps)
+        start, steps, last = sprint(at, start, max_steps, unit)
+        first = first._replace(u=start, steps=steps, memory=first.memory._replace(decrement=last))
     end = iterate(step, first)
     u, edge = snap(layout, end.u, end.memory.curvature)
     return end._replace(u=u, edge=edge)

@@ -5,6 +5,7 @@ steps do. They only propose a start: it is used if they converge to a well-condi
 and the careful solver confirms and finishes it by orthogonal factorisation.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,13 +28,13 @@ def sprint(
     start: Vector,
     max_steps: int,
     unit: Callable[[Scalar], Any],
-) -> tuple[Vector, Array]:
-    """A start for minimising |residual|²/2, and the steps that it saves the caller."""
-    p, (tight, _) = len(start), tolerances(start)
+) -> tuple[Vector, Array, Scalar]:
+    """A start for minimising |residual|²/2, the steps that it saves, and the last one's length."""
+    p, (tight, loose) = len(start), tolerances(start)
     identity = jnp.eye(p, dtype=start.dtype)
 
     def step(search: Search) -> Search:
-        best, known, damping, _ = search.memory
+        best, known, damping, former_scale, former = search.memory
         r, slopes = columns.slopes(residual, search.u)
         trial = columns.products([*slopes, r])
         better = trial[p, p] <= known[p, p] * (1 + 1e3 * eps(r))
@@ -47,14 +48,20 @@ def sprint(
         decrement = jnp.sqrt((pull**2).sum() / unit(known[p, p] / 2))
         target = best - solve_upper(lower.T, pull) / scale
         # A column that all but vanishes means a leap onto a plateau.
-        sound = (diagonal(lower) > eps(r) ** 0.25).all() & (scale > 1e-3 * search.memory[3]).all()
-        converged = sound & ((damping < 1e-4) | (search.steps == 0)) & (decrement < 16 * tight)
+        sound = (diagonal(lower) > eps(r) ** 0.25).all() & (scale > 1e-3 * former_scale).all()
+        # At the present rate, this step and the careful solver's first will be enough.
+        enough = better & (search.steps > 0) & (decrement**3 < 2 * tight * former**2)
+        near = (decrement < 16 * tight) | (enough & (decrement < loose))
+        converged = sound & ((damping < 1e-4) | (search.steps == 0)) & near
         status = outcome(
             sound, converged, jnp.array(False), search.steps + 1 >= min(max_steps - 1, _MOST_STEPS)
         )
-        return Search(target, search.edge, search.steps + 1, status, (best, known, damping, scale))
+        memory = best, known, damping, scale, decrement
+        return Search(target, search.edge, search.steps + 1, status, memory)
 
     unknown = jnp.full((p + 1, p + 1), jnp.inf, start.dtype)
-    end = iterate(step, begin(start, (start, unknown, jnp.full((), 1e-2, start.dtype), 0 * start)))
+    damping = jnp.full((), 1e-2, start.dtype)
+    end = iterate(step, begin(start, (start, unknown, damping, 0 * start, unknown[0, 0])))
     arrived = end.status == Status.OK
-    return jnp.where(arrived, end.u, start), jnp.where(arrived, end.steps - 1, 0)
+    found, unchanged = (end.u, end.steps - 1, end.memory[-1]), (start, 0, jnp.inf)
+    return jax.tree.map(functools.partial(jnp.where, arrived), found, unchanged)

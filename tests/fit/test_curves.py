@@ -106,3 +106,20 @@ def test_intervals_cover():
     low, high = fits.interval()
     assert fits.ok.all()
     within_sampling_error(np.mean((low < TRUTH) & (high > TRUTH), 0), 0.95, 3000)
+
+
+def test_a_batch_of_several_groups_equals_its_fits_one_by_one():
+    rng = np.random.default_rng(5)
+    t = np.sort(rng.uniform(0, 3, (300, 12)))
+    y = 2 * np.exp(-rng.uniform(0.5, 2, (300, 1)) * t) + 0.01 * rng.normal(size=t.shape)
+    y[270] = np.nan
+
+    def fit(t, y):
+        return ex.nonlinear_least_squares(lambda p: p[0] * jnp.exp(-p[1] * t), y, jnp.ones(2))
+
+    batch, single = jax.jit(jax.vmap(fit))(t, y), jax.jit(fit)
+    assert np.flatnonzero(~batch.ok).tolist() == [270]
+    for lane in (0, 127, 128, 171, 172, 255, 256, 299):
+        one = single(t[lane], y[lane])
+        close(batch.value[lane], one.value, 1e-9)
+        close(batch.std[lane], one.std, 1e-9)
