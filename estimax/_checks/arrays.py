@@ -4,7 +4,7 @@ import inspect
 import numbers
 import os
 import warnings
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jax import Array
 from estimax._types import Data, Key
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_NUMBERS = numbers.Number, np.bool_
 
 
 class EstimationWarning(RuntimeWarning):
@@ -40,6 +41,30 @@ def first_position(mask: Any) -> str:
     return f" at index {index[0] if len(index) == 1 else tuple(index)}" if index else ""
 
 
+def described(value: Any) -> str:
+    """Words for what kind of thing came."""
+    if value is None:
+        return "None"
+    if isinstance(value, type):
+        return f"the class {value.__name__} itself"
+    name = "array" if isinstance(value, Array | np.ndarray) else type(value).__name__
+    return f"{'an' if name[0] in 'AEIOUaeiou' else 'a'} {name}"
+
+
+def _refuse_non_numeric(name: str, value: Any, array: np.ndarray) -> NoReturn:
+    came = f"it is {described(value)}" + (f" holding {array.dtype}" if array.ndim else "")
+    if array.ndim == 2 and hasattr(value, "columns"):
+        for column, entries in zip(value.columns, array.T, strict=True):
+            if odd := [v for v in entries if not (_is_gap(v) or isinstance(v, _NUMBERS))]:
+                came = f"its column {column!r} holds {odd[0]!r}"
+                break
+    raise ValueError(f"{name} must be numeric, but {came}.")
+
+
+def _is_gap(entry: Any) -> bool:
+    return entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType"
+
+
 def _to_numpy(name: str, value: Any) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
@@ -48,14 +73,12 @@ def _to_numpy(name: str, value: Any) -> np.ndarray:
     except ValueError as error:
         raise ValueError(f"{name} has rows of unequal length; pad them with NaN.") from error
     if array.dtype == object and value is not None:
-        is_gap = lambda v: v is None or v is np.ma.masked or type(v).__name__ == "NAType"
-        entries = [np.nan if is_gap(v) else v for v in array.flat]
-        if all(isinstance(v, numbers.Number | np.bool_) for v in entries):
+        entries = [np.nan if _is_gap(v) else v for v in array.flat]
+        if all(isinstance(v, _NUMBERS) for v in entries):
             kind = complex if any(isinstance(v, complex) for v in entries) else float
             array = np.array(entries, kind).reshape(array.shape)
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
-        came = type(value).__name__ + (f" holding {array.dtype}" if array.ndim else "")
-        raise ValueError(f"{name} must be numeric, but it is a {came}.")
+        _refuse_non_numeric(name, value, array)
     return array
 
 
@@ -138,6 +161,15 @@ def as_data(name: str, value: Data, *, allow_complex: bool = False) -> Array:
     return array
 
 
+def refuse_size(like: Any) -> None:
+    """A length or a shape given as `like` would pass for a very short data set."""
+    sizes = like if isinstance(like, tuple) else (like,)
+    if 0 < len(sizes) <= 3 and all(isinstance(n, int | np.integer) and n > 0 for n in sizes):
+        raise ValueError(
+            f"like is {like!r}, which looks like a size; expected data, such as np.zeros({like!r})."
+        )
+
+
 def as_key(key: Any) -> Key:
     """A JAX random key."""
     dtype = getattr(key, "dtype", None)
@@ -173,13 +205,14 @@ def one_of(name: str, value: Any, options: tuple[str, ...]) -> str:
 def expect(name: str, value: Any, kind: type | tuple[type, ...], wanted: str) -> None:
     """Refuse an argument of the wrong type, as when two are swapped."""
     if not isinstance(value, kind):
-        raise ValueError(f"{name} must be {wanted}; got a {type(value).__name__}.")
+        hint = " Pass its .model." if isinstance(getattr(value, "model", None), kind) else ""
+        raise ValueError(f"{name} must be {wanted}; got {described(value)}.{hint}")
 
 
 def expect_function(name: str, value: Any, wanted: str) -> None:
     """Refuse an argument that cannot be called."""
     if not callable(value):
-        raise ValueError(f"{name} must be a function {wanted}; got a {type(value).__name__}.")
+        raise ValueError(f"{name} must be a function {wanted}; got {described(value)}.")
 
 
 def expect_shape(name: str, array: Array, *shapes: tuple[int, ...], why: str = "") -> None:

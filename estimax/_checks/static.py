@@ -8,7 +8,6 @@ function is keyed by its code and by the values that it captures.
 import argparse
 import functools
 import hashlib
-import sys
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -17,19 +16,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from estimax._checks.calls import call, is_library
+
 _DEPTH = 12
-
-
-def _is_library(module: str | None) -> bool:
-    path = getattr(sys.modules.get(module or ""), "__file__", None) or ""
-    root = (module or "").split(".")[0]
-    return root == "estimax" or root in sys.stdlib_module_names or "-packages" in path
 
 
 def _is_own_namespace(value: Any) -> bool:
     if isinstance(value, types.ModuleType):
-        return not _is_library(value.__name__)
-    return isinstance(value, type) and not _is_library(value.__module__)
+        return not is_library(value.__name__)
+    return isinstance(value, type) and not is_library(value.__module__)
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
@@ -46,7 +41,7 @@ def _captured(function: types.FunctionType) -> list[Any]:
             values.append(cell.cell_contents)
         except ValueError:  # a variable that has not been assigned yet
             values.append(None)
-    if not _is_library(function.__module__):
+    if not is_library(function.__module__):
         names, scope = list(_names(function.__code__)), function.__globals__
         values += [scope[name] for name in names if name in scope]
         # Settings kept on the user's own modules and classes count too.
@@ -119,4 +114,4 @@ class Static(eqx.Module):
         return eqx.combine(self.arrays, self.key.value)
 
     def __call__(self, *args: Any) -> Any:
-        return self.value(*args)
+        return call(self.value, *args)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from estimax._checks.arrays import as_key, cast, common_dtype, expect_function
+from estimax._checks.calls import call
 from estimax._checks.static import Static
 from estimax._types import Data, Flag, Key, Model, Params, Vector
 from estimax.distributions._base import Distribution
@@ -61,8 +62,9 @@ def _probe(model: Model, params: Params, argument: str) -> tuple[Layout, Distrib
 
 def call_on(function: Callable[..., Any], layout: Layout, argument: str, *more: Any) -> Any:
     """Call a user's function on the plain parameters, naming one that is absent."""
+    hint = " All the parameters come in the first, as a dict or an array: use p['a'] or p[0]."
     try:
-        return function(layout.plain, *more)
+        return call(function, layout.plain, *more, hint=hint)
     except KeyError as error:
         raise ValueError(f"{argument} has no entry {error}, which the function reads.") from error
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from estimax._checks.arrays import as_data, as_key
+from estimax._checks.arrays import as_data, as_key, refuse_size
 from estimax._linalg.information import Information
 from estimax._types import Data, Flag, Key, Scalar, Vector
 
@@ -36,6 +36,7 @@ class Distribution(eqx.Module):
         """Data with the shape and gaps that a bound refers to."""
         if like is None:
             return jnp.zeros(self._shape())
+        refuse_size(like)
         like = as_data("like", like, allow_complex=True)
         self._check_shape("like", like)
         return like

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_data, is_traced
+from estimax._checks.arrays import as_data, described, is_traced
 from estimax._types import Data, Flag, Key
 from estimax.distributions._base import Distribution
 
@@ -112,6 +112,6 @@ def as_distribution(value: Any, role: str = "model must return") -> Distribution
     if not callable(getattr(value, "log_prob", None)):
         raise ValueError(
             f"{role} a distribution, such as Gaussian(mean, cov) or any object with log_prob "
-            f"and sample; got a {type(value).__name__}."
+            f"and sample; got {described(value)}."
         )
     return Foreign(value)

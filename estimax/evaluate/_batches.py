@@ -45,6 +45,11 @@ def batch_map(
         return as_array("batches", x, missing=True, infinite=True, allow_complex=True)
 
     is_array = lambda x: isinstance(x, list) and all(np.isscalar(v) for v in jax.tree.leaves(x))
+    if any(isinstance(x, list) and not is_array(x) for x in batches):
+        raise ValueError(
+            "batches holds a list of arrays or objects. Stack them along a first axis to make "
+            "one batch, or use a tuple for a pytree of batches."
+        )
     batches = jax.tree.map(convert, batches, is_leaf=is_array)
     sizes = {jnp.shape(x)[:1] for x in jax.tree.leaves(batches)}
     if len(sizes) != 1 or sizes & {(), (0,)}:

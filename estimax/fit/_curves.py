@@ -17,6 +17,7 @@ from estimax._checks.arrays import (
     expect_shape,
     one_of,
 )
+from estimax._checks.calls import as_result
 from estimax._checks.covariance import as_covariance, is_covariance, or_identity
 from estimax._checks.static import Static
 from estimax._linalg.noise import whitener
@@ -84,7 +85,7 @@ def nonlinear_least_squares(
     """
     expect_function("signal", signal, "from parameters to a prediction of y")
     y, layout = as_data("y", y, allow_complex=True), Layout.of(start, "start")
-    predicted = jnp.asarray(call_on(signal, layout, "start"))
+    predicted = as_result("signal", call_on(signal, layout, "start"))
     expect_shape("The result of signal", predicted, y.shape, (), why=", like y")
     if noise is not None:
         noise = as_covariance("noise", noise, y.size, definite=True, allow_complex=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from estimax._checks.arrays import as_count, as_data, cast, common_dtype, expect_function
+from estimax._checks.calls import as_result
 from estimax._checks.static import Static
 from estimax._linalg.information import Information
 from estimax._linalg.small import abs2, eps, mv, norm, or_one
@@ -44,7 +45,7 @@ def method_of_moments(
     x, layout = as_data("data", data), Layout.of(start, "start")
     if x.ndim == 0:
         raise ValueError("data is a scalar; expected observations along a first axis.")
-    first = jnp.asarray(call_on(conditions, layout, "start", x[0]))
+    first = as_result("conditions", call_on(conditions, layout, "start", x[0]))
     if first.size < len(layout.names) or jnp.iscomplexobj(first):
         raise ValueError(
             f"conditions returns {first.size} {first.dtype} value(s); expected at least "

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_array, as_data, is_traced, one_of
+from estimax._checks.calls import as_result, call
 from estimax._checks.covariance import as_covariance
 from estimax._types import Data, Vector
 
@@ -145,10 +146,10 @@ def as_inputs(name: str, value: Data) -> Array | None:
 def output_size(name: str, function: Callable[..., Any], x: Vector, inputs: Array | None) -> int:
     more = () if inputs is None else (inputs[0],)
     try:
-        output = jax.eval_shape(lambda *args: jnp.asarray(function(*args)), x, *more)
+        output = jax.eval_shape(lambda *args: as_result(name, call(function, *args)), x, *more)
     except (TypeError, ValueError) as error:
-        call = f"{name}(x{', input' if more else ''})"
-        raise ValueError(f"{call} fails for a traced state of shape {x.shape}: {error}") from error
+        usage = f"{name}(x{', input' if more else ''})"
+        raise ValueError(f"{usage} fails for a traced state of shape {x.shape}: {error}") from error
     if output.ndim > 1 or jnp.issubdtype(output.dtype, jnp.complexfloating):
         raise ValueError(
             f"{name} returns {output.dtype} of shape {output.shape}; expected a real vector."

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from estimax._checks.arrays import as_count, common_dtype, expect
+from estimax._checks.arrays import as_count, common_dtype, expect, refuse_size
 from estimax._linalg.belief import Belief
 from estimax._types import Data, Flag, Integer, Key, Scalar, Vector
 from estimax.distributions._base import Distribution
@@ -68,6 +68,7 @@ class Sequential(Distribution):
     def _blank(self, steps: int | None, like: Data) -> Array:
         """Stand-in data for a routine that needs only their length and their gaps."""
         if like is not None:
+            refuse_size(like)
             return self._accept("like", like)
         steps = self._steps(None if steps is None else as_count("steps", steps))
         return jnp.zeros((steps, self.channels), common_dtype(self))

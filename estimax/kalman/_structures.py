@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import is_traced, one_of
+from estimax._checks.arrays import described, is_traced, one_of
 from estimax._linalg.noise import dense
 from estimax._linalg.small import or_one
 from estimax._types import Params
@@ -32,7 +32,6 @@ class Structure(eqx.Module):
     groups: tuple[int, ...] = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        one_of(self.name, self.kind, ("full", "diagonal", "scale", "fixed"))
         if self.given.ndim == 3 and self.kind in ("full", "diagonal"):
             raise ValueError(
                 f'{self.name}="{self.kind}" would discard the model\'s per-step {self.name}; '
@@ -110,6 +109,12 @@ class NoiseModel(eqx.Module):
     @classmethod
     def of(cls, model: Sequential, Q: str, R: str) -> "NoiseModel":
         def part(given: Array, name: str, kind: str, groups: tuple[int, ...]) -> Structure:
+            if not isinstance(kind, str):
+                raise ValueError(
+                    f'{name} says what to learn, such as "diagonal"; got {described(kind)}. '
+                    f"Set a start with model.replace({name}=...)."
+                )
+            one_of(name, kind, ("full", "diagonal", "scale", "fixed"))
             return Structure(given, _variances(given, len(groups)).mean(), name, kind, groups)
 
         parts = (

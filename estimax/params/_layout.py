@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_array, expect_shape
+from estimax._checks.arrays import as_array, described, expect_shape
 from estimax._linalg.information import Inverse
 from estimax._types import Flag, Integer, Mask, Params, Vector
 from estimax.params._wrappers import Covariance, Fixed, Free, Positive
@@ -36,6 +36,9 @@ class Layout(eqx.Module):
     @classmethod
     def of(cls, tree: Params, argument: str, root: str = "theta") -> "Layout":
         """The layout of the argument with this name."""
+        if isinstance(tree, Result):
+            hint = " Pass its .value." if hasattr(tree, "value") else ""
+            raise ValueError(f"{argument} must be parameters; got {described(tree)}.{hint}")
         pairs, structure = jax.tree_util.tree_flatten_with_path(tree, is_leaf=_is_leaf)
         labels = tuple(leaf_name(path, root) for path, _ in pairs)
         leaves = tuple(

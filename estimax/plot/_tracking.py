@@ -46,6 +46,11 @@ def states(
         raise ValueError(f"index must pick one of {mean.shape[1]} real states; got {index}.")
     half = critical(level) * np.sqrt(np.maximum(np.asarray(cov)[:, index, index], 0))
     mean = np.where(np.isfinite(half), np.asarray(mean)[:, index], np.nan)
+    for name, given in (("t", t), ("y", y)):
+        if given is not None and np.shape(given)[:1] != mean.shape:
+            raise ValueError(
+                f"{name} has shape {np.shape(given)}; expected {len(mean)} rows, like result."
+            )
     ax, t = axes_or_new(ax), np.arange(len(mean)) if t is None else np.asarray(t)
     if y is not None:
         ax.plot(t, np.asarray(y, float), ".", color="0.45", markersize=4, label="data")
