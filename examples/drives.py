@@ -1,12 +1,14 @@
 """A drive in local east and north metres: read from a folder of CSV logs, or simulated."""
 
 import argparse
+import codecs
 import csv
 from pathlib import Path
 
 import numpy as np
 
 RADIUS, ECCENTRICITY2 = 6378137.0, 6.69437999014e-3  # WGS 84
+LIMITS = {"lat": 90, "lon": 360}
 
 
 def folder_argument(description):
@@ -16,20 +18,36 @@ def folder_argument(description):
 
 
 def read(path, *columns):
-    """The named columns of a comma-separated file, one array for each."""
+    """The named columns of a CSV file, one array for each. Semicolons and tabs also separate."""
     try:
-        with open(path, encoding="utf-8-sig", newline="") as file:
-            header, *rows = (row for row in csv.reader(file) if any(cell.strip() for cell in row))
-        header = [name.strip().lower() for name in header]
+        raw = Path(path).read_bytes()
+        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        lines = raw.decode("utf-16" if wide else "utf-8-sig").splitlines()
+        reader = csv.reader(lines, delimiter=max(",;\t", key="".join(lines[:5]).count))
+        table = [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
+        if len(table) < 2:
+            raise ValueError("it has no rows of data")
+        header = [name.strip().lower() for name in table[0][1]]
         if absent := [name for name in columns if name not in header]:
             raise ValueError(f"no column {absent[0]!r} among {header}")
-        if any(len(row) != len(header) for row in rows):
-            raise ValueError("a row does not match the header")
-        return np.array([[row[header.index(name)] for row in rows] for name in columns], float)
+        return np.array([numbers(line, row, header, columns) for line, row in table[1:]]).T
     except (OSError, ValueError, csv.Error) as error:
-        raise SystemExit(
-            f"{path}: expected UTF-8 CSV with numeric {', '.join(columns)}: {error}"
-        ) from error
+        raise SystemExit(f"{path}: expected CSV with {', '.join(columns)}: {error}") from error
+
+
+def numbers(line, row, header, columns):
+    if len(row) != len(header):
+        raise ValueError(f"line {line} does not match the header")
+    values = []
+    for name in columns:
+        cell = row[header.index(name)]
+        try:
+            values.append(float(cell))
+        except ValueError:
+            raise ValueError(f"{name} on line {line} is {cell!r}, not a number") from None
+        if not abs(values[-1]) <= LIMITS.get(name, 1e300):
+            raise ValueError(f"{name} on line {line} is {cell!r}, which is out of range")
+    return values
 
 
 def local_frame(lat, lon, height):

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+from examples import drives
 from tests.helpers import close, slow
 
 pytestmark = slow
@@ -69,3 +70,20 @@ def test_drives(run, request, name):
         assert scores[1][0] < min(scores[0.01][0], scores[100][0])
         alone, fused = run("fusion", folder)
         assert fused < alone / 2
+
+
+LOG = "t,lat\n0,45.5\n1,45.25\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("separator", ",;\t")
+def test_logs_as_spreadsheets_save_them(tmp_path, encoding, separator):
+    (path := tmp_path / "gps.csv").write_text(LOG.replace(",", separator), encoding)
+    assert drives.read(path, "lat", "t").tolist() == [[45.5, 45.25], [0, 1]]
+
+
+@pytest.mark.parametrize("row", ["1,90.75", "2,", "2,nan"])
+def test_a_bad_row_in_a_log_is_named(tmp_path, row):
+    (path := tmp_path / "gps.csv").write_text(LOG + row)
+    with pytest.raises(SystemExit, match="lat on line 4"):
+        drives.read(path, "t", "lat")
