@@ -84,18 +84,21 @@ class Information(NamedTuple):
         values = mm(self.values, basis)
         return self._replace(values=values if self.factored else mm(adjoint(basis), values))
 
-    def invert(self, prefer: Vector | None = None, ordered: bool = False) -> Inverse:
+    def invert(
+        self, prefer: Vector | None = None, ordered: bool = False, level: float = 0
+    ) -> Inverse:
         """The covariance that this information implies.
 
         `prefer` has column scales to pivot by. If `ordered` there is no pivoting, and the first k
-        columns of the root belong to the first k parameters alone.
+        columns of the root belong to the first k parameters alone. `level` is the relative error
+        of factored values, if it is more than their rounding.
         """
         size = self.values.shape[1]
         if size == 0:
             empty = jnp.zeros((0, 0), self.values.dtype)
             return Inverse(empty, empty, jnp.array(False), empty.real.sum())
         basis, null, spare_basis, kept, indefinite, log_det = _reveal(
-            self._replace(values=lax.stop_gradient(self.values)), prefer, ordered
+            self._replace(values=lax.stop_gradient(self.values)), prefer, ordered, level
         )
         spare = jnp.diag((~kept).astype(basis.dtype))
         unit = columns.gram_along(self.values, basis) if self.factored else self.along(basis).matrix
@@ -135,11 +138,14 @@ def _null_level(x: Array) -> float:
     return eps(x) ** 0.5
 
 
-def _reveal(information: Information, prefer: Vector | None, ordered: bool) -> tuple[Array, ...]:
+def _reveal(
+    information: Information, prefer: Vector | None, ordered: bool, level: float
+) -> tuple[Array, ...]:
     values, factored = information
     size = values.shape[1]
     if factored:
         threshold = (8 * eps(values)) ** 2 * size * max(len(values) / 100, 1) ** 0.5
+        threshold = max(threshold, level**2)
         if size <= columns.FEW < len(values) / 2:
             peaks = [or_one(jnp.abs(column).max()) for column in values.T]
             short = columns.reduce(

@@ -12,15 +12,41 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from estimax._linalg.small import einsum, matmul, symmetric
+from estimax._linalg.small import einsum, eps, matmul, symmetric
 from estimax._types import Matrix, Vector
+from estimax.kalman._augmented import is_augmented, stand_in_prior
 from estimax.kalman._forward import forward
 from estimax.kalman._system import System
 
 
 def expected_information(build: Callable[[Vector], System], at: Vector, method: str) -> Matrix:
-    """The information on z in `build(z)`, whose data mark the gaps and are otherwise ignored."""
+    """The information on z in `build(z)`, whose data mark the gaps and are otherwise ignored.
 
+    Where the exact diffuse start is too collinear to differentiate, a wide prior stands in for it.
+    That is equivalent only if z leaves the diffuse states' F and H alone; otherwise this is NaN.
+    """
+    directions = (system := build(at)).diffuse
+    if directions is None or not is_augmented(system):
+        return _propagate(build, at, method)
+    prior, error = stand_in_prior(system, method)
+    diffuse = (directions != 0).any(1)
+    matrices = lambda system: [(system.constant | system.varying)[name] for name in "FH"]
+    slopes = jax.jacfwd(lambda z: matrices(build(z)))(at)
+    # If diffuse states feed the others, then all of them count.
+    reached = diffuse | ((matrices(system)[0] != 0) & jnp.outer(~diffuse, diffuse)).any()
+    moved = jnp.stack([jnp.where(reached, (x != 0).any(-1), False).any() for x in slopes]).any()
+    swap = ~moved & (error > eps(at) ** 0.5)
+
+    def swapped(z: Vector) -> System:
+        now = build(z)
+        return now.replace(
+            P0=now.P0 + jnp.where(swap, prior, 0), diffuse=jnp.where(swap, 0, directions)
+        )
+
+    return jnp.where(moved & (error > 1e-2), jnp.nan, _propagate(swapped, at, method))
+
+
+def _propagate(build: Callable[[Vector], System], at: Vector, method: str) -> Matrix:
     def ingredients(z: Vector) -> tuple[Any, Any]:
         system = build(z)
         gain = forward(system, ("gain",), method).records["gain"]
