@@ -114,8 +114,8 @@ def positions(like: Vector) -> Array:
 
 def largest(score: Vector) -> Array:
     """A mask that is true at the first maximum only. Pivoting by mask avoids gathers."""
-    index = positions(score)
-    return index == jnp.where(score == score.max(0)[None], index, len(score)).min(0)[None]
+    # Not `score == score.max()`: XLA may compute `score` twice and round it differently.
+    return positions(score) == jnp.argmax(score, 0)[None]
 
 
 def pick(mask: Array, a: Array) -> Array:

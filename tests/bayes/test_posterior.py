@@ -129,8 +129,9 @@ def test_posterior_that_ends_in_a_cliff():
 
 
 @slow
-def test_flat_prior_and_a_nuisance_variance():
-    x = 10 + RNG.normal(size=8)
+@pytest.mark.parametrize("seed", [0, 5, 11, 13])  # the last three give near ties between pivots
+def test_flat_prior_and_a_nuisance_variance(seed):
+    x = 10 + np.random.default_rng(seed).normal(size=8)
     model = lambda p: ex.Gaussian(p["mean"], jnp.exp(p["log_variance"]))
     result = posterior(model, {"mean": ex.Flat(), "log_variance": ex.Flat()}, x)
     exact = stats.t(7, x.mean(), stats.sem(x))
