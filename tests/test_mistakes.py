@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import estimax as ex
+from tests.helpers import slow
 
 T = np.arange(6.0)
 Y = np.array([2.0, 1.1, 0.4, 0.3, 0.1, 0.1])
@@ -51,6 +52,7 @@ def test_a_mistake_is_named(words):
         MISTAKES[words]()
 
 
+@slow
 def test_a_fit_given_in_place_of_its_parts():
     fit = ex.kalman.learn_noise(LEVEL, Y, Q="fixed")
     with pytest.raises(ValueError, match=r"got an Estimate. Pass its \.model"):

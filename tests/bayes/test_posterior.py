@@ -33,6 +33,7 @@ def test_exponential_example():
     close(result.expect(jnp.log), special.digamma(2) - np.log(total), 1e-8)
 
 
+@slow
 def test_own_cost_and_bayes_risk():
     result = posterior(ex.Exponential, ex.Exponential(1.0), 1.0)
     decision = result.estimate(lambda a, theta: jnp.maximum(a - theta, 9 * (theta - a)))

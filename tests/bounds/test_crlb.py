@@ -139,6 +139,7 @@ def test_moving_support_has_no_bound(model):
     assert np.isnan(fails("IRREGULAR", ex.crlb, model, 2.0, key=KEY).std)
 
 
+@slow
 def test_van_trees():
     rng = np.random.default_rng(0)
     H, P = rng.normal(size=(6, 2)), random_cov(rng, 2)

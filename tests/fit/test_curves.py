@@ -63,6 +63,7 @@ def test_bounds_against_scipy():
 @pytest.mark.parametrize(
     "loss", ["huber", pytest.param("soft_l1", marks=slow), pytest.param("cauchy", marks=slow)]
 )
+@slow
 def test_robust_losses(loss):
     y = Y + 5 * np.isin(np.arange(30), [4, 20])
     tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
@@ -108,6 +109,7 @@ def test_intervals_cover():
     within_sampling_error(np.mean((low < TRUTH) & (high > TRUTH), 0), 0.95, 3000)
 
 
+@slow
 def test_a_batch_of_several_groups_equals_its_fits_one_by_one():
     rng = np.random.default_rng(5)
     t = np.sort(rng.uniform(0, 3, (300, 12)))

@@ -66,6 +66,7 @@ def test_pytrees_under_jit_and_vmap():
     assert fit.ok.tolist() == [True] * 3 and fit.names == ("a", "b[0]", "b[1]")
 
 
+@slow
 def test_covariance_wrapper():
     x = RNG.normal(size=(200, 2)) @ [[1e3, 0.5e-3], [0, 1e-3]]
     fit, S = ex.mle(lambda C: ex.Gaussian(0, C), x, ex.Covariance(np.eye(2))), x.T @ x / 200
@@ -148,6 +149,7 @@ def test_a_changed_closure_is_not_stale_and_new_values_do_not_recompile():
     close(ex.crlb(model, 0.0).std, 2)
 
 
+@slow
 def test_intervals_cover():
     xs = 2 + 3 * np.random.default_rng(1).normal(size=(3000, 200))
     low, high = jax.vmap(lambda x: ex.mle(normal, x, START))(xs).interval()

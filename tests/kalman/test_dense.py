@@ -191,6 +191,7 @@ def test_streaming_and_forecast():
     close(ahead.observation_cov[1], H @ cov[6, :, 6] @ H.T + model["R"][6])
 
 
+@slow
 def test_simulation_and_posterior_draws():
     model, y = dense.random_problem(0)
     system, count = ex.StateSpace(**model), 20_000
