@@ -78,9 +78,9 @@ class Fixed(Free):
     ('mean',)
     """
 
-    def __init__(self, value: Data) -> None:
-        kept = isinstance(value, Array) or np.asarray(value).dtype.kind == "b"
-        self.value = jnp.asarray(value) if kept else as_array("Fixed value", value, infinite=True)
+    def __init__(self, v: Data) -> None:
+        kept = isinstance(v, Array) or np.asarray(v).dtype.kind == "b"
+        self.value = jnp.asarray(v) if kept else as_array("Fixed value", v, infinite=True)
 
     def _entries(self) -> list[tuple[int, ...]]:
         return []
@@ -106,10 +106,10 @@ class Positive(Free):
     4.000
     """
 
-    def __init__(self, value: Data) -> None:
-        self.value = as_array("Positive value", value)
+    def __init__(self, v: Data) -> None:
+        self.value = as_array("Positive value", v)
         if not is_traced(self.value) and (bad := np.asarray(self.value) < 0).any():
-            raise ValueError(f"Positive value is negative{first_position(bad)}: got {value}.")
+            raise ValueError(f"Positive value is negative{first_position(bad)}: got {v}.")
 
     def _encode(self, flat: Vector) -> Vector:
         return safe_sqrt(flat)
@@ -141,8 +141,8 @@ class Bounded(Free):
     low: Array
     high: Array
 
-    def __init__(self, value: Data, low: Data, high: Data) -> None:
-        self.value = as_array("Bounded value", value)
+    def __init__(self, v: Data, low: Data, high: Data) -> None:
+        self.value = as_array("Bounded value", v)
         self.low = as_array("low", low, infinite=True)
         self.high = as_array("high", high, infinite=True)
         for name, limit in (("low", self.low), ("high", self.high)):
@@ -151,11 +151,11 @@ class Bounded(Free):
                     f"{name} has shape {limit.shape}; expected a scalar or {self.value.shape}."
                 )
         if not is_traced((self.value, self.low, self.high)):
-            v, a, b = np.asarray(self.value), np.asarray(self.low), np.asarray(self.high)
-            if not np.all((a <= v) & (v <= b) & (a < b)):
+            x, a, b = np.asarray(self.value), np.asarray(self.low), np.asarray(self.high)
+            if not np.all((a <= x) & (x <= b) & (a < b)):
                 raise ValueError(
                     "Bounded expects low < high with the value between them; "
-                    f"got value {value}, low {low}, high {high}."
+                    f"got value {v}, low {low}, high {high}."
                 )
 
     def _limits(self) -> tuple[Array, Array]:
@@ -208,8 +208,8 @@ class Covariance(Free):
     ('theta[0,0]', 'theta[1,0]', 'theta[1,1]')
     """
 
-    def __init__(self, value: Data) -> None:
-        self.value = as_covariance("Covariance value", value)
+    def __init__(self, M: Data) -> None:
+        self.value = as_covariance("Covariance value", M)
         if self.value.ndim != 2:
             raise ValueError(
                 f"Covariance value has shape {self.value.shape}; expected a square matrix. "
