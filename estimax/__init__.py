@@ -4,6 +4,7 @@ Write the model once; get the estimate, its error bars and the best that any est
 """
 
 from estimax import bayes, kalman, linear, models, plot, wiener
+from estimax._jax.programs import cache_on_disk
 from estimax.bounds._crlb import crlb, fisher
 from estimax.bounds._efficiency import Efficiency, efficiency_test
 from estimax.bounds._rao_blackwell import Improved, rao_blackwell
@@ -53,6 +54,7 @@ __all__ = [
     "batch_map",
     "bayes",
     "bayesian_crlb",
+    "cache_on_disk",
     "crlb",
     "efficiency_test",
     "em",

@@ -1,17 +1,20 @@
 """Turn what users hand in into JAX arrays, or say why that cannot be done."""
 
+import functools
 import inspect
 import numbers
+import operator
 import os
 import warnings
 from typing import Any, NoReturn
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.trees import common_dtype, is_inexact, is_traced, is_weak
 from estimax._types import Data, Key
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -28,11 +31,6 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EstimationWarning, stacklevel=level)
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is under a JAX transformation, so that its value is unknown."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def first_position(mask: Any) -> str:
@@ -96,7 +94,7 @@ def _warn_if_rounded(name: str, exact: np.ndarray, rounded: np.ndarray) -> None:
         )
 
 
-def as_array(
+def checked(
     name: str,
     value: Data,
     *,
@@ -104,37 +102,63 @@ def as_array(
     allow_complex: bool = False,
     infinite: bool = False,
     measured: bool = False,
-) -> Array:
-    """A floating-point array.
+) -> Any:
+    """Floating-point numbers, left where they are: in a JAX array, NumPy or a Python float.
 
     `missing` allows NaN, and `infinite` infinities. Both `missing` and `measured` mark values
     whose variation matters, and warn if float32 would lose it.
     """
-    if is_traced(value):
+    if not isinstance(value, np.ndarray) and is_traced(value):
         array = jnp.asarray(value)
-        if not jnp.issubdtype(array.dtype, jnp.inexact):
-            array = array.astype(float)
+        array = array if is_inexact(array) else array.astype(float)
     else:
         host = _to_numpy(name, value)
         exact = host.astype(float) if host.dtype.kind in "biu" else host
         with np.errstate(over="ignore"):
-            rounded = exact.astype(jax.dtypes.canonicalize_dtype(exact.dtype), copy=False)
-        if not np.isfinite(rounded).all():
-            _refuse_non_finite(name, exact, rounded, missing, infinite)
-        if rounded.dtype != exact.dtype and (missing or measured):
-            _warn_if_rounded(name, exact, rounded)
-        if isinstance(value, Array) and value.dtype == rounded.dtype:
+            array = exact.astype(jax.dtypes.canonicalize_dtype(exact.dtype), copy=False)
+        if not np.isfinite(array).all():
+            _refuse_non_finite(name, exact, array, missing, infinite)
+        if array.dtype != exact.dtype and (missing or measured):
+            _warn_if_rounded(name, exact, array)
+        if type(value) in (int, float):
+            return float(value)
+        if isinstance(value, Array) and value.dtype == array.dtype and array.itemsize >= 4:
             array = value
-        else:
-            # Python numbers stay weakly typed, so that they take the precision of the data.
-            with jax.ensure_compile_time_eval():
-                array = jnp.asarray(exact.item() if type(value) in (int, float) else rounded)
-    if jnp.iscomplexobj(array) and not allow_complex:
+    if array.dtype.kind == "c" and not allow_complex:
         raise ValueError(
             f"{name} is complex, but real values are expected here. "
             "Stack the real and imaginary parts as separate entries."
         )
-    return array if array.dtype.itemsize >= 4 else array.astype(jnp.float32)
+    return array if array.dtype.itemsize >= 4 else array.astype(np.float32)
+
+
+def stored(x: Any) -> Array:
+    """What `checked` gave, as an array of the running driver that the user cannot alter."""
+    if is_host():
+        return xp.asarray(x)
+    if isinstance(x, Array):
+        return x
+    # Python numbers stay weakly typed, so that they take the precision of the data.
+    with jax.core.eval_context():
+        return jax.device_put(x if type(x) is float else np.array(x))
+
+
+def as_array(name: str, value: Data, **options: bool) -> Array:
+    """A floating-point array. The options are those of `checked`."""
+    return stored(checked(name, value, **options))
+
+
+def reshaped(x: Any, shape: tuple[int, ...]) -> Any:
+    """What `checked` gave, reshaped or if a scalar repeated, by NumPy wherever that can be."""
+    if np.shape(x) == shape:
+        return x
+    if is_traced(x):
+        return jnp.broadcast_to(x, shape) if x.ndim == 0 else x.reshape(shape)
+    if is_weak(x) and jax.config.jax_enable_x64 and not is_host():  # only JAX has weak arrays
+        with jax.core.eval_context():
+            return jnp.broadcast_to(x, shape) if np.ndim(x) == 0 else x.reshape(shape)
+    x = np.asarray(x, common_dtype(x))
+    return np.broadcast_to(x, shape) if x.ndim == 0 else x.reshape(shape)
 
 
 def _refuse_non_finite(
@@ -154,8 +178,9 @@ def _refuse_non_finite(
 
 
 def as_data(name: str, value: Data, *, allow_complex: bool = False) -> Array:
-    """Observations: not empty, finite or NaN."""
-    array = as_array(name, value, missing=True, allow_complex=allow_complex)
+    """Observations: not empty, finite or NaN. Those that came from the host stay there."""
+    array = checked(name, value, missing=True, allow_complex=allow_complex)
+    array = stored(array) if type(array) is float else array
     if array.size == 0:
         raise ValueError(f"{name} is empty (shape {array.shape}); expected at least one value.")
     return array
@@ -217,32 +242,17 @@ def expect_function(name: str, value: Any, wanted: str) -> None:
 
 def expect_shape(name: str, array: Array, *shapes: tuple[int, ...], why: str = "") -> None:
     """Refuse an array that has none of these shapes."""
-    if array.shape not in shapes:
+    if np.shape(array) not in shapes:
         wanted = " or ".join(dict.fromkeys(str(shape) for shape in shapes))
-        raise ValueError(f"{name} has shape {array.shape}; expected {wanted}{why}.")
-
-
-def common_dtype(*trees: Any) -> np.dtype:
-    """The floating-point type in which to work on all of these."""
-    arrays = (x for x in jax.tree.leaves(trees) if eqx.is_array_like(x))
-    leaves = [x for x in arrays if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(float, *leaves)
-
-
-def cast(tree: Any, dtype: Any) -> Any:
-    """The tree with every floating-point leaf in `dtype`."""
-    convert = lambda x: (
-        jnp.asarray(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x
-    )
-    return jax.tree.map(convert, tree)
+        raise ValueError(f"{name} has shape {np.shape(array)}; expected {wanted}{why}.")
 
 
 def all_finite(*trees: Any) -> Array:
     """Whether no entry of any leaf is NaN or infinite."""
-    return jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(trees)], bool).all()
+    flags = (xp.isfinite(x).all() for x in jax.tree.leaves(trees))
+    return functools.reduce(operator.and_, flags, np.True_)
 
 
 def has_infinity(x: Array) -> Array:
     """`isinf(x).any()`, in a form for which XLA allocates no mask as long as the data."""
-    return jnp.isinf(x.ravel()[jnp.argmax(jnp.isinf(x))])
+    return xp.isinf(x.ravel()[xp.argmax(xp.isinf(x))])

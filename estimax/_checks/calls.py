@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, errors
 
 from estimax._checks.arrays import described
+from estimax._jax.tracing import Traced, trace
 
 # Subclasses come before the classes that they extend.
 _REMEDIES = {
@@ -50,6 +51,11 @@ def call(function: Callable[..., Any], *args: Any, hint: str = "") -> Any:
         raise ValueError(
             f"The function {name} takes {wanted}, but it is called with {count}.{hint}"
         ) from error
+
+
+def trace_call(function: Callable[..., Any], *args: Any) -> Traced:
+    """A user's function as it is now, for arguments like these."""
+    return trace(lambda *args: call(function, *args), *args)
 
 
 def as_result(name: str, output: Any) -> Array:

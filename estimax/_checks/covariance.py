@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from estimax._checks.arrays import as_array, first_position, is_traced
+from estimax._checks.arrays import checked, first_position, stored
+from estimax._jax.namespace import xp
+from estimax._jax.trees import common_dtype, is_traced
 from estimax._linalg.factor import cholesky
-from estimax._linalg.small import diagonal, eps, eye, or_one
+from estimax._linalg.small import adjoint, diagonal, eps, eye, or_one
 from estimax._types import Data, Flag
 
 
@@ -18,7 +18,12 @@ def _slack(cov: Any) -> tuple[float, float]:
     return eps(cov) ** 0.5, eps(cov) ** (2 / 3)
 
 
-def as_covariance(
+def as_covariance(name: str, value: Data, size: int | None = None, **options: bool) -> Array:
+    """`checked_covariance`, as an array."""
+    return stored(checked_covariance(name, value, size, **options))
+
+
+def checked_covariance(
     name: str,
     value: Data,
     size: int | None = None,
@@ -26,11 +31,11 @@ def as_covariance(
     per_step: bool = False,
     definite: bool = False,
     allow_complex: bool = False,
-) -> Array:
+) -> Any:
     """A variance, a vector of variances or a matrix; with `per_step`, also a stack of matrices."""
-    cov = as_array(name, value, allow_complex=allow_complex)
-    sides = set(cov.shape[-2:])
-    if cov.ndim > 2 + per_step or len(sides) > 1 or (size is not None and sides - {size}):
+    cov = checked(name, value, allow_complex=allow_complex)
+    sides = set(np.shape(cov)[-2:])
+    if np.ndim(cov) > 2 + per_step or len(sides) > 1 or (size is not None and sides - {size}):
         n = "n" if size is None else size
         stack = f", or (T, {n}, {n}) for one matrix per step" if per_step else ""
         raise ValueError(
@@ -38,14 +43,16 @@ def as_covariance(
             f"({n}, {n}) matrix{stack}."
         )
     if not is_traced(cov):
-        _refuse_invalid(name, np.asarray(cov), definite)
+        _refuse_invalid(
+            name, np.asarray(cov, common_dtype(cov) if type(cov) is float else None), definite
+        )
     return cov
 
 
 def _refuse_invalid(name: str, cov: np.ndarray, definite: bool) -> None:
     variances = cov if cov.ndim < 2 else np.diagonal(cov, axis1=-2, axis2=-1)
     skew, negative = _slack(cov)
-    if (np.abs(variances.imag) > skew * np.abs(variances.real)).any():
+    if cov.dtype.kind == "c" and (np.abs(variances.imag) > skew * np.abs(variances.real)).any():
         raise ValueError(f"{name} has a complex variance; expected real ones.")
     variances = variances.real
     if (bad := variances <= 0 if definite else variances < 0).any():
@@ -54,7 +61,7 @@ def _refuse_invalid(name: str, cov: np.ndarray, definite: bool) -> None:
             f"{name} has a {kind} variance ({variances[bad][0]:g}){first_position(bad)}; expected "
             f"{'positive' if definite else 'non-negative'} variances."
         )
-    if cov.ndim < 2 or cov.size == 0:
+    if cov.ndim < 2 or np.count_nonzero(cov) == np.count_nonzero(variances):
         return
     std = np.sqrt(np.where(variances > 0, variances, 1))
     correlation = cov / std[..., None] / std[..., None, :]
@@ -70,18 +77,18 @@ def _refuse_invalid(name: str, cov: np.ndarray, definite: bool) -> None:
 
 def is_covariance(cov: Array, *, definite: bool = False) -> Flag:
     """The same test for values that are known only at run time."""
-    cov = lax.stop_gradient(cov)
+    cov = xp.stop_gradient(cov)
     if cov.ndim < 2 or cov.shape[-1] == 1:
-        return (jnp.isfinite(cov) & (cov.real > 0 if definite else cov.real >= 0)).all()
+        return (xp.isfinite(cov) & (cov.real > 0 if definite else cov.real >= 0)).all()
     if cov.shape[-1] == 0:
-        return jnp.array(True)
+        return xp.array(True)
     if cov.ndim == 3:
-        return jax.vmap(lambda one: is_covariance(one, definite=definite))(cov).all()
+        cov = xp.moveaxis(cov, 0, -1)
     skew, negative = _slack(cov)
     variances = diagonal(cov)
-    weight = lax.rsqrt(or_one(variances))
+    weight = xp.rsqrt(or_one(variances))
     correlation = cov * weight[:, None] * weight[None]
-    plausible = (jnp.abs(correlation - correlation.T.conj()) <= skew) & (
+    plausible = (xp.abs(correlation - adjoint(correlation)) <= skew) & (
         (variances > 0)[:, None] | (cov == 0)
     )
     shifted = correlation + eye(len(cov), cov) * (0 if definite else negative)
@@ -90,5 +97,5 @@ def is_covariance(cov: Array, *, definite: bool = False) -> Flag:
 
 def or_identity(cov: Array, valid: Flag) -> Array:
     """`cov` if valid, else a harmless stand-in that keeps NaN out of shared gradients."""
-    harmless = jnp.eye(cov.shape[-1], dtype=cov.dtype) if cov.ndim >= 2 else 1
-    return jnp.where(valid, cov, harmless)
+    harmless = xp.eye(cov.shape[-1], dtype=cov.dtype) if cov.ndim >= 2 else 1
+    return xp.where(valid, cov, harmless)

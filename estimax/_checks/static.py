@@ -1,113 +1,60 @@
-"""Pass users' functions through `jax.jit` without stale results or needless compilation.
+"""A user's function as a field of a pytree, such as a nonlinear model's f.
 
-`jit` keys a function by identity. A model that reads a variable which has since changed would
-return the old answer, and a lambda written anew for each call would compile every time. Here a
-function is keyed by its code and by the values that it captures.
+Estimators never pass one of these to a compiled program: they trace it afresh at each call. What
+is settled here is when two such pytrees have the same structure, for a user's own `jit` or
+`tree.map`. Saved files and pickles name these classes and their fields.
 """
 
-import argparse
-import functools
-import hashlib
-import types
-from collections.abc import Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
-import jax
-import numpy as np
 
-from estimax._checks.calls import call, is_library
-
-_DEPTH = 12
-
-
-def _is_own_namespace(value: Any) -> bool:
-    if isinstance(value, types.ModuleType):
-        return not is_library(value.__name__)
-    return isinstance(value, type) and not is_library(value.__module__)
-
-
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
-
-
-def _captured(function: types.FunctionType) -> list[Any]:
-    values = [function.__defaults__, function.__kwdefaults__]
-    for cell in function.__closure__ or ():
-        try:
-            values.append(cell.cell_contents)
-        except ValueError:  # a variable that has not been assigned yet
-            values.append(None)
-    if not is_library(function.__module__):
-        names, scope = list(_names(function.__code__)), function.__globals__
-        values += [scope[name] for name in names if name in scope]
-        # Settings kept on the user's own modules and classes count too.
-        for holder in [value for value in values if _is_own_namespace(value)]:
-            values += [vars(holder)[name] for name in names if name in vars(holder)]
-    return values
-
-
-def _fingerprint(value: Any, seen: dict[int, tuple[int, Any]], depth: int = 0) -> Any:
-    if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
-        return type(value), repr(value)
-    if id(value) in seen:
-        return "again", seen[id(value)][0]
-    seen[id(value)] = len(seen), value  # holding the value keeps its id from being reused
-    inner = lambda items: tuple(_fingerprint(item, seen, depth + 1) for item in items)
-    if isinstance(value, np.ndarray) and value.dtype != object:
-        return value.shape, value.dtype, hashlib.sha1(value.tobytes()).digest()
-    if depth > _DEPTH or isinstance(value, jax.Array | types.ModuleType | type):
-        return id(value)
-    if isinstance(value, _Key):
-        return value
-    if isinstance(value, types.FunctionType):
-        return value.__code__, inner(_captured(value))
-    if isinstance(value, types.MethodType):
-        return inner([value.__func__, value.__self__])
-    if isinstance(value, functools.partial):
-        # JAX's own Partial hides its function in a wrapper.
-        return inner([getattr(value.func, "fun", value.func), value.args, value.keywords])
-    if isinstance(value, list | tuple):
-        return type(value), inner(value)
-    if isinstance(value, dict):
-        return type(value), inner(value), inner(value.values())
-    if hasattr(value, "to_numpy") and hasattr(value, "shape"):
-        return inner([np.asarray(value.to_numpy()), *getattr(value, "columns", ())])
-    if isinstance(value, eqx.Module | types.SimpleNamespace | argparse.Namespace):
-        return type(value), inner([vars(value)])
-    if _is_own_namespace(type(value)) and hasattr(value, "__dict__"):
-        shared = [
-            x for name, x in vars(type(value)).items() if name == "__call__" or name[:2] != "__"
-        ]
-        return type(value), inner([vars(value), shared])
-    return id(value)
+from estimax._checks.calls import call
+from estimax._jax.forms import digest
+from estimax._jax.tracing import shapes_of, trace
+from estimax._jax.trees import Internal, is_traced
 
 
 class _Key:
+    """A function without its array leaves. Keys are equal if their first traces were."""
+
+    shapes: Any = None  # of the arguments of that trace
+    meaning: Hashable = None  # unknown, for one that was unpickled
+
     def __init__(self, value: Any) -> None:
         self.value = value
-        self._held: dict[int, tuple[int, Any]] = {}
-        self._print = _fingerprint(value, self._held)
 
     def __hash__(self) -> int:
-        return hash(self._print)
+        return 0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Key) and self._print == other._print
+        if not isinstance(other, _Key):
+            return False
+        if self.meaning is None or other.meaning is None:
+            return bool(eqx.tree_equal(self.value, other.value))
+        return self.meaning == other.meaning
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"value": self.value}
+
+    def present_meaning(self) -> Hashable:
+        now = trace(lambda arrays, *x: call(eqx.combine(arrays, self.value), *x), *self.shapes)
+        return now.code, tuple(id(x) if is_traced(x) else digest(x) for x in now.captured)
 
 
-class Static(eqx.Module):
-    """Any object as a `jit` argument. Arrays in a pytree, such as a network's, stay dynamic."""
+class Static(Internal):
+    """A function of arguments like `args`. If it is a pytree, like a network, its arrays stay leaves."""
 
     arrays: Any
     key: _Key = eqx.field(static=True)
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Any, *args: Any) -> None:
         self.arrays, rest = eqx.partition(value, eqx.is_inexact_array)
         self.key = _Key(rest)
+        if args:
+            self.key.shapes = shapes_of((self.arrays, *args))
+            self.key.meaning = self.key.present_meaning()
 
     @property
     def value(self) -> Any:
@@ -115,3 +62,11 @@ class Static(eqx.Module):
 
     def __call__(self, *args: Any) -> Any:
         return call(self.value, *args)
+
+    def note_changes(self) -> None:
+        """Call this when a user's `jit` may be storing the function's trace under this key.
+
+        If the function has changed, the key must no longer pass for others that were made with it.
+        """
+        if self.key.meaning is not None and self.key.meaning != self.key.present_meaning():
+            self.key.meaning = object()

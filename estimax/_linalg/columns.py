@@ -4,12 +4,10 @@ Under `vmap`, XLA fuses a product and a sum over whole columns several times bet
 work on slices of a matrix.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
+from estimax._jax.namespace import xp
 from estimax._linalg.factor import triangularize
 from estimax._linalg.small import adjoint, gram, mm, or_one
 from estimax._types import Matrix, Vector
@@ -17,27 +15,18 @@ from estimax._types import Matrix, Vector
 FEW = 4
 
 
-def slopes(function: Callable[[Vector], Vector], at: Vector) -> tuple[Vector, list[Vector]]:
-    """A function's value, and the columns of its Jacobian."""
-    value, linear = jax.linearize(function, at)
-    axes = jnp.eye(len(at), dtype=at.dtype)
-    return value, [linear(axis) for axis in axes] if len(at) <= FEW else list(
-        jax.vmap(linear)(axes)
-    )
-
-
 def reduce(columns: Sequence[Vector]) -> Matrix:
     """Rᵀ of the QR factorisation, by modified Gram-Schmidt. Not differentiable."""
     if len(columns) > FEW + 1:
-        return triangularize(jnp.stack(columns))
+        return triangularize(xp.stack(columns))
     rest, factor = list(columns), []
     for j in range(len(columns)):
         pivot, *rest = rest
         dots = [(pivot.conj() * column).sum() for column in (pivot, *rest)]
         square = or_one(dots[0].real)
         rest = [column - dot / square * pivot for column, dot in zip(rest, dots[1:], strict=True)]
-        factor.append(jnp.stack([0 * dots[0]] * j + dots) / jnp.sqrt(square))
-    return jnp.stack(factor, 1)
+        factor.append(xp.stack([0 * dots[0]] * j + dots) / xp.sqrt(square))
+    return xp.stack(factor, 1)
 
 
 def gram_along(tall: Matrix, basis: Matrix) -> Matrix:
@@ -52,4 +41,4 @@ def products(columns: Sequence[Any]) -> Matrix:
     """The inner product of every pair of columns."""
     size = range(len(columns))
     lower = {(i, j): (columns[i].conj() * columns[j]).sum() for i in size for j in range(i + 1)}
-    return jnp.array([[lower[i, j] if j <= i else lower[j, i].conj() for j in size] for i in size])
+    return xp.array([[lower[i, j] if j <= i else lower[j, i].conj() for j in size] for i in size])

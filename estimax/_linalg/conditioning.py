@@ -11,10 +11,10 @@ either whole or as a square root.
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from estimax._linalg.derivatives import divide, pin
+from estimax._jax.derivatives import divide, pin
+from estimax._jax.namespace import xp
 from estimax._linalg.small import (
     abs2,
     adjoint,
@@ -57,13 +57,13 @@ def rounding_level(x: Array) -> float:
 
 
 def _drop_rounding(value: Array, terms: Array) -> Array:
-    kept = jnp.where(jnp.abs(value) > rounding_level(value) * terms, value, 0)
+    kept = xp.where(xp.abs(value) > rounding_level(value) * terms, value, 0)
     return pin(value, kept)
 
 
 def map_diffuse(matrix: Matrix, directions: Matrix) -> Matrix:
     """matrix @ directions, where rounding error must not pass for infinite variance."""
-    terms = lax.stop_gradient(mm(jnp.abs(matrix), jnp.abs(directions)))
+    terms = xp.stop_gradient(mm(xp.abs(matrix), xp.abs(directions)))
     return _drop_rounding(mm(matrix, directions), terms)
 
 
@@ -71,11 +71,11 @@ def with_infinities(cov: Matrix, directions: Matrix | None) -> Matrix:
     """The limit of cov + κ directions directionsᴴ, entry by entry."""
     if directions is None:
         return cov
-    directions = lax.stop_gradient(directions)
+    directions = xp.stop_gradient(directions)
     unit = directions / or_one(norm(directions, 1))[:, None]
     overlap = gram(unit)
-    infinite = jnp.abs(overlap) > rounding_level(cov)
-    return jnp.where(infinite, jnp.where(overlap.real < 0, -jnp.inf, jnp.inf), cov)
+    infinite = xp.abs(overlap) > rounding_level(cov)
+    return xp.where(infinite, xp.where(overlap.real < 0, -xp.inf, xp.inf), cov)
 
 
 def _spend_direction(directions: Matrix, j: Any, active: Array) -> tuple[Matrix, Vector, Array]:
@@ -85,18 +85,18 @@ def _spend_direction(directions: Matrix, j: Any, active: Array) -> tuple[Matrix,
     rank exactly, which subtracting a projection would not.
     """
     seen = directions[j]
-    chosen = largest(lax.stop_gradient(jnp.abs(seen)))
-    seen = jnp.where(active, seen, chosen.astype(seen.dtype))
+    chosen = largest(xp.stop_gradient(xp.abs(seen)))
+    seen = xp.where(active, seen, chosen.astype(seen.dtype))
     length, lead = norm(seen), pick(chosen, seen)
     unit = divide(seen, length[None])
-    mirror = unit + jnp.where(chosen, divide(lead, jnp.abs(lead)), 0)
-    mirror = mirror * jnp.sqrt(2 / abs2(mirror).sum(0))[None]
+    mirror = unit + xp.where(chosen, divide(lead, xp.abs(lead)), 0)
+    mirror = mirror * xp.sqrt(2 / abs2(mirror).sum(0))[None]
     turned = directions - mv(directions, mirror.conj())[:, None] * mirror[None]
-    size = jnp.abs(mirror)
-    terms = jnp.abs(directions) + mv(jnp.abs(directions), size)[:, None] * size[None]
-    rest = jnp.where(chosen[None], 0, _drop_rounding(turned, lax.stop_gradient(terms)))
+    size = xp.abs(mirror)
+    terms = xp.abs(directions) + mv(xp.abs(directions), size)[:, None] * size[None]
+    rest = xp.where(chosen[None], 0, _drop_rounding(turned, xp.stop_gradient(terms)))
     gain = divide(mv(directions, unit.conj()), length[None])
-    return jnp.where(active, rest, directions), gain, length**2
+    return xp.where(active, rest, directions), gain, length**2
 
 
 def _sweep(
@@ -112,7 +112,7 @@ def _sweep(
     """Eliminate each channel from the joint covariance of (y, x), or from its square root."""
     m, n = H.shape[:2]
     if directions is not None:
-        directions = jnp.concatenate([map_diffuse(H, directions), directions])
+        directions = xp.concatenate([map_diffuse(H, directions), directions])
 
     def eliminate(j: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         joint, directions, gain = carry
@@ -120,23 +120,23 @@ def _sweep(
         pending = positions(column) > j
         variance = column[j].real
         if known is None:
-            diffuse = jnp.zeros_like(observed[j])
+            diffuse = xp.zeros_like(observed[j])
             if directions is not None:
                 diffuse = observed[j] & (directions[j] != 0).any(0)
             # A NaN variance counts as regular, so that it reaches the likelihood.
             regular = observed[j] & ~diffuse & ~(variance <= floor[j])
         else:
             diffuse, regular = known.diffuse[j], known.precision[j] > 0
-            accurate = jnp.concatenate([known.later[j], known.state[j]]) * known.variance[j]
-            column = pin(column, jnp.where(regular & pending, accurate, column))
-            variance = pin(variance, jnp.where(regular, known.variance[j], variance))
-        scale = jnp.where(regular, variance, 1)
-        share = jnp.where(regular, divide(column, scale[None]), 0)
-        precision = jnp.where(regular, divide(jnp.ones_like(scale), scale), 0)
+            accurate = xp.concatenate([known.later[j], known.state[j]]) * known.variance[j]
+            column = pin(column, xp.where(regular & pending, accurate, column))
+            variance = pin(variance, xp.where(regular, known.variance[j], variance))
+        scale = xp.where(regular, variance, 1)
+        share = xp.where(regular, divide(column, scale[None]), 0)
+        precision = xp.where(regular, divide(xp.ones_like(scale), scale), 0)
         if directions is not None:
             directions, diffuse_share, size = _spend_direction(directions, j, diffuse)
-            share, scale = jnp.where(diffuse, diffuse_share, share), jnp.where(diffuse, size, scale)
-        share = jnp.where(pending, share, 0)
+            share, scale = xp.where(diffuse, diffuse_share, share), xp.where(diffuse, size, scale)
+        share = xp.where(pending, share, 0)
         if factored:
             joint = joint - share[:, None] * joint[j][None]
         else:
@@ -153,10 +153,10 @@ def _sweep(
         )
         return joint, directions, gain
 
-    identity, none = eye(m, joint), jnp.zeros_like(observed)
-    blank = jnp.zeros(observed.shape, joint.real.dtype)
-    rows = jnp.zeros((m, n, *joint.shape[2:]), joint.dtype)
-    gain = Gain(jnp.zeros_like(identity), rows, identity, blank, blank, none, none)
+    identity, none = eye(m, joint), xp.zeros_like(observed)
+    blank = xp.zeros(observed.shape, joint.real.dtype)
+    rows = xp.zeros((m, n, *joint.shape[2:]), joint.dtype)
+    gain = Gain(xp.zeros_like(identity), rows, identity, blank, blank, none, none)
     joint, directions, gain = loop(m, eliminate, (joint, directions, gain), hot=directions is None)
     return joint, None if directions is None else directions[m:], gain
 
@@ -169,19 +169,19 @@ def condition_root(
     Rounding enters a variance squared, so this stands a prior 1/eps² times the noise.
     """
     m, n = H.shape[:2]
-    padding = jnp.zeros((n, *noise_root.shape[1:]), root.dtype)
-    top = jnp.concatenate([mm(H, root), noise_root], 1)
-    joint = jnp.concatenate([top, jnp.concatenate([root, padding], 1)])
+    padding = xp.zeros((n, *noise_root.shape[1:]), root.dtype)
+    top = xp.concatenate([mm(H, root), noise_root], 1)
+    joint = xp.concatenate([top, xp.concatenate([root, padding], 1)])
     # A channel with noise of its own is never exact, however wide the prior.
     noise = abs2(noise_root).sum(1)
     junk = rounding_level(root) ** 2
-    floor = junk * (abs2(mm(jnp.abs(H), jnp.abs(root))).sum(1) + noise)
-    floor = jnp.where(noise > 0, jnp.minimum(floor, 8 * eps(root) * noise), floor)
+    floor = junk * (abs2(mm(xp.abs(H), xp.abs(root))).sum(1) + noise)
+    floor = xp.where(noise > 0, xp.minimum(floor, 8 * eps(root) * noise), floor)
     joint, directions, gain = _sweep(joint, directions, H, observed, floor=floor, factored=True)
     after = joint[m:]
     noiseless = (observed & (noise == 0)).any(0, keepdims=True)
     settled = noiseless & (abs2(after).sum(1) <= junk * abs2(root).sum(1))
-    return jnp.where(settled[:, None], 0, after), directions, gain
+    return xp.where(settled[:, None], 0, after), directions, gain
 
 
 def condition_cov(
@@ -198,9 +198,9 @@ def condition_cov(
     total = mm(cross, adjoint(H)) + R
     if directions is None and known is None and m <= _WRITTEN_OUT_CHANNELS:
         return _condition_quickly(cov, cross, total, observed)
-    top = jnp.concatenate([total, cross], 1)
-    joint = jnp.concatenate([top, jnp.concatenate([adjoint(cross), cov], 1)])
-    floor = 8 * eps(cov) * lax.stop_gradient(diagonal(total))
+    top = xp.concatenate([total, cross], 1)
+    joint = xp.concatenate([top, xp.concatenate([adjoint(cross), cov], 1)])
+    floor = 8 * eps(cov) * xp.stop_gradient(diagonal(total))
     joint, directions, gain = _sweep(
         joint, directions, H, observed, floor=floor, factored=False, known=known
     )
@@ -212,23 +212,23 @@ def _condition_quickly(
 ) -> tuple[Matrix, None, Gain]:
     """The same elimination on the measurement rows alone, then one update of the state block."""
     m, n = cross.shape[:2]
-    rest = jnp.concatenate([total, cross, eye(m, total)], 1)
+    rest = xp.concatenate([total, cross, eye(m, total)], 1)
     rows = []
     for j in range(m):
         row = rest[0]
         rows.append(row)
-        weight = jnp.where(observed[j] & (row[j].real > 0), 1 / or_one(row[j].real), 0)
+        weight = xp.where(observed[j] & (row[j].real > 0), 1 / or_one(row[j].real), 0)
         rest = rest[1:] - (row[j + 1 : m].conj() * weight[None])[:, None] * row[None]
-    reduced = jnp.stack(rows)
-    pivots = jnp.stack([row[j].real for j, row in enumerate(rows)])
+    reduced = xp.stack(rows)
+    pivots = xp.stack([row[j].real for j, row in enumerate(rows)])
     regular = observed & ~(pivots <= 0)
-    variance = jnp.where(regular, pivots, 1)
-    precision = jnp.where(regular, 1 / variance, 0)
+    variance = xp.where(regular, pivots, 1)
+    precision = xp.where(regular, 1 / variance, 0)
     shares = reduced[:, : m + n].conj() * precision[:, None]
     index = positions(pivots)
-    later = jnp.where(index[None] > index[:, None], shares[:, :m], 0)
+    later = xp.where(index[None] > index[:, None], shares[:, :m], 0)
     state, unmix = shares[:, m:], reduced[:, m + n :]
-    none = jnp.zeros_like(observed)
+    none = xp.zeros_like(observed)
     gain = Gain(later, state, unmix, variance, precision, none, observed & ~regular)
     return cov - mm(state.swapaxes(0, 1), reduced[:, m : m + n]), None, gain
 
@@ -242,8 +242,8 @@ def correct(gain: Gain, mean: Vector, innovation: Vector) -> tuple[Vector, Vecto
 def log_density(gain: Gain, surprise: Vector, observed: Mask) -> Vector:
     """Each channel's log-density given the earlier ones; circular if the data are complex."""
     counted = (observed & ~gain.exact).astype(gain.variance.dtype)
-    deviance = jnp.log(gain.variance) + abs2(surprise) * gain.precision
-    return gaussian_terms(deviance, counted, jnp.iscomplexobj(surprise))
+    deviance = xp.log(gain.variance) + abs2(surprise) * gain.precision
+    return gaussian_terms(deviance, counted, xp.iscomplexobj(surprise))
 
 
 def gaussian_terms(deviance: Array, counted: Array, circular: bool) -> Array:
@@ -255,4 +255,4 @@ def gaussian_terms(deviance: Array, counted: Array, circular: bool) -> Array:
 
 def contradicted(gain: Gain, surprise: Vector, size: Vector) -> Mask:
     """Channels known without error that read something else; `size` is that of their terms."""
-    return gain.exact & (jnp.abs(surprise) > rounding_level(size) * mv(jnp.abs(gain.unmix), size))
+    return gain.exact & (xp.abs(surprise) > rounding_level(size) * mv(xp.abs(gain.unmix), size))

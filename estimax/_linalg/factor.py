@@ -6,12 +6,13 @@ calls running at once can each wait for the other's thread.
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+import scipy.linalg
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from estimax._linalg.derivatives import divide
+from estimax._jax.derivatives import divide
+from estimax._jax.namespace import is_host, xp
 from estimax._linalg.small import (
     abs2,
     adjoint,
@@ -35,29 +36,37 @@ _JACOBI_SIZE = 4
 
 def cholesky(a: Matrix) -> Matrix:
     """The lower factor of a positive definite matrix; NaN for any other. Differentiable."""
+    if is_host() and a.ndim == 2:
+        try:
+            return np.linalg.cholesky(a)
+        except np.linalg.LinAlgError:
+            return np.full_like(a, np.nan)
     if len(a) > _LAPACK_SIZE and a.ndim == 2:
-        return jnp.linalg.cholesky(a)
+        return xp.linalg.cholesky(a)
 
     def eliminate(j: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         rest, columns = carry
         column = rest[:, j]
-        column = divide(jnp.where(positions(column) >= j, column, 0), jnp.sqrt(column[j].real))
+        column = divide(xp.where(positions(column) >= j, column, 0), xp.sqrt(column[j].real))
         return rest - outer(column, column), put(columns, j, column)
 
-    return loop(len(a), eliminate, (a, jnp.zeros_like(a)))[1].swapaxes(0, 1)
+    return loop(len(a), eliminate, (a, xp.zeros_like(a)))[1].swapaxes(0, 1)
 
 
 def solve_lower(lower: Matrix, b: Array) -> Array:
     """Forward substitution, for a vector or a matrix on the right."""
     if len(lower) > _LAPACK_SIZE:
-        dtype = jnp.result_type(lower, b)
-        return solve_triangular(lower.astype(dtype), b.astype(dtype), lower=True)
+        dtype = xp.result_type(lower, b)
+        if not is_host():
+            return solve_triangular(lower.astype(dtype), b.astype(dtype), lower=True)
+        if np.diagonal(lower).all():  # SciPy raises where the substitution below gives infinity
+            return scipy.linalg.solve_triangular(lower, b, lower=True, check_finite=False)
 
     def substitute(j: Any, x: Matrix) -> Matrix:
         row = divide(x[j], lower[j, j])
         return put(x - lower[:, j, None] * row[None], j, row)
 
-    columns = b.reshape(len(b), -1).astype(jnp.result_type(lower, b))
+    columns = b.reshape(len(b), -1).astype(xp.result_type(lower, b))
     return loop(len(lower), substitute, columns).reshape(b.shape)
 
 
@@ -71,13 +80,13 @@ def solve(a: Matrix, b: Matrix) -> Matrix:
     size = len(a)
 
     def eliminate(j: Any, rows: Matrix) -> Matrix:
-        chosen = largest(jnp.where(positions(rows[:, j]) >= j, jnp.abs(rows[:, j]), -1))
+        chosen = largest(xp.where(positions(rows[:, j]) >= j, xp.abs(rows[:, j]), -1))
         row = pick(chosen, rows)
         row = divide(row, row[j][None])
-        rows = jnp.where(chosen[:, None], rows[j][None], rows)
+        rows = xp.where(chosen[:, None], rows[j][None], rows)
         return put(rows - rows[:, j, None] * row[None], j, row)
 
-    return loop(size, eliminate, jnp.concatenate([a, b], 1))[:, size:]
+    return loop(size, eliminate, xp.concatenate([a, b], 1))[:, size:]
 
 
 def square_root(cov: Matrix) -> Matrix:
@@ -91,52 +100,57 @@ def square_root(cov: Matrix) -> Matrix:
         left = diagonal(rest)
         chosen = largest(left / variances)
         alive = pick(chosen, left / variances) > len(cov) * eps(cov)
-        column = pick(chosen, rest).conj() / jnp.sqrt(or_one(pick(chosen, left)))[None]
-        column = jnp.where(alive, column, 0)
+        column = pick(chosen, rest).conj() / xp.sqrt(or_one(pick(chosen, left)))[None]
+        column = xp.where(alive, column, 0)
         done = chosen[:, None] | chosen[None]
-        return jnp.where(done, 0, rest - outer(column, column)), put(columns, j, column)
+        return xp.where(done, 0, rest - outer(column, column)), put(columns, j, column)
 
-    return loop(len(cov), eliminate, (cov, jnp.zeros_like(cov)))[1].swapaxes(0, 1)
+    return loop(len(cov), eliminate, (cov, xp.zeros_like(cov)))[1].swapaxes(0, 1)
 
 
-def triangularize(rows: Matrix) -> Matrix:
+def triangularize(rows: Matrix, hot: bool = True) -> Matrix:
     """The lower-triangular L with L Lᴴ = rows rowsᴴ, by modified Gram-Schmidt.
 
-    Its diagonal is not negative. Not differentiable where L is singular.
+    Its diagonal is not negative. Not differentiable where L is singular. See `loop` for `hot`.
     """
     size = len(rows)
+    if size == 1:
+        return xp.sqrt(abs2(rows).sum(1, keepdims=True)).astype(rows.dtype)
     if size > _LAPACK_SIZE and rows.shape[1] >= size:
-        wide = jnp.moveaxis(adjoint(rows), (0, 1), (-2, -1))
-        lower = adjoint(jnp.moveaxis(jnp.linalg.qr(wide, mode="r"), (-2, -1), (0, 1)))
-        return lower * jnp.where(diagonal(lower) < 0, -1, 1)[None]
+        wide = xp.moveaxis(adjoint(rows), (0, 1), (-2, -1))
+        lower = adjoint(xp.moveaxis(xp.linalg.qr(wide, mode="r"), (-2, -1), (0, 1)))
+        return lower * xp.where(diagonal(lower) < 0, -1, 1)[None]
 
     def project(j: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         rest, columns = carry
-        length = jnp.sqrt(abs2(rest[j]).sum(0))
-        unit = jnp.where(length > 0, rest[j] / or_one(length)[None], 0)
+        length = xp.sqrt(abs2(rest[j]).sum(0))
+        unit = xp.where(length > 0, rest[j] / or_one(length)[None], 0)
         column = mv(rest, unit.conj())
-        column = jnp.where(positions(column) >= j, column, 0)
+        column = xp.where(positions(column) >= j, column, 0)
         return rest - column[:, None] * unit[None], put(columns, j, column)
 
-    empty = jnp.zeros((size, size, *rows.shape[2:]), rows.dtype)
-    return loop(size, project, (rows, empty), hot=True)[1].swapaxes(0, 1)
+    empty = xp.zeros((size, size, *rows.shape[2:]), rows.dtype)
+    return loop(size, project, (rows, empty), hot)[1].swapaxes(0, 1)
 
 
 def eigh(a: Matrix) -> tuple[Vector, Matrix]:
     """Eigenvalues, in no order, and eigenvectors of a real symmetric matrix. Jacobi's, if small."""
     size = len(a)
-    if size > _JACOBI_SIZE:
-        values, vectors = jnp.linalg.eigh(a, symmetrize_input=False)
+    if is_host():
+        values, vectors = np.linalg.eigh(a)
         return values, vectors
-    pairs = jnp.array(np.triu_indices(size, 1)).T
+    if size > _JACOBI_SIZE:
+        values, vectors = xp.linalg.eigh(a, symmetrize_input=False)
+        return values, vectors
+    pairs = xp.array(np.triu_indices(size, 1)).T
 
     def rotate(step: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         a, vectors = carry
         i, j = pairs[step % len(pairs)]
         gap = a[j, j] - a[i, i]
-        tangent = 2 * a[i, j] / or_one(jnp.abs(gap) + jnp.hypot(gap, 2 * a[i, j]))
-        cosine = lax.rsqrt(1 + tangent**2)
-        sine = jnp.where(gap < 0, -tangent, tangent) * cosine
+        tangent = 2 * a[i, j] / or_one(xp.abs(gap) + xp.hypot(gap, 2 * a[i, j]))
+        cosine = xp.rsqrt(1 + tangent**2)
+        sine = xp.where(gap < 0, -tangent, tangent) * cosine
 
         def turn(x: Matrix) -> Matrix:
             first, second = cosine * x[i] - sine * x[j], sine * x[i] + cosine * x[j]
@@ -145,5 +159,5 @@ def eigh(a: Matrix) -> tuple[Vector, Matrix]:
         return turn(turn(a).T), turn(vectors)
 
     sweeps = 1 if size == 2 else 7
-    a, vectors = loop(sweeps * len(pairs), rotate, (a, jnp.eye(size, dtype=a.dtype)))
+    a, vectors = loop(sweeps * len(pairs), rotate, (a, xp.eye(size, dtype=a.dtype)))
     return diagonal(a), vectors.T

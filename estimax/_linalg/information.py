@@ -6,14 +6,16 @@ perfectly conditioned, problem is solved differentiably, so the answer is as acc
 its derivatives are right at repeated singular values and at exact fits.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import jax
+from jax import Array
 
+from estimax._jax.derivatives import divide, pin
+from estimax._jax.namespace import xp
 from estimax._linalg import columns
 from estimax._linalg.conditioning import with_infinities
-from estimax._linalg.derivatives import pin
 from estimax._linalg.factor import cholesky, solve_lower
 from estimax._linalg.small import (
     abs2,
@@ -28,6 +30,7 @@ from estimax._linalg.small import (
     norm,
     or_one,
     pick,
+    safe_sqrt,
     symmetric,
 )
 from estimax._types import Flag, Matrix, Scalar, Vector
@@ -59,21 +62,26 @@ class Inverse(NamedTuple):
     @property
     def std(self) -> Vector:
         """From the root, so that it is finite even where a variance overflows."""
-        return jnp.where((self.null != 0).any(1), jnp.inf, norm(self.root, 1))
+        return xp.where((self.null != 0).any(1), xp.inf, norm(self.root, 1))
 
     def mapped(self, jacobian: Matrix) -> "Inverse":
         """The same for `jacobian @ θ`. Functions that ignore the null space stay finite."""
-        slope = lax.stop_gradient(jacobian)
+        slope = xp.stop_gradient(jacobian)
         null = mm(slope, self.null)
-        visible = jnp.abs(null) > _null_level(null) * mm(jnp.abs(slope), jnp.abs(self.null))
-        return self._replace(root=mm(jacobian, self.root), null=jnp.where(visible, null, 0))
+        visible = xp.abs(null) > _null_level(null) * mm(xp.abs(slope), xp.abs(self.null))
+        return self._replace(root=mm(jacobian, self.root), null=xp.where(visible, null, 0))
 
 
-class Information(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Information:
     """An information matrix: `values` itself or, more accurately, `valuesᴴ values`."""
 
     values: Matrix
-    factored: bool
+    factored: bool = dataclasses.field(metadata={"static": True})
+
+    def _replace(self, values: Matrix) -> "Information":
+        return Information(values, self.factored)
 
     @property
     def matrix(self) -> Matrix:
@@ -95,26 +103,37 @@ class Information(NamedTuple):
         """
         size = self.values.shape[1]
         if size == 0:
-            empty = jnp.zeros((0, 0), self.values.dtype)
-            return Inverse(empty, empty, jnp.array(False), empty.real.sum())
+            empty = xp.zeros((0, 0), self.values.dtype)
+            return Inverse(empty, empty, xp.array(False), empty.real.sum())
+        if size == 1:
+            return self._invert_scalar()
         basis, null, spare_basis, kept, indefinite, log_det = _reveal(
-            self._replace(values=lax.stop_gradient(self.values)), prefer, ordered, level
+            self._replace(values=xp.stop_gradient(self.values)), prefer, ordered, level
         )
-        spare = jnp.diag((~kept).astype(basis.dtype))
+        spare = xp.diag((~kept).astype(basis.dtype))
         unit = columns.gram_along(self.values, basis) if self.factored else self.along(basis).matrix
         lower = cholesky(unit + spare)
         root = adjoint(solve_lower(lower, adjoint(basis)))
         return Inverse(
-            root, null, indefinite, log_det + 2 * jnp.log(diagonal(lower)).sum(), spare_basis
+            root, null, indefinite, log_det + 2 * xp.log(diagonal(lower)).sum(), spare_basis
         )
+
+    def _invert_scalar(self) -> Inverse:
+        """One parameter needs no pivots, and none of the kernels that they would compile."""
+        size = norm(self.values) if self.factored else safe_sqrt(self.values[0].real)
+        kept, safe = size > 0, or_one(size)
+        null = (~kept).astype(self.values.dtype)[None]
+        root = xp.where(kept, divide(xp.ones_like(safe), safe), 0).astype(null.dtype)[None]
+        indefinite = xp.array(False) if self.factored else self.values[0, 0].real < 0
+        return Inverse(root, null, indefinite, 2 * xp.log(safe[0]), null)
 
     def invert_within(self, constraint: Matrix) -> Inverse:
         """The covariance when θ can move only where `constraint @ dθ` is zero."""
         allowed = self.allowed(constraint)[0]
         idle = (allowed == 0).all(0)
         # Columns that stand for no direction get unit information, and are mapped to nothing.
-        inner, filler = self.along(allowed).values, jnp.diag(idle.astype(allowed.dtype))
-        inner = jnp.concatenate([inner, filler]) if self.factored else inner + filler
+        inner, filler = self.along(allowed).values, xp.diag(idle.astype(allowed.dtype))
+        inner = xp.concatenate([inner, filler]) if self.factored else inner + filler
         return self._replace(values=inner).invert().mapped(allowed)
 
     def allowed(self, constraint: Matrix) -> tuple[Matrix, Matrix]:
@@ -122,10 +141,10 @@ class Information(NamedTuple):
 
         The elimination works in units set by the information, so the parameters' do not matter.
         """
-        still = lax.stop_gradient(self.values)
-        scale = norm(still) if self.factored else jnp.sqrt(jnp.abs(diagonal(still)))
-        weights = lax.stop_gradient(jnp.abs(constraint))
-        rows = or_one(jnp.where(scale[None] > 0, weights / or_one(scale)[None], 0).max(1))
+        still = xp.stop_gradient(self.values)
+        scale = norm(still) if self.factored else xp.sqrt(xp.abs(diagonal(still)))
+        weights = xp.stop_gradient(xp.abs(constraint))
+        rows = or_one(xp.where(scale[None] > 0, weights / or_one(scale)[None], 0).max(1))
         balanced = constraint / rows[:, None]
         inverse = Information(balanced, factored=True).invert(prefer=scale)
         right = mm(inverse.root, adjoint(mm(balanced, inverse.root)))
@@ -141,56 +160,56 @@ def _null_level(x: Array) -> float:
 def _reveal(
     information: Information, prefer: Vector | None, ordered: bool, level: float
 ) -> tuple[Array, ...]:
-    values, factored = information
+    values, factored = information.values, information.factored
     size = values.shape[1]
     if factored:
         threshold = (8 * eps(values)) ** 2 * size * max(len(values) / 100, 1) ** 0.5
         threshold = max(threshold, level**2)
         if size <= columns.FEW < len(values) / 2:
-            peaks = [or_one(jnp.abs(column).max()) for column in values.T]
+            peaks = [or_one(xp.abs(column).max()) for column in values.T]
             short = columns.reduce(
                 [column / peak for column, peak in zip(values.T, peaks, strict=True)]
             )
-            values = short.T * jnp.stack(peaks)[None]
+            values = short.T * xp.stack(peaks)[None]
         scale = or_one(norm(values))
         values = values / scale[None]
         if len(values) > size and values.size > _GRAM_SCHMIDT_WORK:
-            values = jnp.linalg.qr(values, mode="r")
+            values = xp.linalg.qr(values, mode="r")
         rest = values.T
     else:
-        scale = jnp.sqrt(or_one(jnp.abs(diagonal(values))))
+        scale = xp.sqrt(or_one(xp.abs(diagonal(values))))
         rest, threshold = symmetric(values) / scale[None] / scale[:, None], eps(values) ** 0.75
 
-    weight = 1 if prefer is None else 1 + (scale / jnp.maximum(prefer, eps(scale) * scale)) ** 2
+    weight = 1 if prefer is None else 1 + (scale / xp.maximum(prefer, eps(scale) * scale)) ** 2
 
     def eliminate(j: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         rest, basis, pivots = carry  # row k of `basis` is column k of the answer
         left = abs2(rest).sum(1) if factored else diagonal(rest)
-        left = jnp.where(pivots > 0, -1, left)
+        left = xp.where(pivots > 0, -1, left)
         chosen = largest(
-            left if prefer is None else jnp.where(left > threshold, left * weight, left)
+            left if prefer is None else xp.where(left > threshold, left * weight, left)
         )
-        chosen = jnp.arange(size) == j if ordered else chosen
+        chosen = xp.arange(size) == j if ordered else chosen
         pivot, row = pick(chosen, left), pick(chosen, rest)
         # Rounding grows with the combination that was needed to isolate this direction.
-        alive = pivot > threshold * jnp.maximum(abs2(pick(chosen, basis)).sum() / size, 1)
+        alive = pivot > threshold * xp.maximum(abs2(pick(chosen, basis)).sum() / size, 1)
         share = (mv(rest, row.conj()) if factored else row) / or_one(pivot)
-        share = jnp.where(alive & ~chosen & ~(pivots > 0), share, 0)
+        share = xp.where(alive & ~chosen & ~(pivots > 0), share, 0)
         rest = rest - (share if factored else share.conj())[:, None] * row[None]
         basis = basis - share[:, None] * pick(chosen, basis)[None]
-        return rest, basis, jnp.where(chosen & alive, pivot, pivots)
+        return rest, basis, xp.where(chosen & alive, pivot, pivots)
 
-    start: Any = (rest, jnp.eye(size, dtype=rest.dtype), jnp.zeros_like(scale))
+    start: Any = (rest, xp.eye(size, dtype=rest.dtype), xp.zeros_like(scale))
     rest, basis, pivots = loop(size, eliminate, start)
     kept = pivots > 0
-    indefinite = jnp.array(False)
+    indefinite = xp.array(False)
     if not factored:
-        indefinite = (~kept[:, None] & ~kept[None] & (jnp.abs(rest) > threshold**0.5)).any()
-    visible = jnp.abs(basis) > _null_level(basis) * jnp.abs(basis).max(1, keepdims=True)
-    spare = jnp.where(kept[:, None], 0, basis).T / scale[:, None]
-    null = jnp.where(visible.T, spare, 0)
-    basis = jnp.where(kept[:, None], basis / jnp.sqrt(or_one(pivots))[:, None], 0)
-    log_det = (jnp.log(or_one(pivots)) + 2 * jnp.log(scale)).sum()
+        indefinite = (~kept[:, None] & ~kept[None] & (xp.abs(rest) > threshold**0.5)).any()
+    visible = xp.abs(basis) > _null_level(basis) * xp.abs(basis).max(1, keepdims=True)
+    spare = xp.where(kept[:, None], 0, basis).T / scale[:, None]
+    null = xp.where(visible.T, spare, 0)
+    basis = xp.where(kept[:, None], basis / xp.sqrt(or_one(pivots))[:, None], 0)
+    log_det = (xp.log(or_one(pivots)) + 2 * xp.log(scale)).sum()
     return basis.T / scale[:, None], null, spare, kept, indefinite, log_det
 
 

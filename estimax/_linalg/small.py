@@ -10,9 +10,13 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from estimax._jax.loops import fori_loop
+from estimax._jax.namespace import is_host, xp
 from estimax._types import Matrix, Vector
 
 _Carry = TypeVar("_Carry")
@@ -21,34 +25,46 @@ _BROADCAST_WORK = 12**3
 _WRITTEN_OUT_TERMS = 4
 _UNROLLED_STEPS = 4
 
-einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
-matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+def einsum(subscripts: str, *operands: Array) -> Array:
+    """`einsum` at full precision."""
+    return xp.einsum(subscripts, *operands)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision, with any batch axes first."""
+    return xp.matmul(a, b)
+
+
+@functools.cache
+def _spacing(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
 
 
 def eps(x: Any) -> float:
     """The spacing of floating-point numbers near one, in the precision of `x`."""
-    return float(jnp.finfo(jnp.result_type(x)).eps)
+    return _spacing(jax.dtypes.canonicalize_dtype(x.dtype))
 
 
 def abs2(x: Array) -> Array:
     """|x|², differentiable at zero."""
-    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+    return x.real**2 + x.imag**2 if xp.iscomplexobj(x) else x * x
 
 
 def safe_sqrt(x: Array) -> Array:
     """The root of `x`; zero with a zero derivative where `x` is not positive."""
-    flat = (x <= 0) | (x == jnp.inf)
-    return jnp.where(flat, jnp.where(x > 0, jnp.inf, 0), jnp.sqrt(jnp.where(flat, 1, x)))
+    flat = (x <= 0) | (x == xp.inf)
+    return xp.where(flat, xp.where(x > 0, xp.inf, 0), xp.sqrt(xp.where(flat, 1, x)))
 
 
 def or_one(x: Array) -> Array:
     """`x` where it is positive and one elsewhere: a divisor that is always safe."""
-    return jnp.where(x > 0, x, 1)
+    return xp.where(x > 0, x, 1)
 
 
 def norm(x: Array, axis: int = 0) -> Array:
     """Euclidean length along an axis, without overflow or underflow in the squares."""
-    peak = or_one(lax.stop_gradient(jnp.max(jnp.abs(x), axis, keepdims=True, initial=0)))
+    peak = or_one(xp.stop_gradient(xp.max(xp.abs(x), axis, keepdims=True, initial=0)))
     return safe_sqrt(abs2(x / peak).sum(axis)) * peak.squeeze(axis)
 
 
@@ -70,7 +86,9 @@ def outer(a: Vector, b: Vector) -> Matrix:
 def mm(a: Matrix, b: Matrix) -> Matrix:
     """The matrix product, at full precision."""
     rows, inner = a.shape[:2]
-    if rows * inner * b.shape[1] > _BROADCAST_WORK:
+    if is_host() and inner != 1:
+        return a @ b if a.ndim == 2 else np.matmul(a, b, axes=[(0, 1)] * 3)
+    if inner > 1 and rows * inner * b.shape[1] > _BROADCAST_WORK:
         return einsum("ik...,kj...->ij...", a, b)
     # Without a lane axis we may be under vmap, where a reduction over a short axis is slow.
     if inner == 1 or (a.ndim == 2 and 0 < inner <= _WRITTEN_OUT_TERMS):
@@ -93,39 +111,48 @@ def sandwich(a: Matrix, middle: Matrix) -> Matrix:
     return mm(mm(a, middle), adjoint(a))
 
 
+def block_diagonal(a: Array, b: Array) -> Array:
+    """Two matrices on a diagonal. Here any other axes come first, and are the same for both."""
+    zeros = lambda rows, columns: xp.zeros((*rows.shape[:-1], columns.shape[-1]), a.dtype)
+    top, bottom = xp.concatenate([a, zeros(a, b)], -1), xp.concatenate([zeros(b, a), b], -1)
+    return xp.concatenate([top, bottom], -2)
+
+
 def diagonal(a: Matrix) -> Vector:
     """The real part of the diagonal."""
+    if is_host():
+        return a[(np.arange(len(a)),) * 2].real
     if len(a) <= _UNROLLED_STEPS:
-        return jnp.stack([a[i, i] for i in range(len(a))]).real
-    return jnp.where(eye(len(a), a) != 0, a, 0).sum(0).real
+        return xp.stack([a[i, i] for i in range(len(a))]).real
+    return xp.where(eye(len(a), a) != 0, a, 0).sum(0).real
 
 
 def eye(size: int, like: Matrix) -> Matrix:
     """An identity with the dtype and lanes of `like`."""
     lanes = like.shape[2:]
-    identity = jnp.eye(size, dtype=like.dtype).reshape(size, size, *(1 for _ in lanes))
-    return jnp.broadcast_to(identity, (size, size, *lanes))
+    identity = np.eye(size, dtype=like.dtype).reshape(size, size, *(1 for _ in lanes))
+    return xp.broadcast_to(identity, (size, size, *lanes))
 
 
 def positions(like: Vector) -> Array:
     """0, 1, 2, ... along the first axis of `like`, shaped to broadcast against it."""
-    return jnp.arange(len(like)).reshape(-1, *(1 for _ in like.shape[1:]))
+    return np.arange(len(like), dtype=np.int32).reshape(-1, *(1 for _ in like.shape[1:]))
 
 
 def largest(score: Vector) -> Array:
     """A mask that is true at the first maximum only. Pivoting by mask avoids gathers."""
     # Not `score == score.max()`: XLA may compute `score` twice and round it differently.
-    return positions(score) == jnp.argmax(score, 0)[None]
+    return positions(score) == xp.argmax(score, 0)[None]
 
 
 def pick(mask: Array, a: Array) -> Array:
     """The row of `a` that a mask from `largest` points at."""
-    return jnp.where(mask[:, None] if a.ndim > mask.ndim else mask, a, 0).sum(0)
+    return xp.where(mask[:, None] if a.ndim > mask.ndim else mask, a, 0).sum(0)
 
 
 def put(a: Array, index: Any, row: Array) -> Array:
     """`a` with one row replaced."""
-    return jnp.where(positions(a) == index, row[None], a)
+    return xp.where(positions(a) == index, row[None], a)
 
 
 def loop(
@@ -133,7 +160,7 @@ def loop(
 ) -> _Carry:
     """`lax.fori_loop`, written out when short. That runs faster, but takes longer to compile."""
     if count > (_UNROLLED_STEPS if hot else 2):
-        return lax.fori_loop(0, count, body, carry)
+        return fori_loop(0, count, body, carry)
     for index in range(count):
         carry = body(index, carry)
     return carry

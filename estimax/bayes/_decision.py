@@ -1,5 +1,6 @@
 """Estimates for a user's own cost, and the Bayes risk of an estimator."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from estimax._checks.arrays import all_finite, as_count, as_key, expect_function
-from estimax._checks.static import Static
-from estimax._linalg.derivatives import pin
+from estimax._checks.calls import trace_call
+from estimax._jax.derivatives import pin
+from estimax._jax.programs import compiled
+from estimax._jax.tracing import Traced
 from estimax._linalg.information import Information
 from estimax._linalg.small import gram, mv, or_one, symmetric
 from estimax._types import Data, Integer, Key, Model, Params, Scalar, Vector
@@ -19,7 +22,7 @@ from estimax.bayes._marginals import quantile
 from estimax.bounds._information import map_keys
 from estimax.bounds._problem import Problem
 from estimax.distributions._prior import Prior
-from estimax.fit._likelihood import minimise
+from estimax.fit._newton import minimise_function, with_curvature
 from estimax.params._layout import Layout
 from estimax.results._result import Result, announce
 from estimax.results._status import Status, first_failure, inherited
@@ -73,8 +76,8 @@ def _split_rule(posterior: Any, cost: Callable[[Vector, Vector], Scalar]) -> tup
     return estimate, expected
 
 
-@jax.jit
-def decide(posterior: Any, user_cost: Static) -> Decision:
+@compiled
+def decide(posterior: Any, user_cost: Traced) -> Decision:
     layout, dtype = posterior._layout, posterior.cov.dtype
     cost = lambda a, theta: jnp.sum(user_cost(layout.unpack(a), layout.unpack(theta))).astype(dtype)
     p = len(posterior.names)
@@ -100,12 +103,12 @@ def decide(posterior: Any, user_cost: Static) -> Decision:
     size = lax.stop_gradient(
         or_one(jnp.abs(expected(start + 1) + expected(start - 1) - 2 * expected(start)))
     )
-    search = minimise(
+    search = minimise_function(
         expected,
         Layout.around(start),
         start,
         terms=1,
-        curvature=curvature,
+        approximate=functools.partial(with_curvature, lambda _, at: curvature(at, at.origin)),
         unit=lambda _: size * (1 if p == 1 else 1e5),
     ).search
     best = lax.stop_gradient(search.u)
@@ -150,22 +153,24 @@ def risk(
         expect_function("cost", cost, "of an estimate and the parameters")
     belief, key = Prior.of(prior, proper=True), as_key(key)
     problem = Problem.with_template(model, belief.layout.unpack(belief.sample(key)), like)
-    functions = Static(estimator), None if cost is None else Static(cost)
+    params = problem.layout.plain
+    functions = (
+        problem.estimator(estimator, problem.layout, key),
+        None if cost is None else trace_call(cost, params, params),
+    )
     return announce(_risk(problem, belief, *functions, key, as_count("trials", trials, 2)))
 
 
-@jax.jit(static_argnames="trials")
+@compiled
 def _risk(
-    problem: Problem, prior: Prior, estimator: Static, cost: Static | None, key: Key, trials: int
+    problem: Problem, prior: Prior, estimator: Traced, cost: Traced | None, key: Key, trials: int
 ) -> Risk:
     layout = problem.layout
 
     def trial(key: Key) -> tuple[Scalar, Array]:
         first, second = jax.random.split(key)
         theta = prior.sample(first)
-        estimate, ok = layout.read_estimate(
-            estimator(problem.build(theta)._sample(second, problem.data))
-        )
+        estimate, ok = estimator(problem.build(theta)._sample(second, problem.data))
         estimate = jnp.where(ok, estimate, theta)
         if cost is None:
             return ((estimate - theta) ** 2).sum(), ok

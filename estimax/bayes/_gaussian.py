@@ -1,6 +1,5 @@
 """Gaussian posteriors: the Bayesian linear model, and conditioning a joint distribution."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Inexact
@@ -12,9 +11,10 @@ from estimax._checks.arrays import (
     expect,
 )
 from estimax._checks.covariance import as_covariance, is_covariance, or_identity
+from estimax._jax.derivatives import pin
+from estimax._jax.programs import compiled
 from estimax._linalg import conditioning
 from estimax._linalg.belief import Belief, observe
-from estimax._linalg.derivatives import pin
 from estimax._linalg.information import Information, regress
 from estimax._linalg.noise import dense
 from estimax._linalg.small import abs2, adjoint, gram, mm, mv, safe_sqrt
@@ -122,7 +122,7 @@ def _in_data_space(
     belief, gain, surprise = observe(prior, H, noise, y - mv(H, prior.mean), observed)
     size = jnp.abs(y) + mv(jnp.abs(H), jnp.abs(prior.mean))
     evidence = conditioning.log_density(gain, surprise, observed).sum()
-    return (belief.mean, belief.cov, evidence), conditioning.contradicted(
+    return (belief.mean, belief.finite_cov, evidence), conditioning.contradicted(
         gain, surprise, size
     ).any()
 
@@ -151,7 +151,7 @@ def _in_parameter_space(prior: Belief, white: White) -> tuple[Array, ...]:
     )
 
 
-@jax.jit
+@compiled
 def _linear(problem: Regression, prior: Gaussian) -> GaussianPosterior:
     problem, prior = problem.promoted(prior)
     (rows, p), observed = problem.H.shape, problem.observed()

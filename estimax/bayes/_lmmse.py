@@ -1,12 +1,13 @@
 """The best affine estimator, from moments or from samples."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Inexact
 
-from estimax._checks.arrays import all_finite, as_array, as_data, cast, common_dtype, expect_shape
+from estimax._checks.arrays import all_finite, as_array, as_data, expect_shape
 from estimax._checks.covariance import as_covariance, is_covariance, or_identity
+from estimax._jax.programs import compiled
+from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.information import Information, regress
 from estimax._linalg.noise import dense
@@ -88,7 +89,7 @@ def lmmse_from_samples(theta: Data, x: Data) -> AffineEstimator:
     )
 
 
-@jax.jit
+@compiled
 def _from_moments(
     own: Array, cross: Matrix, data: Array, centre: Vector, mean: Vector
 ) -> AffineEstimator:
@@ -118,7 +119,7 @@ def _from_moments(
     return AffineEstimator(status, *void_unless(valid, (gain, offset, cov)))
 
 
-@jax.jit
+@compiled
 def _from_samples(theta: Matrix, x: Matrix) -> AffineEstimator:
     valid = ~(jnp.isinf(theta).any() | jnp.isinf(x).any())
     seen = (jnp.isfinite(theta).all(1) & jnp.isfinite(x).all(1))[:, None]

@@ -11,7 +11,7 @@ from estimax._linalg.information import Information
 from estimax._linalg.small import diagonal, eps, gram, mv, or_one
 from estimax._types import Mask, Matrix, Vector
 from estimax.bayes._target import Target
-from estimax.fit._likelihood import minimise
+from estimax.fit._newton import minimise_function
 from estimax.params._layout import Layout
 from estimax.params._wrappers import Bounded
 
@@ -60,7 +60,7 @@ def find_modes(target: Target) -> Modes:
 
     def climb(start: Vector) -> tuple[Array, ...]:
         loss, terms = lambda w: -target.log_density(w), target.problem.data.size
-        end = minimise(loss, Layout.around(start), start, terms=terms, max_steps=100)
+        end = minimise_function(loss, Layout.around(start), start, terms=terms, max_steps=100)
         centre, value, hessian = lax.stop_gradient((end.search.u, end.value, end.hessian))
         inverse = Information(jnp.where(all_finite(hessian), hessian, 0), factored=False).invert()
         guess = lax.rsqrt(or_one(jnp.nan_to_num(jnp.diag(hessian), posinf=0)))
@@ -105,7 +105,7 @@ def most_probable(target: Target, modes: Modes) -> Vector:
     def climb(centre: Vector) -> tuple[Vector, Array]:
         start = lax.stop_gradient(target.range.value(centre))
         layout = Layout.of(Bounded(start, target.range.low, target.range.high), "prior")
-        end = minimise(
+        end = minimise_function(
             lambda theta: -target.log_joint(theta), layout, start, terms=target.problem.data.size
         )
         return layout.decode(end.search.u), lax.stop_gradient(end.value)

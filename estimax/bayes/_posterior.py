@@ -7,15 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from estimax._checks.arrays import (
-    all_finite,
-    as_array,
-    as_count,
-    as_data,
-    expect_shape,
-    is_traced,
-    one_of,
-)
+from estimax._checks.arrays import all_finite, as_array, as_count, as_data, expect_shape, one_of
+from estimax._jax.programs import compiled
+from estimax._jax.trees import is_traced
 from estimax._linalg.small import diagonal, eps, matmul, safe_sqrt
 from estimax._types import Data, Key, Model, Vector
 from estimax.bayes import _quadrature, _sampling
@@ -137,7 +131,7 @@ def _as_support(support: Any, layout: Layout) -> tuple[Vector, Vector]:
     return ends(0, -np.inf), ends(1, np.inf)
 
 
-@jax.jit(static_argnames=("method", "points"))
+@compiled
 def _posterior(target: Target, key: Any, method: str, points: int) -> Posterior:
     data = target.problem.data
     valid = (

@@ -10,7 +10,9 @@ from jax import Array
 from jaxtyping import Float
 
 from estimax._checks.arrays import as_probability, expect_function
-from estimax._checks.static import Static
+from estimax._checks.calls import trace_call
+from estimax._jax.programs import compiled
+from estimax._jax.tracing import Traced
 from estimax._linalg.small import einsum, or_one
 from estimax._types import Params, Scalar
 from estimax.bayes._decision import Decision, decide
@@ -64,12 +66,15 @@ class Posterior(Result):
     def expect(self, function: Callable[[Params], Any]) -> Any:
         """The posterior mean of a function of the parameters, which may return a pytree."""
         expect_function("function", function, "of the parameters")
-        return over_batch(lambda one: _expect(one, Static(function)), self, self.status)
+        return over_batch(
+            lambda one: _expect(one, trace_call(function, one.mean)), self, self.status
+        )
 
     def estimate(self, cost: Callable[[Params, Params], Any]) -> Decision:
         """The estimate that minimises the posterior mean of a continuous cost(estimate, θ)."""
         expect_function("cost", cost, "of an estimate and the parameters")
-        return announce(over_batch(lambda one: decide(one, Static(cost)), self, self.status))
+        best = lambda one: decide(one, trace_call(cost, one.mean, one.mean))
+        return announce(over_batch(best, self, self.status))
 
     def density(self) -> tuple[Float[Array, "p n"], Float[Array, "p n"]]:
         """Values of each parameter, in the order of `names`, and its marginal density there."""
@@ -91,15 +96,15 @@ class Posterior(Result):
         return Table(self._rows({"parameter": self.names}, **columns), notes)
 
 
-@jax.jit
+@compiled
 def _quantile(posterior: Posterior, probability: Scalar) -> Params:
     probability = jnp.asarray(probability, posterior.cov.dtype)
     w = jax.vmap(quantile, (0, None))(posterior._marginals, probability)
     return posterior._layout.unpack(posterior._range.value(w))
 
 
-@jax.jit
-def _expect(posterior: Posterior, function: Static) -> Any:
+@compiled
+def _expect(posterior: Posterior, function: Traced) -> Any:
     values = jax.vmap(lambda flat: function(posterior._layout.unpack(flat)))(posterior._points)
     weights = posterior._weights
     return jax.tree.map(

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from estimax._batching import map_chunks
-from estimax._linalg.derivatives import pin
+from estimax._jax.batching import map_chunks
+from estimax._jax.derivatives import pin
 from estimax._types import Mask, Matrix, Scalar, Vector
 from estimax.bounds._problem import Problem
 from estimax.distributions._prior import Prior

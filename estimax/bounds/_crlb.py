@@ -4,11 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from estimax._checks.arrays import all_finite, as_count, expect_function, is_traced, warn
-from estimax._checks.static import Static
+from estimax._checks.arrays import all_finite, as_count, expect_function, warn
+from estimax._checks.calls import call
+from estimax._jax.namespace import xp
+from estimax._jax.programs import staged
+from estimax._jax.tracing import Traced, trace
+from estimax._jax.trees import is_traced
 from estimax._linalg.information import Information, Inverse
 from estimax._linalg.small import or_one
 from estimax._types import Data, Integer, Key, Matrix, Model, Params, Vector
@@ -35,9 +38,9 @@ def fisher(
     >>> print(ex.fisher(lambda a: ex.Gaussian(a, 2), 1.0, like=np.zeros(10)).round(3))
     [[5.]]
     """
-    problem = Problem.with_template(model, params, like)
+    problem = _problem(model, params, like, key)
     matrix, status = _fisher(problem, optional_key(key), as_count("samples", samples, 2))
-    if not is_traced(status) and status != Status.OK:
+    if not is_traced(status) and np.asarray(status) != Status.OK:
         warn(f"There is no Fisher information. {Status(int(status)).message}")
     return matrix
 
@@ -72,52 +75,61 @@ def crlb(
     >>> print(f"{bound.std:.3f}")
     1.200
     """
-    problem = Problem.with_template(model, params, like)
+    problem = _problem(model, params, like, key)
     for name, function in (("transform", transform), ("constraint", constraint)):
         if function is not None:
             expect_function(name, function, "of the parameters")
-    functions = [
-        None if function is None else Static(function) for function in (transform, constraint)
-    ]
+    functions = (
+        linearisation("transform", transform, problem.layout),
+        linearisation("constraint", constraint, problem.layout),
+    )
     return announce(
         bound_of(problem, optional_key(key), *functions, as_count("samples", samples, 2))
     )
 
 
+def _problem(model: Model, params: Params, like: Data, key: Key | None) -> Problem:
+    # Padding would add to the work of a simulation, and change its draws.
+    return Problem.with_template(model, params, like, draws=key is not None, padded=key is None)
+
+
 def _expected(problem: Problem, key: Key | None, samples: int) -> tuple[Expected, Integer]:
-    found = expected(problem.build, problem.layout.flat, problem.data, key, samples)
+    found = expected(problem.build, problem.layout.flat, problem.data, key, samples, problem.length)
     status = first_failure(
         (~problem.valid, Status.INVALID_INPUT),
         (found.irregular, Status.IRREGULAR),
         (~all_finite(found.information.values), Status.NON_FINITE),
     )
-    values = jnp.where(status == Status.OK, found.information.values, 0)
+    values = xp.where(status == Status.OK, found.information.values, 0)
     return found._replace(information=found.information._replace(values=values)), status
 
 
-@jax.jit(static_argnames="samples")
+@staged
 def _fisher(problem: Problem, key: Key | None, samples: int) -> tuple[Matrix, Integer]:
     found, status = _expected(problem, key, samples)
     return void_unless(status == Status.OK, found.information.matrix), status
 
 
-def linearise(
-    name: str, function: Callable[[Params], Any], layout: Layout
-) -> tuple[Layout, Matrix]:
-    """The layout of a function's output, and its Jacobian in the free scalars."""
-    evaluate = lambda flat: Layout.of(function(layout.unpack(flat)), f"the result of {name}", "g")
-    jacobian, output = jax.jacfwd(lambda z: ((out := evaluate(z)).flat, out), has_aux=True)(
-        layout.flat
-    )
-    return output, jacobian.astype(layout.flat.dtype)
+def linearisation(name: str, function: Any, layout: Layout) -> Traced | None:
+    """From a layout like this to that of the function's output, and its Jacobian there."""
+
+    def linearise(layout: Layout) -> tuple[Layout, Matrix]:
+        def evaluate(flat: Vector) -> tuple[Vector, Layout]:
+            output = Layout.of(call(function, layout.unpack(flat)), f"the result of {name}", "g")
+            return output.flat, output
+
+        jacobian, output = jax.jacfwd(evaluate, has_aux=True)(layout.flat)
+        return output, jacobian.astype(layout.flat.dtype)
+
+    return None if function is None else trace(linearise, layout)
 
 
-@jax.jit(static_argnames="samples")
+@staged
 def bound_of(
     problem: Problem,
     key: Key | None,
-    transform: Static | None,
-    constraint: Static | None,
+    transform: Traced | None,
+    constraint: Traced | None,
     samples: int,
 ) -> Bound:
     found, status = _expected(problem, key, samples)
@@ -125,13 +137,13 @@ def bound_of(
     if constraint is None:
         inverse = information.invert()
     else:
-        inverse = information.invert_within(linearise("constraint", constraint, layout)[1])
+        inverse = information.invert_within(constraint(layout)[1])
     whole = inverse
     if transform is not None:
-        layout, jacobian = linearise("transform", transform, layout)
+        layout, jacobian = transform(layout)
         status = first_failure(inherited(status), (~all_finite(jacobian), Status.NON_FINITE))
         inverse = inverse.mapped(jacobian)
-    status = first_failure(inherited(status), (jnp.isnan(problem.data).all(), Status.NO_DATA))
+    status = first_failure(inherited(status), (xp.isnan(problem.data).all(), Status.NO_DATA))
     errors = None if found.scores is None else score_errors(found.scores, whole, inverse)
     return as_bound(layout, inverse, information, status, errors)
 
@@ -146,7 +158,7 @@ def as_bound(
     """The result. `errors` are the sampling errors of the information and of the variances."""
     cov, matrix = inverse.cov, information.matrix
     std = inverse.std
-    error = None if errors is None else errors[1] / (2 * or_one(lax.stop_gradient(std)))
+    error = None if errors is None else errors[1] / (2 * or_one(xp.stop_gradient(std)))
     status = first_failure(
         inherited(status),
         (inverse.singular, Status.UNIDENTIFIABLE),
@@ -161,7 +173,7 @@ def as_bound(
         fisher=matrix,
         names=layout.names,
         null=inverse.null,
-        fisher_error=jnp.zeros_like(matrix) if errors is None else errors[0],
-        std_error=layout.spread(jnp.zeros_like(std) if error is None else error),
+        fisher_error=xp.zeros_like(matrix) if errors is None else errors[0],
+        std_error=layout.spread(xp.zeros_like(std) if error is None else error),
         _flat_error=error,
     )

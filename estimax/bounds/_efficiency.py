@@ -6,7 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from estimax._checks.arrays import all_finite, as_key, is_traced
+from estimax._checks.arrays import all_finite, as_key
+from estimax._checks.static import Static
+from estimax._jax.programs import compiled
+from estimax._jax.trees import is_traced
 from estimax._linalg.information import Information, regress
 from estimax._linalg.small import eps, mm, mv, norm, or_one
 from estimax._types import Data, Flag, Key, Matrix, Model, Params, Scalar, Vector
@@ -38,7 +41,8 @@ class Efficiency(Result):
         x = problem.build(at)._accept("x", x)
         if x.size != problem.data.size:
             raise ValueError(f"x has shape {x.shape}; expected {problem.data.shape}, as tested.")
-        value = at + mv(self._slope, _score(problem, at, x))
+        score = jax.grad(lambda flat: problem.build(flat)._traced(x)._total(x))(at)
+        value = at + mv(self._slope, score)
         return problem.layout.unpack(jnp.where(self.efficient, value, jnp.nan))
 
     def _table(self) -> Table:
@@ -56,7 +60,8 @@ def efficiency_test(model: Model, params: Params, *, key: Key, like: Data = None
     >>> print(test.efficient, f"{test.estimator([1, 2, 6]):.3f}")
     True 3.000
     """
-    return announce(_efficiency(Problem.with_template(model, params, like), as_key(key)))
+    result = _efficiency(Problem.with_template(model, params, like), as_key(key))
+    return announce(result._with(_problem=result._problem._with(model=Static(model))))
 
 
 def _score(problem: Problem, flat: Vector, x: Array) -> Vector:
@@ -72,7 +77,7 @@ def nearby(problem: Problem, key: Key, std: Vector, count: int) -> Matrix:
     return jax.vmap(lambda step: layout.decode(layout.encode(layout.flat + reach * step)))(steps)
 
 
-@jax.jit
+@compiled
 def _efficiency(problem: Problem, key: Key) -> Efficiency:
     still: Any = lax.stop_gradient(problem)
     at, keys = still.layout.flat, jax.random.split(key, 3)

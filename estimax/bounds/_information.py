@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from estimax._batching import map_chunks
 from estimax._checks.arrays import all_finite
+from estimax._jax.batching import map_chunks
+from estimax._jax.namespace import xp
+from estimax._jax.programs import compiled_on_host
 from estimax._linalg.information import Information, Inverse
 from estimax._linalg.small import adjoint, diagonal, gram, mm, safe_sqrt, sandwich
-from estimax._types import Flag, Key, Matrix, Vector
-from estimax.distributions._base import Distribution
+from estimax._types import Flag, Integer, Key, Matrix, Vector
+from estimax.distributions._base import Build
 
 SAMPLES = 20_000
 _VALUES_AT_ONCE = 2**21
 _PROBES = 512
-
-Build = Callable[[Vector], Distribution]
 
 
 class Expected(NamedTuple):
@@ -35,18 +35,28 @@ def map_keys(function: Callable[[Key], Any], key: Key, count: int, size: int) ->
 
 
 def expected(
-    build: Build, at: Vector, like: Array, key: Key | None, samples: int = SAMPLES
+    build: Build,
+    at: Vector,
+    like: Array,
+    key: Key | None,
+    samples: int = SAMPLES,
+    length: Integer | None = None,
 ) -> Expected:
     """The information on z in `build(z)`, for data with the shape and gaps of `like`."""
-    here = build(at)
-    exact = here._information(build, at, like)
+    exact = build(at)._information(build, at, like, length)
     if exact is not None:
-        return Expected(exact, None, jnp.array(False))
+        return Expected(exact, None, xp.array(False))
     if key is None:
         raise ValueError(
             "key is needed: this distribution's information is found by simulation. "
             "Pass key=jax.random.key(0)."
         )
+    return _simulated(build, at, like, key, samples)
+
+
+@compiled_on_host
+def _simulated(build: Build, at: Vector, like: Array, key: Key, samples: int) -> Expected:
+    here = build(at)
 
     def score(key: Key) -> tuple[Vector, Array]:
         x = lax.stop_gradient(here._sample(key, like))
@@ -86,7 +96,7 @@ def score_errors(scores: Matrix, whole: Inverse, inverse: Inverse) -> tuple[Matr
     """
     count = len(scores)
     second, fourth = gram(adjoint(scores)) / count, gram(adjoint(scores**2)) / count
-    influence = lax.stop_gradient(mm(mm(scores, whole.root), inverse.root.T))
+    influence = xp.stop_gradient(mm(mm(scores, whole.root), inverse.root.T))
     return safe_sqrt((fourth - second**2) / count), (influence**2).std(0) / count**0.5
 
 

@@ -1,70 +1,174 @@
 """The checked arguments of a routine that takes a model and its parameters."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_key, cast, common_dtype, expect_function
+from estimax._checks.arrays import as_data, as_key, expect_function, refuse_size
 from estimax._checks.calls import call
-from estimax._checks.static import Static
-from estimax._types import Data, Flag, Key, Model, Params, Vector
+from estimax._jax.namespace import is_host, on_host
+from estimax._jax.padding import capacity, pad
+from estimax._jax.programs import is_bare, settled
+from estimax._jax.tracing import Traced, trace
+from estimax._jax.trees import Internal, common_dtype, is_traced, to_host
+from estimax._types import Data, Flag, Integer, Key, Model, Params, Vector
 from estimax.distributions._base import Distribution
 from estimax.distributions._foreign import as_distribution
 from estimax.params._layout import Layout
 
+_ALL_IN_ONE = " All the parameters come in the first, as a dict or an array: use p['a'] or p[0]."
 
-class Problem(eqx.Module):
+
+class Family(NamedTuple):
+    """The distributions that a model gives, as a function of the free scalars."""
+
+    model: Any  # a pytree
+    layout: Layout
+
+    def __call__(self, flat: Vector) -> Distribution:
+        return as_distribution(self.model(self.layout.unpack(flat)))
+
+    def example(self) -> Distribution:
+        """The one at the start, whose methods know how to treat them all."""
+        return as_distribution(self.model(self.layout.plain))
+
+
+class Problem(Internal):
     """A model, its parameters, and data or a template of them."""
 
-    model: Static
+    model: Any  # a pytree that is called with the parameters; a user's is a `Traced`
     layout: Layout
     data: Array
+    length: Integer | None = None  # the rows of the data that are not padding, if there is any
 
     @classmethod
     def with_data(
-        cls, model: Model, data: Data, start: Params, argument: str = "start"
+        cls,
+        model: Model,
+        data: Data,
+        start: Params,
+        argument: str = "start",
+        *,
+        draws: bool = False,
+        padded: bool = False,
     ) -> "Problem":
-        """For a fit. The data must be real."""
-        layout, first = _probe(model, start, argument)
-        x = first._accept("data", data)
-        if jnp.iscomplexobj(x) or jnp.issubdtype(common_dtype(first), jnp.complexfloating):
-            raise ValueError(
-                "data or model is complex, but a likelihood fit expects real values. Use "
-                "nonlinear_least_squares, or stack the real and imaginary parts."
-            )
-        return cls(Static(model), *cast((layout, x), common_dtype(layout, x)))
+        """For a fit. The data must be real. The keywords are those of `_traced`."""
+        expect_function("model", model, "from parameters to a distribution")
+        layout, x = Layout.of(start, argument), as_data("data", data, allow_complex=True)
+
+        def check(first: Distribution) -> Array:
+            first._accept("data", x)
+            if common_dtype(first, x).kind == "c":
+                raise ValueError(
+                    "data or model is complex, but a likelihood fit expects real values. Use "
+                    "nonlinear_least_squares, or stack the real and imaginary parts."
+                )
+            return x
+
+        dtype = np.finfo(common_dtype(layout, x)).dtype
+        x = x if x.dtype.kind == "c" else settled(x, dtype)
+        return cls._traced(model, layout, dtype, argument, check, draws, padded)
 
     @classmethod
-    def with_template(cls, model: Model, params: Params, like: Data | None) -> "Problem":
+    def with_template(
+        cls, model: Model, params: Params, like: Data, *, draws: bool = True, padded: bool = False
+    ) -> "Problem":
         """For a bound or a simulation."""
-        layout, first = _probe(model, params, "params")
-        return cls(Static(model), cast(layout, common_dtype(layout)), first._template(like))
+        expect_function("model", model, "from parameters to a distribution")
+        layout = Layout.of(params, "params")
+        if like is not None:
+            refuse_size(like)
+            like = as_data("like", like, allow_complex=True)
 
-    def build(self, flat: Vector) -> Distribution:
-        """The distribution at these free scalars."""
-        return as_distribution(self.model(self.layout.unpack(flat)))
+        def check(first: Distribution) -> Array:
+            if like is None:
+                return np.zeros(first._shape(), common_dtype())  # type: ignore[return-value]
+            first._check_shape("like", like)
+            return like
+
+        return cls._traced(model, layout, common_dtype(layout), "params", check, draws, padded)
+
+    @classmethod
+    def _traced(
+        cls,
+        model: Model,
+        given: Layout,
+        dtype: np.dtype,
+        argument: str,
+        check: Callable[[Distribution], Array],
+        draws: bool,
+        padded: bool,
+    ) -> "Problem":
+        """Trace the model. `check` vets its distribution, and gives the data.
+
+        Args:
+            draws: Whether the distribution will be drawn from.
+            padded: Whether a bare call may add missing rows, if the distribution allows them.
+        """
+        layout, bare = settled(given, dtype), is_bare(given)
+        problem = cls(None, layout, None)  # type: ignore[arg-type]
+
+        def distribution(params: Params) -> Distribution:
+            nonlocal problem
+            first = as_distribution(call_on(model, argument, params))
+            problem = problem._with(data=(x := check(first)))
+            if padded and bare and not is_traced(x) and first._extends(x) and len(x) > 1:
+                with on_host():
+                    problem = problem._with(data=np.asarray(x)).padded()
+            return first._traced(problem.data, draws)
+
+        traced = trace(distribution, layout.plain)
+        problem = problem._with(model=traced)
+        if not (bare and is_bare(problem) and problem._is_valid_now()):
+            # With concrete parameters, the constructors that the model calls name what is wrong.
+            check(as_distribution(call_on(model, argument, given.plain)))
+        return problem
+
+    def _is_valid_now(self) -> bool:
+        with on_host():
+            return bool(to_host(self).valid)
+
+    def padded(self) -> "Problem":
+        """On the host, with missing rows added so that a similar length needs no new program."""
+        rows = len(self.data)
+        if not is_host():
+            return self
+        data = pad(self.data, capacity(rows, self.data.size // rows), np.nan)
+        return self._with(data=data, length=np.int32(rows))
+
+    def estimator(self, function: Callable[[Array], Any], target: Layout, key: Key) -> Traced:
+        """A user's estimator, from simulated data to the target's free scalars and their `ok`."""
+        x = jax.eval_shape(
+            lambda self, key: self.build.example()._sample(key, self.data), self, key
+        )
+        zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), target)
+        return trace(lambda x: zeros.read_estimate(call(function, x)), x)
+
+    @property
+    def size(self) -> Any:
+        """The number of values in the data, without the padding."""
+        if self.length is None:
+            return self.data.size
+        return self.data.size // len(self.data) * self.length
+
+    @property
+    def build(self) -> Family:
+        """The distribution at given free scalars."""
+        return Family(self.model, self.layout)
 
     @property
     def valid(self) -> Flag:
         """Whether the parameters, and the distribution that they give, make sense."""
-        return self.layout.valid & self.build(self.layout.flat)._valid()
+        return self.layout.valid & self.build.example()._valid()
 
 
-def _probe(model: Model, params: Params, argument: str) -> tuple[Layout, Distribution]:
-    """Call the model once outside our traces, where its concrete values can be checked."""
-    expect_function("model", model, "from parameters to a distribution")
-    layout = Layout.of(params, argument)
-    return layout, as_distribution(call_on(model, layout, argument))
-
-
-def call_on(function: Callable[..., Any], layout: Layout, argument: str, *more: Any) -> Any:
+def call_on(function: Callable[..., Any], argument: str, params: Params, *more: Any) -> Any:
     """Call a user's function on the plain parameters, naming one that is absent."""
-    hint = " All the parameters come in the first, as a dict or an array: use p['a'] or p[0]."
     try:
-        return call(function, layout.plain, *more, hint=hint)
+        return call(function, params, *more, hint=_ALL_IN_ONE)
     except KeyError as error:
         raise ValueError(f"{argument} has no entry {error}, which the function reads.") from error
 

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from estimax._checks.arrays import all_finite, as_count, as_data, as_key, expect_function
-from estimax._checks.static import Static
+from estimax._checks.calls import call, trace_call
+from estimax._jax.programs import compiled
+from estimax._jax.tracing import Traced, trace
 from estimax._linalg.information import regress
 from estimax._linalg.noise import draw, whitener
 from estimax._linalg.small import mv
@@ -69,13 +71,15 @@ def rao_blackwell(
         raise ValueError("Exactly one of sampler and H is expected.")
     if sampler is None:
         regression = Regression.of(H, data, noise).promoted()[0]
-        x, given = regression.y, Static(jax.tree_util.Partial(_linear_pair, regression))
+        x = regression.y
+        given: Any = jax.tree_util.Partial(_linear_pair, regression)
     else:
         expect_function("sampler", sampler, "of a key and the data")
-        x, given = as_data("data", data), Static(lambda key, x: sampler(key, x)[None])
-    return announce(
-        _improve(Static(estimator), x, given, as_key(key), as_count("samples", samples, 2))
-    )
+        x = as_data("data", data)
+        given = trace(lambda key, x: call(sampler, key, x)[None], as_key(key), x)
+    drawn = jax.eval_shape(lambda given, key, x: given(key, x)[0], given, as_key(key), x)
+    traced = trace_call(estimator, drawn)
+    return announce(_improve(traced, x, given, key, as_count("samples", samples, 2)))
 
 
 def _linear_pair(regression: Regression, key: Key, y: Vector) -> Array:
@@ -89,8 +93,8 @@ def _linear_pair(regression: Regression, key: Key, y: Vector) -> Array:
     return jnp.where(white.valid & seen[None], pair, jnp.nan)
 
 
-@jax.jit(static_argnames="samples")
-def _improve(estimator: Static, x: Array, sampler: Static, key: Key, samples: int) -> Improved:
+@compiled
+def _improve(estimator: Traced, x: Array, sampler: Any, key: Key, samples: int) -> Improved:
     floats = lambda x: jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, estimator(x))
     mean: Any = lambda tree: jax.tree.map(lambda leaf: leaf.mean(0), tree)
     values = map_keys(lambda key: mean(jax.vmap(floats)(sampler(key, x))), key, samples, x.size)

@@ -9,7 +9,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from estimax._checks.arrays import as_count, as_key, expect_function
-from estimax._checks.static import Static
+from estimax._checks.calls import trace_call
+from estimax._jax.programs import compiled
+from estimax._jax.tracing import Traced
+from estimax._jax.trees import common_dtype
 from estimax._linalg.information import Information
 from estimax._linalg.small import eps, mm, mv, or_one
 from estimax._types import Data, Flag, Integer, Key, Model, Params, Scalar, Vector
@@ -61,13 +64,17 @@ def sufficiency_test(
     """
     expect_function("statistic", statistic, "of the data")
     problem = Problem.with_template(model, params, like)
-    if jnp.iscomplexobj(problem.build(problem.layout.flat)._sample(as_key(key), problem.data)):
+    draw = lambda problem, key: problem.build.example()._sample(key, problem.data)
+    if jnp.iscomplexobj(jax.eval_shape(draw, problem, as_key(key))):
         raise ValueError("model is complex; the sufficiency test expects real data.")
-    return announce(_sufficiency(problem, Static(statistic), key, as_count("samples", samples, 32)))
+    x = jax.ShapeDtypeStruct(problem.data.shape, common_dtype(problem.layout))
+    return announce(
+        _sufficiency(problem, trace_call(statistic, x), key, as_count("samples", samples, 32))
+    )
 
 
-@jax.jit(static_argnames="samples")
-def _sufficiency(problem: Problem, statistic: Static, key: Key, samples: int) -> Sufficiency:
+@compiled
+def _sufficiency(problem: Problem, statistic: Traced, key: Key, samples: int) -> Sufficiency:
     problem, statistic = lax.stop_gradient((problem, statistic))
     at, keys = problem.layout.flat, jax.random.split(key, 4)
     draw = lambda key, flat: problem.build(flat)._sample(key, problem.data).astype(at.dtype)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from estimax._checks.arrays import all_finite, as_count, as_key
+from estimax._jax.programs import compiled
 from estimax._linalg.information import Information
 from estimax._linalg.small import outer
 from estimax._types import Data, Flag, Key, Matrix, Model, Vector
@@ -70,7 +71,7 @@ def _has_a_cliff(prior: Prior, draws: Matrix) -> Flag:
     return jnp.stack([jax.vmap(level, (None, 0))(end, axes) for end in prior.limits()]).any()
 
 
-@jax.jit(static_argnames="samples")
+@compiled
 def _van_trees(problem: Problem, prior: Prior, key: Key, samples: int) -> Bound:
     def term(key: Key) -> tuple[Matrix, Vector, Flag, Flag]:
         first, second = jax.random.split(key)

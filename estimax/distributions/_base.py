@@ -1,27 +1,65 @@
 """The protocol through which fits and bounds see a distribution."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from estimax._checks.arrays import as_data, as_key, refuse_size
+from estimax._checks.arrays import as_data, as_key, refuse_size, stored
+from estimax._jax.programs import compiled_on_host
+from estimax._jax.trees import Module
 from estimax._linalg.information import Information
-from estimax._types import Data, Flag, Key, Scalar, Vector
+from estimax._types import Data, Flag, Integer, Key, Matrix, Scalar, Vector
+
+Build = Callable[[Vector], "Distribution"]
+"""From parameters to distributions of one kind. On the host it must be a pytree."""
 
 
-class Distribution(eqx.Module):
+class Expansion(NamedTuple):
+    """A function's value, gradient and Hessian at a point."""
+
+    value: Scalar
+    gradient: Vector
+    hessian: Matrix
+
+
+def expand_by_autodiff(function: Callable[[Vector], Scalar], at: Vector) -> Expansion:
+    """All three from one pass."""
+
+    def gradient(z: Vector) -> tuple[Vector, tuple[Scalar, Vector]]:
+        value, slope = jax.value_and_grad(function)(z)
+        return slope, (value, slope)
+
+    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(at)
+    return Expansion(value, slope, hessian)
+
+
+@compiled_on_host
+def _value(build: Build, at: Vector, x: Array, length: Integer | None) -> Scalar:
+    return build(at)._total(x, length)
+
+
+@compiled_on_host
+def _expansion(build: Build, at: Vector, x: Array, length: Integer | None) -> Expansion:
+    return expand_by_autodiff(lambda z: build(z)._total(x, length), at)
+
+
+class Distribution(Module):
     """A distribution of a whole data set, in which NaN marks a missing entry."""
+
+    # Where a method takes a `length`, the rows of the data from there on are all missing. It may
+    # skip them.
 
     def log_prob(self, x: Data) -> Scalar:
         """The total log-density of the entries of `x` that are not NaN."""
-        return self._total(self._accept("x", x))
+        x = stored(self._accept("x", x))
+        return self._traced(x)._total(x)
 
     def sample(self, key: Key, like: Data | None = None) -> Array:
         """One data set; with `like`, one that has its shape and its gaps."""
-        return self._sample(as_key(key), self._template(like))
+        return self._traced()._sample(as_key(key), self._template(like))
 
     def _sample(self, key: Key, like: Array) -> Array:
         return jnp.where(jnp.isnan(like), jnp.nan, self._draw(key, like).reshape(like.shape))
@@ -49,8 +87,27 @@ class Distribution(eqx.Module):
                 f"shape {shape}; expected that shape, or independent rows of it."
             )
 
-    def _total(self, x: Array) -> Scalar:
+    def _traced(self, like: Array | None = None, draws: bool = False) -> "Distribution":
+        """With any functions of the user's as they are now: a pytree of arrays, for data like this."""
+        return self
+
+    def _extends(self, x: Array) -> bool:
+        """Whether rows could be added to these data."""
+        return x.ndim > len(self._shape())
+
+    def _total(self, x: Array, length: Integer | None = None) -> Scalar:
         return self._terms(x).sum()
+
+    def _padded_terms(self, x: Array, length: Integer | None) -> Array:
+        return self._terms(x)
+
+    def _value(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Scalar:
+        """The log-density of `build(at)`, where no derivative will be taken."""
+        return _value(build, at, x, length)
+
+    def _expansion(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Expansion:
+        """The log-density of `build(z)` around `at`."""
+        return _expansion(build, at, x, length)
 
     def _shape(self) -> tuple[int, ...]:
         raise NotImplementedError
@@ -71,7 +128,7 @@ class Distribution(eqx.Module):
         return -jnp.inf, jnp.inf
 
     def _information(
-        self, build: Callable[[Vector], Self], at: Vector, like: Array
+        self, build: Build, at: Vector, like: Array, length: Integer | None
     ) -> Information | None:
-        """The expected information on z in `build(z)`, or None if it takes simulation."""
+        """The expected information on z in `build(z)`, which is this at `at`; None if not known."""
         return None

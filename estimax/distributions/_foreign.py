@@ -1,16 +1,52 @@
 """Any object with `log_prob` and `sample`, seen through the protocol."""
 
 import inspect
-from typing import Any
+from typing import Any, NoReturn
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_data, described, is_traced
+from estimax._checks.arrays import as_data, described
+from estimax._jax.namespace import xp
+from estimax._jax.tracing import Traced, trace
+from estimax._jax.trees import is_traced
 from estimax._types import Data, Flag, Key
 from estimax.distributions._base import Distribution
+
+
+def _refuse_to_draw(name: str) -> NoReturn:
+    raise ValueError(f"A {name} has no sample(key) method to draw with.")
+
+
+class TracedForeign(Distribution):
+    """A foreign distribution as a pytree of arrays, for data of one shape."""
+
+    terms: Traced
+    draw: Traced | None
+    limits: tuple[Array, ...]
+    name: str = eqx.field(static=True)
+
+    def _terms(self, x: Array) -> Array:
+        return self.terms(x)
+
+    def _draw(self, key: Key, like: Array) -> Array:
+        if self.draw is None:
+            _refuse_to_draw(self.name)
+        # It was traced with a key of the default kind.
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        key = key if typed else jax.random.wrap_key_data(key)
+        if key.dtype != jax.eval_shape(jax.random.key, 0).dtype:
+            key = jax.random.key(jax.random.bits(key, dtype=jnp.uint32))
+        return self.draw(key, like)
+
+    def _valid(self) -> Flag:
+        return xp.array(True)
+
+    def _limits(self) -> tuple[Any, Any]:
+        return self.limits[0], self.limits[1]
 
 
 class Foreign(Distribution):
@@ -23,9 +59,7 @@ class Foreign(Distribution):
 
     def _one(self, key: Key) -> Array:
         if not callable(getattr(self.inner, "sample", None)):
-            raise ValueError(
-                f"A {type(self.inner).__name__} has no sample(key) method to draw with."
-            )
+            _refuse_to_draw(type(self.inner).__name__)
         by_name = "seed" in inspect.signature(self.inner.sample).parameters
         return jnp.asarray(self.inner.sample(seed=key) if by_name else self.inner.sample(key))
 
@@ -47,6 +81,19 @@ class Foreign(Distribution):
                     "log_prob must return one term for each entry, or each row, that is missing."
                 )
         return x
+
+    def _extends(self, x: Array) -> bool:
+        # Only a declared batch shape says that the rows are independent.
+        declared = hasattr(self.inner, "batch_shape") and hasattr(self.inner, "event_shape")
+        return declared and super()._extends(x)
+
+    def _traced(self, like: Array | None = None, draws: bool = False) -> Distribution:
+        assert like is not None
+        draw = None
+        if draws and self._drawable():
+            draw = trace(self._draw, jax.eval_shape(jax.random.key, 0), like)
+        limits = tuple(jnp.asarray(limit) for limit in self._limits())
+        return TracedForeign(trace(self._terms, like), draw, limits, type(self.inner).__name__)
 
     def _log_prob(self, x: Array) -> Array:
         return jnp.asarray(self.inner.log_prob(x.astype(int) if self._discrete() else x))
@@ -81,7 +128,7 @@ class Foreign(Distribution):
         return drawn if jnp.issubdtype(drawn.dtype, jnp.inexact) else drawn.astype(float)
 
     def _valid(self) -> Flag:
-        return jnp.array(True)
+        return xp.array(True)
 
     def _drawable(self) -> bool:
         """False for an improper distribution, which has a density but no draws."""

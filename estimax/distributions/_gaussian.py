@@ -1,17 +1,18 @@
 """The real or circular complex Gaussian."""
 
-from collections.abc import Callable
-from typing import Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from estimax._checks.arrays import all_finite, as_array, as_data, common_dtype
-from estimax._checks.covariance import as_covariance, is_covariance
+from estimax._checks.arrays import all_finite, as_array, as_data
+from estimax._checks.covariance import as_covariance, checked_covariance, is_covariance
+from estimax._jax.derivatives import sparse_jacobian
+from estimax._jax.programs import compiled_on_host
+from estimax._jax.trees import common_dtype
 from estimax._linalg import noise
 from estimax._linalg.conditioning import gaussian_terms
-from estimax._linalg.derivatives import depends
 from estimax._linalg.information import Information
 from estimax._linalg.small import abs2, adjoint
 from estimax._types import Data, Flag, Key, Mask, Matrix, Vector
@@ -41,7 +42,7 @@ class Gaussian(Distribution):
     def _accept(self, name: str, x: Data) -> Array:
         x = as_data(name, x, allow_complex=True)
         self._check_shape(name, x)
-        as_covariance("cov", self.cov, definite=True, allow_complex=True)
+        checked_covariance("cov", self.cov, definite=True, allow_complex=True)
         return x
 
     def _shape(self) -> tuple[int, ...]:
@@ -72,16 +73,19 @@ class Gaussian(Distribution):
         mean = jnp.broadcast_to(self.mean, like.shape)
         return mean + noise.draw(key, self.cov, like.shape, self._dtype(like))
 
-    def _information(self, build: Callable[[Vector], Self], at: Vector, like: Array) -> Information:
+    @compiled_on_host
+    def _information(self, build: Any, at: Vector, like: Array, length: Any) -> Information:
         """Whitened slopes of the mean and the covariance: the Slepian-Bangs formula, factored."""
         circular = jnp.issubdtype(self._dtype(like), jnp.complexfloating)
         moments = lambda z: (self._rows((d := build(z)).mean, like), d.cov)
-        mean_slopes, cov_slopes = jax.jacfwd(moments)(at)
-        weight, cov_moves = 2**0.5 if circular else 1.0, depends(lambda z: build(z).cov, at)
+        (mean, _), (mean_slopes, cov_slopes) = sparse_jacobian(moments, at)
+        if mean_slopes is None:
+            mean_slopes = jnp.zeros((*mean.shape, len(at)), mean.dtype)
+        weight = 2**0.5 if circular else 1.0
 
         def row(observed: Mask, slopes: Matrix) -> Matrix:
             white = noise.whitener(self.cov, observed).apply
-            if not cov_moves:
+            if cov_slopes is None:
                 return weight * white(slopes)
             if self.cov.ndim < 2:
                 spread = white(white(jnp.broadcast_to(cov_slopes, slopes.shape)))

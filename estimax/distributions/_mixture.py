@@ -6,8 +6,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from estimax._checks.arrays import all_finite, as_array, common_dtype, expect_shape, is_traced
+from estimax._checks.arrays import all_finite, as_array, expect_shape
 from estimax._checks.covariance import as_covariance, is_covariance
+from estimax._jax.namespace import xp
+from estimax._jax.trees import common_dtype, is_traced
 from estimax._linalg.small import eps
 from estimax._types import Data, Flag, Key, Matrix
 from estimax.distributions._base import Distribution
@@ -51,7 +53,7 @@ class GaussianMixture(Distribution):
         return self.means.shape[1:]
 
     def _valid(self) -> Flag:
-        total = jnp.abs(self.weights.sum() - 1) <= max(1e-5, 8 * eps(self.weights))
+        total = xp.abs(self.weights.sum() - 1) <= max(1e-5, 8 * eps(self.weights))
         finite = all_finite(self.means) & is_covariance(self.covs, definite=True)
         return total & (self.weights >= 0).all() & finite
 

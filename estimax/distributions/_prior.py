@@ -5,14 +5,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_array, cast, common_dtype
+from estimax._checks.arrays import as_array
 from estimax._checks.covariance import as_covariance
-from estimax._checks.static import Static
+from estimax._jax.trees import Internal, cast, common_dtype
 from estimax._types import Data, Flag, Key, Scalar, Vector
 from estimax.distributions._base import Distribution
-from estimax.distributions._foreign import Foreign, as_distribution
+from estimax.distributions._foreign import Foreign, TracedForeign, as_distribution
 from estimax.distributions._gaussian import Gaussian
 from estimax.distributions._rates import Poisson
 from estimax.params._layout import Layout
@@ -74,10 +75,10 @@ def _checked_shape(part: Distribution, proper: bool) -> tuple[int, ...]:
     return part._shape()
 
 
-class Prior(eqx.Module):
+class Prior(Internal):
     """Independent distributions, one for each leaf of the parameters."""
 
-    held: tuple[Static, ...]
+    parts: tuple[Distribution, ...]
     layout: Layout
 
     @classmethod
@@ -90,16 +91,13 @@ class Prior(eqx.Module):
                 "prior is empty; expected a distribution, Flat(), or a pytree of them."
             )
         shapes = [_checked_shape(as_distribution(part, "prior must be"), proper) for part in parts]
-        # Plain numbers become arrays, so that a new value does not compile anew.
-        lift = lambda x: jnp.asarray(x) if isinstance(x, float) else x
-        parts = [jax.tree.map(lift, part) for part in parts]
         dtype = common_dtype(eqx.filter(parts, eqx.is_inexact_array), others)
         template = structure.unflatten([jnp.zeros(shape, dtype) for shape in shapes])
-        return cls(tuple(map(Static, parts)), cast(Layout.around(template), dtype))
-
-    @property
-    def parts(self) -> list[Distribution]:
-        return [as_distribution(part.value) for part in self.held]
+        pairs = zip(parts, shapes, strict=True)
+        traced = (
+            as_distribution(part)._traced(np.zeros(shape, dtype), True) for part, shape in pairs
+        )
+        return cls(tuple(traced), cast(Layout.around(template), dtype))
 
     @property
     def valid(self) -> Flag:
@@ -113,11 +111,10 @@ class Prior(eqx.Module):
         return sum(terms, jnp.zeros((), flat.dtype))
 
     def sample(self, key: Key) -> Vector:
-        keys = jax.random.split(key, len(self.held))
+        keys = jax.random.split(key, len(self.parts))
         # An improper prior cannot be drawn from, so the search for the mass starts far and wide.
-        parts = [
-            Flat() if isinstance(part, Foreign) and _improper(part) else part for part in self.parts
-        ]
+        improper = lambda part: isinstance(part, TracedForeign) and part.draw is None
+        parts = [Flat() if improper(part) else part for part in self.parts]
         rows = zip(parts, keys, self.layout.leaves, strict=True)
         draws = [part._draw(key, leaf.value).astype(leaf.value.dtype) for part, key, leaf in rows]
         return jnp.concatenate([draw.reshape(-1) for draw in draws])

@@ -1,7 +1,7 @@
 """Independent counts and waiting times."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from estimax._checks.arrays import as_array, common_dtype, first_position, is_traced
+from estimax._checks.arrays import as_array, first_position
+from estimax._jax.namespace import xp
+from estimax._jax.programs import compiled_on_host
+from estimax._jax.trees import common_dtype, is_traced
 from estimax._linalg.information import Information
 from estimax._linalg.small import or_one
 from estimax._types import Data, Flag, Key, Vector
@@ -35,7 +38,8 @@ class _Rate(Distribution):
         """The standard deviation with which one observation measures its rate."""
         raise NotImplementedError
 
-    def _information(self, build: Callable[[Vector], Self], at: Vector, like: Array) -> Information:
+    @compiled_on_host
+    def _information(self, build: Any, at: Vector, like: Array, length: Any) -> Information:
         slopes = jax.jacfwd(lambda z: jnp.broadcast_to(build(z).rate, like.shape))(at)
         weight = jnp.where(jnp.isnan(like), 0, 1 / self._spread())
         root = (slopes * weight[..., None]).reshape(-1, len(at))
@@ -59,7 +63,7 @@ class Poisson(_Rate):
         return x
 
     def _valid(self) -> Flag:
-        return (jnp.isfinite(self.rate) & (self.rate >= 0)).all()
+        return (xp.isfinite(self.rate) & (self.rate >= 0)).all()
 
     def _terms(self, x: Array) -> Array:
         count = jnp.where(jnp.isnan(x), 0, x)
@@ -74,9 +78,10 @@ class Poisson(_Rate):
     def _spread(self) -> Array:
         return jnp.sqrt(or_one(self.rate))
 
-    def _information(self, build: Callable[[Vector], Self], at: Vector, like: Array) -> Information:
+    @compiled_on_host
+    def _information(self, build: Any, at: Vector, like: Array, length: Any) -> Information:
         # A rate of zero adds nothing if it stays there, and infinite information if it can move.
-        root = super()._information(build, at, like).values
+        root = super()._information(build, at, like, length).values
         silent = jnp.broadcast_to(self.rate == 0, like.shape).reshape(-1, 1)
         return Information(jnp.where(silent & (root != 0), jnp.inf, root), factored=True)
 
@@ -98,7 +103,7 @@ class Exponential(_Rate):
         return x
 
     def _valid(self) -> Flag:
-        return (jnp.isfinite(self.rate) & (self.rate > 0)).all()
+        return (xp.isfinite(self.rate) & (self.rate > 0)).all()
 
     def _terms(self, x: Array) -> Array:
         time = jnp.where(jnp.isnan(x), 0, x)

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from estimax._batching import check_mesh, map_devices
-from estimax._checks.arrays import as_array, as_count, expect_function, is_traced
-from estimax._checks.static import Static
+from estimax._checks.arrays import as_array, as_count, expect_function
+from estimax._checks.calls import trace_call
+from estimax._jax.batching import check_mesh, map_devices
+from estimax._jax.programs import compiled
+from estimax._jax.tracing import Traced
+from estimax._jax.trees import is_traced
 from estimax.results._result import Result, announce
 
 
@@ -54,12 +57,15 @@ def batch_map(
     sizes = {jnp.shape(x)[:1] for x in jax.tree.leaves(batches)}
     if len(sizes) != 1 or sizes & {(), (0,)}:
         raise ValueError(f"batches have first axes {sorted(sizes)}; expected one length, not zero.")
-    result = _batch_map(Static(function), batches, as_count("chunk_size", chunk_size), mesh)
+    items = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batches)
+    result = _batch_map(
+        trace_call(function, *items), batches, as_count("chunk_size", chunk_size), mesh
+    )
     return announce(result) if isinstance(result, Result) else result
 
 
-@jax.jit(static_argnames=("chunk_size", "mesh"))
-def _batch_map(function: Static, batches: Any, chunk_size: int, mesh: Mesh | None) -> Any:
+@compiled
+def _batch_map(function: Traced, batches: Any, chunk_size: int, mesh: Mesh | None) -> Any:
     return map_devices(
         lambda function, items: function(*items), function, batches, chunk_size, mesh
     )

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from estimax import _progress
-from estimax._checks.arrays import as_count, as_key, expect_function, is_traced
-from estimax._checks.static import Static
+from estimax._checks.arrays import as_count, as_key, expect_function
+from estimax._jax.programs import compiled
+from estimax._jax.progress import steps
+from estimax._jax.tracing import Traced
+from estimax._jax.trees import is_traced
 from estimax._linalg.small import or_one, safe_sqrt
 from estimax._types import Data, Integer, Key, Model, Params
-from estimax.bounds._crlb import bound_of, linearise
+from estimax.bounds._crlb import bound_of, linearisation
 from estimax.bounds._information import SAMPLES
 from estimax.bounds._problem import Problem
 from estimax.params._layout import Layout
@@ -102,32 +104,30 @@ def monte_carlo(
         else as_count("chunk_size", chunk_size)
     )
     chunks = -(-trials // most)
-    functions = Static(estimator), None if transform is None else Static(transform)
+    traced = linearisation("transform", transform, problem.layout)
+    target = problem.layout if traced is None else traced.output[0]
+    functions = problem.estimator(estimator, target, key), traced
     run = lambda index: _chunk(problem, *functions, key, index, trials, -(-trials // chunks))
     sums = run(jnp.int32(0))
     if is_traced(sums):
         add = jax.checkpoint(lambda sums, index: (_merge(sums, run(index)), None))
         sums = lax.scan(add, sums, jnp.arange(1, chunks, dtype=jnp.int32))[0]
     else:
-        for index in _progress.steps(chunks - 1, "Monte Carlo", progress):
+        for index in steps(chunks - 1, "Monte Carlo", progress):
             sums = jax.block_until_ready(_merge(sums, run(jnp.int32(index + 1))))
     bound = bound_of(problem, key, functions[1], None, SAMPLES)
     return announce(_summarise(problem, functions[1], sums, bound, trials))
 
 
-def _target(problem: Problem, transform: Static | None) -> Layout:
-    return (
-        problem.layout
-        if transform is None
-        else linearise("transform", transform, problem.layout)[0]
-    )
+def _target(problem: Problem, transform: Traced | None) -> Layout:
+    return problem.layout if transform is None else transform(problem.layout)[0]
 
 
-@jax.jit(static_argnames=("trials", "width"))
+@compiled
 def _chunk(
     problem: Problem,
-    estimator: Static,
-    transform: Static | None,
+    estimator: Traced,
+    transform: Traced | None,
     key: Key,
     index: Array,
     trials: int,
@@ -140,7 +140,7 @@ def _chunk(
         x = problem.build(problem.layout.flat)._sample(
             jax.random.fold_in(key, number), problem.data
         )
-        flat, ok = target.read_estimate(estimator(x))
+        flat, ok = estimator(x)
         return flat - target.flat, ok & (number < trials)
 
     errors, ok = jax.vmap(trial)(index * width + jnp.arange(width, dtype=jnp.int32))
@@ -150,7 +150,7 @@ def _chunk(
     return count, mean, *((deviations**power).sum(0) for power in (2, 3, 4))
 
 
-@jax.jit
+@compiled
 def _merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
     """The moments of two chunks together, about their common mean."""
     counts = [part[0].astype(part[1].dtype) for part in (a, b)]
@@ -167,9 +167,9 @@ def _merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
     )
 
 
-@jax.jit(static_argnames="trials")
+@compiled
 def _summarise(
-    problem: Problem, transform: Static | None, sums: tuple[Array, ...], bound: Bound, trials: int
+    problem: Problem, transform: Traced | None, sums: tuple[Array, ...], bound: Bound, trials: int
 ) -> MonteCarlo:
     count, bias = sums[0].astype(sums[1].dtype), sums[1]
     variance, third, fourth = (total / count for total in sums[2:])

@@ -5,27 +5,26 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from estimax._checks.arrays import (
-    as_count,
-    as_data,
-    cast,
-    common_dtype,
-    expect_function,
-    expect_shape,
-    one_of,
-)
+from estimax._checks.arrays import as_count, as_data, expect_function, expect_shape, one_of
 from estimax._checks.calls import as_result
-from estimax._checks.covariance import as_covariance, is_covariance, or_identity
-from estimax._checks.static import Static
-from estimax._linalg.noise import whitener
+from estimax._checks.covariance import as_covariance, checked_covariance, is_covariance, or_identity
+from estimax._jax import loops
+from estimax._jax.namespace import xp
+from estimax._jax.programs import settled, staged
+from estimax._jax.tracing import Traced, trace
+from estimax._jax.trees import Internal, common_dtype
+from estimax._linalg.noise import Whitener, whitener
 from estimax._linalg.small import abs2, eps, norm, or_one
-from estimax._types import Data, Matrix, Params, Scalar, Vector
+from estimax._types import Data, Mask, Matrix, Params, Scalar, Vector
 from estimax.bounds._problem import call_on
+from estimax.fit._loop import Search
 from estimax.fit._losses import LOSSES, huber_rss, robust_std, soften
+from estimax.fit._objective import Chart
 from estimax.fit._residuals import conclude, solve_residuals
+from estimax.fit._squares import Squares
 from estimax.fit._starts import best_fit, grid_axes, other_starts
 from estimax.linear._least_squares import estimate_scale
 from estimax.params._layout import Layout
@@ -33,11 +32,11 @@ from estimax.results._estimate import Estimate
 from estimax.results._result import announce, void_unless
 from estimax.results._status import Status, first_failure, inherited
 
-_RESCALINGS = 8
+_RESCALINGS = 8  # rounds of estimating a robust scale and refitting
 
 
-class _Curve(eqx.Module):
-    signal: Static
+class _Curve(Internal):
+    signal: Traced
     layout: Layout
     y: Array
     noise: Array | None
@@ -85,18 +84,20 @@ def nonlinear_least_squares(
     """
     expect_function("signal", signal, "from parameters to a prediction of y")
     y, layout = as_data("y", y, allow_complex=True), Layout.of(start, "start")
-    predicted = as_result("signal", call_on(signal, layout, "start"))
-    expect_shape("The result of signal", predicted, y.shape, (), why=", like y")
     if noise is not None:
-        noise = as_covariance("noise", noise, y.size, definite=True, allow_complex=True)
+        noise = checked_covariance("noise", noise, y.size, definite=True, allow_complex=True)
+    precision = np.finfo(common_dtype(y, layout, noise)).dtype
+    layout = settled(layout, precision)
+    traced = trace(lambda p: as_result("signal", call_on(signal, "start", p)), layout.plain)
+    predicted = traced.output
+    expect_shape("The result of signal", predicted, y.shape, (), why=", like y")
     if loss_scale is not None:
         loss_scale = as_covariance("loss_scale", loss_scale, definite=True)
         expect_shape("loss_scale", loss_scale, ())
-    dtype = common_dtype(y, layout, noise, 1j if jnp.iscomplexobj(predicted) else 1.0)
-    layout, loss_scale = cast((layout, loss_scale), jnp.finfo(dtype).dtype)
-    y, noise = cast((y, noise), dtype)
+    dtype = common_dtype(y, layout, noise, 1j if predicted.dtype.kind == "c" else 1.0)
+    (y, noise), loss_scale = settled((y, noise), dtype), settled(loss_scale, precision)
     curve = _Curve(
-        Static(signal),
+        traced,
         layout,
         y,
         noise,
@@ -110,66 +111,82 @@ def nonlinear_least_squares(
 
 def _as_real(x: Vector) -> Vector:
     """Real and imaginary parts, scaled so that circular unit noise stays unit noise."""
-    return 2**0.5 * jnp.concatenate([x.real, x.imag]) if jnp.iscomplexobj(x) else x
+    return 2**0.5 * xp.concatenate([x.real, x.imag]) if xp.iscomplexobj(x) else x
 
 
-@jax.jit
-def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | None) -> Estimate:
-    layout, y, known = curve.layout, curve.y.reshape(-1), curve.noise is not None
-    seen, valid = jnp.isfinite(y), layout.valid & ~jnp.isinf(y).any()
-    noise = jnp.ones((), y.dtype)
-    if curve.noise is not None:
-        valid &= is_covariance(curve.noise, definite=True)
-        noise = or_identity(curve.noise, valid)
-    if curve.loss_scale is not None:
-        valid &= curve.loss_scale > 0
-    white = whitener(noise, seen).apply if known else lambda x: jnp.where(seen, x, 0)
-    y = jnp.where(seen, y, 0)
-    parts = 2 if jnp.iscomplexobj(y) else 1
-    observed = jnp.tile(seen, parts)
-    count = observed.sum(dtype=jnp.int32).astype(layout.flat.dtype)
-    spare = count - len(layout.flat)
-    rounding = eps(y) * norm(_as_real(white(y)))
+class _Misfit(Squares):
+    """The whitened differences between a signal and its data, softened if there is a `width`."""
 
-    def residual(flat: Vector) -> Vector:
-        predicted = jnp.asarray(curve.signal(layout.unpack(flat)), y.dtype)
-        return _as_real(white(predicted.reshape(-1) - y))
+    signal: Traced
+    y: Vector  # zero where missing
+    seen: Mask
+    whitener: Whitener | None
+    width: Scalar | None
+    softening: str = eqx.field(static=True)
 
-    def solve(function: Callable[[Vector], Vector], start: Vector) -> Any:
-        return solve_residuals(
-            function,
-            layout,
-            start,
-            method=curve.method,
-            max_steps=curve.max_steps,
-            rounding=rounding,
-            dof=None if known else spare,
+    @property
+    def size(self) -> int:
+        return len(self.y) * (2 if xp.iscomplexobj(self.y) else 1)
+
+    def white(self, x: Vector) -> Vector:
+        return _as_real(
+            xp.where(self.seen, x, 0) if self.whitener is None else self.whitener.apply(x)
         )
 
-    def robust_stage(flat: Vector, _: None) -> tuple[Vector, Any]:
-        width = curve.loss_scale
+    def residual(self, flat: Vector) -> Vector:
+        predicted = xp.asarray(self.signal(self.layout.unpack(flat)), self.y.dtype)
+        raw = self.white(predicted.reshape(-1) - self.y)
+        return raw if self.width is None else soften(self.softening, raw, self.width)
+
+
+@staged
+def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | None) -> Estimate:
+    layout, y, known = curve.layout, curve.y.reshape(-1), curve.noise is not None
+    seen, valid, white = xp.isfinite(y), layout.valid & ~xp.isinf(y).any(), None
+    if curve.noise is not None:
+        valid = valid & is_covariance(curve.noise, definite=True)
+        white = whitener(or_identity(curve.noise, valid), seen)
+    if curve.loss_scale is not None:
+        valid = valid & (curve.loss_scale > 0)
+    misfit = _Misfit(layout, curve.signal, xp.where(seen, y, 0), seen, white, None, curve.loss)
+    parts = misfit.size // len(y)
+    observed = xp.tile(seen, parts)
+    count = observed.sum(dtype=np.int32).astype(layout.flat.dtype)
+    spare = count - layout.size
+    rounding = xp.stop_gradient(eps(y) * norm(misfit.white(misfit.y)))
+
+    def solve(squares: _Misfit, start: Vector) -> Search:
+        options: dict[str, Any] = {"method": curve.method, "max_steps": curve.max_steps}
+        dof = None if known else spare
+        return solve_residuals(squares, start, rounding=rounding, dof=dof, **options)
+
+    def robust_round(flat: Vector) -> tuple[Vector, tuple[Search, Scalar]]:
+        width, std = curve.loss_scale, 1
         if width is None:
-            std = (
-                1 if known else or_one(jnp.maximum(robust_std(residual(flat), observed), rounding))
-            )
-            width = jnp.asarray(LOSSES[curve.loss][1] * std, flat.dtype)
-        search = solve(lambda flat: soften(curve.loss, residual(flat), width), flat)
+            if not known:
+                residual = misfit.at(misfit.chart(layout.encode(flat)))
+                std = or_one(xp.maximum(robust_std(residual, observed), rounding))  # type: ignore[assignment]
+            width = xp.asarray(LOSSES[curve.loss][1] * std, flat.dtype)
+        search = solve(misfit._with(width=width), flat)
         return layout.decode(search.u), (search, width)
 
     def fit(start: Vector) -> Estimate:
         if curve.loss == "linear":
-            search = solve(residual, start)
-            rss = spread = abs2(residual(layout.decode(search.u))).sum()
+            search = solve(misfit, start)
         else:
-            stages = 1 if known or curve.loss_scale is not None else _RESCALINGS
-            end, trail = lax.scan(robust_stage, start, length=stages)
+            rounds = 1 if known or curve.loss_scale is not None else _RESCALINGS
+            trail = loops.repeat(robust_round, start, rounds)[1]
             search, width = jax.tree.map(lambda x: x[-1], trail)
-            search = search._replace(steps=trail[0].steps.sum())
-            rss = abs2(soften(curve.loss, residual(end), width)).sum()
-            spread = huber_rss(curve.loss, residual(end), observed, width)
-        scaled = not known or curve.loss != "linear"
-        flat, inverse, status = conclude(
-            residual, layout, search, 1.0 if known else rss / or_one(spare)
+            search = search._replace(steps=trail[0].steps.sum(dtype=np.int32))
+        chart = Chart(layout, search.u, search.edge)
+        residual, columns = misfit.linearised(chart)
+        rss = spread = abs2(residual).sum()
+        if curve.loss != "linear":
+            rss = abs2(soften(curve.loss, residual, width)).sum()
+            spread = huber_rss(curve.loss, residual, observed, width)
+        scaled, variance = not known or curve.loss != "linear", rss / or_one(spare)
+        inverse, status = conclude(
+            xp.stack(columns, 1), chart, search.status, 1.0 if known else variance
         )
         dof = count - inverse.rank.astype(count.dtype)
         status = first_failure(
@@ -179,13 +196,13 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
             ((dof <= 0) & scaled, Status.NO_DEGREES_OF_FREEDOM),
         )
         return layout.estimate(
-            void_unless(valid, flat),
+            void_unless(valid, layout.decode(search.u)),
             estimate_scale(inverse, spread, dof) if scaled else inverse,
             status,
-            search.edge > 0,
+            chart.on_edge,
             rss=rss / parts,
             steps=search.steps,
             dof=dof if scaled else None,
         )
 
-    return best_fit(fit, lambda flat: abs2(residual(flat)).sum(), layout.flat, others, axes)
+    return best_fit(fit, misfit, others, axes)

@@ -3,13 +3,16 @@
 from collections.abc import Callable
 
 from jax import Array
+from jax.tree_util import Partial
 
-from estimax._checks.arrays import as_count, expect_function
-from estimax._checks.static import Static
+from estimax._checks.arrays import expect_function
+from estimax._checks.calls import call
+from estimax._jax.tracing import Traced, trace
 from estimax._types import Data, Model, Params
 from estimax.bounds._problem import Problem
-from estimax.fit._likelihood import Options
+from estimax.fit._likelihood import Likelihood, Options
 from estimax.fit._mle import fit_problem
+from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
 from estimax.results._result import announce
 
@@ -40,8 +43,14 @@ def em(
     8.000
     """
     expect_function("step", step, "from (params, data) to the next parameters")
-    return announce(fit_problem(Problem.with_data(model, data, start), em_options(step, max_steps)))
+    problem = Problem.with_data(model, data, start)
+
+    def update(layout: Layout, params: Params, x: Array) -> Params:
+        return layout.unpack(layout.pack_like("the result of step", call(step, params, x)))
+
+    traced = trace(update, problem.layout, problem.layout.plain, problem.data)
+    return announce(fit_problem(problem, Options.for_em(Partial(_update, traced), max_steps)))
 
 
-def em_options(step: Callable[[Params, Array], Params], max_steps: int) -> Options:
-    return Options("em", "observed", as_count("max_steps", max_steps), Static(step))
+def _update(step: Traced, objective: Likelihood, params: Params) -> Params:
+    return step(objective.layout, params, objective.problem.data)

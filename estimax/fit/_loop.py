@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from estimax._checks.arrays import all_finite
+from estimax._jax import loops, progress
+from estimax._jax.derivatives import sparse_jvp
+from estimax._jax.lanes import in_groups
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.rules import with_rule
 from estimax._linalg.information import Information
-from estimax._linalg.lanes import in_groups
 from estimax._linalg.small import eps, mv, or_one
-from estimax._types import Flag, Integer, Scalar, Vector
+from estimax._types import Flag, Integer, Vector
+from estimax.fit._objective import Chart, Objective
 from estimax.params._layout import Layout
 from estimax.results._status import Status, first_failure
 
@@ -25,16 +28,32 @@ class Search(NamedTuple):
     edge: Vector  # once converged: for a coordinate on its limit, its scale there; else zero
     steps: Integer
     status: Integer
-    memory: Any  # the solver's own
+    memory: Any  # the solver's own; its `decrement` is the distance left, in standard errors
 
 
 def begin(u: Vector, memory: Any) -> Search:
-    return Search(u, jnp.zeros_like(u), jnp.int32(0), jnp.int32(RUNNING), memory)
+    return Search(u, xp.zeros_like(u), np.int32(0), np.int32(RUNNING), memory)  # type: ignore[arg-type]
+
+
+def _words(search: Search) -> str:
+    distance = float(search.memory.decrement)
+    left = f", {distance:.2g} standard errors from the optimum" if np.isfinite(distance) else ""
+    return f"Fitting: step {search.steps}{left}"
 
 
 def iterate(step: Callable[[Search], Search], start: Search) -> Search:
-    """Step until the solver gives a status."""
-    return lax.while_loop(lambda search: search.status == RUNNING, step, start)
+    """Step until the solver gives a status. The host shows progress, and Ctrl-C stops it."""
+    running = lambda search: search.status == RUNNING
+    if not is_host():
+        return loops.while_loop(running, step, start)
+    with progress.status_line() as show:
+
+        def shown(search: Search) -> Search:
+            search = step(search)
+            show(lambda: _words(search))
+            return search
+
+        return loops.while_loop(running, shown, start)
 
 
 def outcome(finite: Flag, converged: Flag, stalled: Flag, exhausted: Flag) -> Integer:
@@ -55,64 +74,30 @@ def tolerances(u: Vector) -> tuple[float, float]:
 
 def snap(layout: Layout, u: Vector, curvature: Vector) -> tuple[Vector, Vector]:
     """Put coordinates that are negligibly far from a limit on it. Returns `u` and `edge`."""
-    fold, scale = layout.fold(u), lax.rsqrt(or_one(curvature))
+    if not layout.restricted:
+        return u, xp.zeros_like(u)
+    fold, scale = layout.fold(u), xp.rsqrt(or_one(curvature))
     near = (curvature > 0) & (
-        jnp.abs(u - fold) <= jnp.maximum(eps(u) ** 0.3 * scale, 4 * eps(u) * jnp.abs(u))
+        xp.abs(u - fold) <= xp.maximum(eps(u) ** 0.3 * scale, 4 * eps(u) * xp.abs(u))
     )
-    return jnp.where(near, fold, u), jnp.where(near, scale, 0)
+    return xp.where(near, fold, u), xp.where(near, scale, 0)
 
 
-def chart(layout: Layout, u: Vector, edge: Vector) -> Callable[[Vector], Vector]:
-    """Free scalars as a function of local coordinates z, which are zero at `u`.
-
-    A search coordinate has no slope on its limit, so there z moves the parameter linearly inward,
-    scaled so that the objective's slope is a half.
-    """
-    on_edge = edge > 0
-
-    def scalars(z: Vector) -> Vector:
-        inside = layout.decode(u + jnp.where(on_edge, 0, z))
-        if not layout.restricted:
-            return inside
-        slope = lambda u, direction: jax.jvp(layout.decode, (u,), (direction,))[1]
-        bend = lambda d: jax.jvp(lambda u: slope(u, d), (u,), (d,))[1] / 2
-        return inside + mv(jax.vmap(bend, out_axes=1)(jnp.diag(edge)), z)
-
-    return scalars
+def implicitly(objective: Objective, solve: Callable[[Vector], Search], start: Vector) -> Search:
+    """Run `solve`. Its end point gets the derivatives that keep the objective's gradient zero, by
+    the implicit function theorem (Blondel and others, 2022). Those are traced only if asked for."""
+    search = in_groups(solve, start)
+    return search._replace(u=_stationary((objective, search.u)))
 
 
-def with_edges(information: Information, edge: Vector) -> Information:
-    """Hold coordinates on their limit apart from the rest, each with a one-sided error.
-
-    Its error is the z at which z/2 + curvature z²/2, the rise of the objective, reaches a half.
-    """
-    on_edge, values = edge > 0, information.values
-    curvature = (values**2).sum(0) if information.factored else jnp.diag(values)
-    precision = jnp.where(on_edge, 0.5 + jnp.sqrt(0.25 + jnp.maximum(curvature, 0)), 0)
-    values = jnp.where(on_edge[None], 0, values)
-    if information.factored:
-        return Information(jnp.concatenate([values, jnp.diag(precision)]), factored=True)
-    return Information(jnp.where(on_edge[:, None], 0, values) + jnp.diag(precision**2), False)
+def _stationary(problem: tuple[Objective, Vector]) -> Vector:
+    return with_rule(lambda problem: problem[1], _keep_stationary, problem)
 
 
-def implicitly(
-    objective: Callable[[Vector], Scalar], solve: Callable[[Vector], Search], start: Vector
-) -> Search:
-    """Run `solve`. Its end point gets the derivatives that keep the objective's gradient zero."""
-    template: list[Any] = []
-
-    def run(_: Any, u: Vector) -> tuple[Vector, Any]:
-        search = in_groups(solve, u)
-        # `custom_root` passes only floating-point values through.
-        template.append(jax.tree.map(lambda x: x.dtype, search))
-        return search.u, jax.tree.map(lambda x: x.astype(u.dtype), search)
-
-    def solve_tangent(hessian_times: Callable[[Vector], Vector], rhs: Vector) -> Vector:
-        hessian = jax.vmap(hessian_times)(jnp.eye(len(start), dtype=start.dtype))
-        root = Information(jnp.where(all_finite(hessian), hessian, 0), factored=False).invert().root
-        return mv(root, mv(root.T, rhs))
-
-    start = lax.stop_gradient(start)
-    u, search = lax.custom_root(jax.grad(objective), start, run, solve_tangent, has_aux=True)
-    restore = lambda x, dtype: lax.stop_gradient(x).astype(dtype)
-    return jax.tree.map(restore, search, template[0])._replace(u=u)
+def _keep_stationary(problem: tuple[Objective, Vector], tangents: Any) -> tuple[Vector, Vector]:
+    u = _stationary(problem)
+    expand = lambda objective: objective.expand(Chart(objective.layout, u, xp.zeros_like(u)))
+    at, change = sparse_jvp(expand, problem[0], tangents[0])
+    hessian = xp.where(all_finite(at.hessian), at.hessian, 0)
+    root = Information(hessian, factored=False).invert().root
+    return u, -mv(root, mv(root.T, change.gradient))

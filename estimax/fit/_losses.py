@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from estimax._jax.namespace import xp
+from estimax._jax.programs import compiled_on_host
 from estimax._linalg.small import or_one
 from estimax._types import Mask, Scalar, Vector
 
@@ -17,6 +19,7 @@ LOSSES: dict[str, tuple[Callable[[Array], Array], float]] = {
 }
 
 
+@compiled_on_host
 def soften(loss: str, residual: Vector, width: Scalar) -> Vector:
     """Residuals whose squares add up to the loss."""
     square = (residual / width) ** 2 + jnp.finfo(residual.dtype).eps
@@ -25,11 +28,12 @@ def soften(loss: str, residual: Vector, width: Scalar) -> Vector:
 
 def robust_std(residual: Vector, observed: Mask) -> Scalar:
     """The median absolute residual, scaled to a Gaussian standard deviation."""
-    sizes, count = jnp.sort(jnp.where(observed, jnp.abs(residual), jnp.inf)), observed.sum()
+    sizes, count = xp.sort(xp.where(observed, xp.abs(residual), xp.inf)), observed.sum()
     median = (sizes[(count - 1) // 2] + sizes[count // 2]) / 2
-    return jnp.where(count > 0, median, 0) / 0.6744897501960817
+    return xp.where(count > 0, median, 0) / 0.6744897501960817
 
 
+@compiled_on_host
 def huber_rss(loss: str, residual: Vector, observed: Mask, width: Scalar) -> Scalar:
     """Σψ² / mean(ψ')², which takes the place of the sum of squares in the covariance."""
     influence = jax.grad(lambda r: (width**2 * LOSSES[loss][0]((r / width) ** 2)).sum() / 2)

@@ -1,23 +1,23 @@
 """Gaussian mixtures by EM."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 
-from estimax._checks.arrays import as_count, cast, common_dtype, expect
-from estimax._checks.static import Static
+from estimax._checks.arrays import as_count, expect
+from estimax._jax.namespace import xp
+from estimax._jax.programs import staged
+from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.belief import believe, observe
 from estimax._linalg.small import einsum, or_one, outer
 from estimax._types import Data, Matrix, Params, Vector
 from estimax.bounds._problem import Problem
 from estimax.distributions._mixture import GaussianMixture
-from estimax.fit._em import em_options
-from estimax.fit._likelihood import maximise
+from estimax.fit._likelihood import Likelihood, Options, maximise
 from estimax.params._layout import Layout
 from estimax.params._wrappers import Bounded, Covariance
-from estimax.results._estimate import Estimate
+from estimax.results._estimate import Estimate, transformed
 from estimax.results._result import announce
 
 
@@ -36,22 +36,27 @@ def fit_mixture(x: Data, start: GaussianMixture, *, max_steps: int = 1000) -> Es
     """
     expect("start", start, GaussianMixture, "a GaussianMixture")
     x = start._accept("x", x)
-    return announce(_fit_mixture(x, start, as_count("max_steps", max_steps)))
+    fit = _fit_mixture(x, start, as_count("max_steps", max_steps))
+    shapes = {"weights": start.weights.shape, "means": start.means.shape, "covs": start.covs.shape}
+    plain = lambda p: {k: getattr(_mixture(p), k).reshape(shape) for k, shape in shapes.items()}
+    fit = transformed(fit, plain)
+    return announce(fit._with(model=start._with(**fit.value)))
 
 
 def _mixture(params: Params) -> GaussianMixture:
     """Each of the "shares" is a component's part of the weight that the earlier ones left."""
     shares = params["shares"]
-    left = jnp.cumprod(jnp.concatenate([jnp.ones(1, shares.dtype), 1 - shares]))
-    weights = left * jnp.concatenate([shares, jnp.ones(1, shares.dtype)])
-    return GaussianMixture(weights, params["means"], jnp.stack(params["covs"]))
+    left = xp.cumprod(xp.concatenate([xp.ones(1, shares.dtype), 1 - shares]))
+    weights = left * xp.concatenate([shares, xp.ones(1, shares.dtype)])
+    return GaussianMixture(weights, params["means"], xp.stack(params["covs"]))
 
 
 def _shares(weights: Vector) -> Vector:
-    return (weights / or_one(lax.cumsum(weights, reverse=True)))[:-1]
+    return (weights / or_one(xp.cumsum(weights[::-1])[::-1]))[:-1]
 
 
-def _em_step(params: Params, x: Matrix) -> Params:
+def _em_step(objective: Likelihood, params: Params) -> Params:
+    x = objective.problem.data
     mixture, identity = _mixture(params), jnp.eye(x.shape[1], dtype=x.dtype)
     missing = jnp.isnan(x).all(1, keepdims=True)
     share = jnp.where(missing, 0, jax.nn.softmax(mixture._joint(x), axis=1))
@@ -70,7 +75,7 @@ def _em_step(params: Params, x: Matrix) -> Params:
     return {"shares": _shares(share.sum(0)), "means": means, "covs": list(covs)}
 
 
-@jax.jit(static_argnames="max_steps")
+@staged
 def _fit_mixture(x: Array, start: GaussianMixture, max_steps: int) -> Estimate:
     x, start = cast((x, start), common_dtype(x, start))
     means = start.means.reshape(len(start.means), -1)
@@ -80,10 +85,5 @@ def _fit_mixture(x: Array, start: GaussianMixture, max_steps: int) -> Estimate:
         "means": means,
         "covs": [Covariance(cov) for cov in start.covs.reshape(count, size, size)],
     }
-    problem = Problem(Static(_mixture), Layout.of(wrapped, "start"), x.reshape(-1, size))
-    shapes = {"weights": (count,), "means": start.means.shape, "covs": start.covs.shape}
-    plain = lambda p: {
-        name: getattr(_mixture(p), name).reshape(shape) for name, shape in shapes.items()
-    }
-    fit = maximise(problem, em_options(_em_step, max_steps)).transform(plain)
-    return dataclasses.replace(fit, model=GaussianMixture(**fit.value))
+    problem = Problem(Partial(_mixture), Layout.of(wrapped, "start"), x.reshape(-1, size))
+    return maximise(problem.padded(), Options.for_em(Partial(_em_step), max_steps))

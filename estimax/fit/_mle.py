@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 from jax import Array
 
+from estimax._jax.programs import staged
 from estimax._types import Data, Key, Matrix, Model, Params
 from estimax.bounds._problem import Problem
-from estimax.fit._likelihood import Options, maximise
+from estimax.fit._likelihood import Likelihood, Options, maximise
 from estimax.fit._starts import best_fit, grid_axes, other_starts
 from estimax.results._estimate import Estimate
 from estimax.results._result import announce
@@ -51,18 +51,17 @@ def mle(
     3.000 ± 0.943
     """
     options = Options.checked(method, optimizer, information, max_steps, key)
-    problem = Problem.with_data(model, data, start)
+    problem = Problem.with_data(model, data, start, draws=key is not None, padded=key is None)
     extra = other_starts(problem.layout, starts), grid_axes(problem.layout, grid)
-    return announce(fit_problem(problem, options, *extra))
+    return announce(fit_problem(problem, options.using(optimizer, problem), *extra))
 
 
-@jax.jit
+@staged
 def fit_problem(
     problem: Problem,
     options: Options,
     others: Matrix | None = None,
     axes: dict[int, Array] | None = None,
 ) -> Estimate:
-    loss = lambda flat: -problem.build(flat)._total(problem.data)
     fit = lambda start: maximise(problem, options, start)
-    return best_fit(fit, loss, problem.layout.flat, others, axes)
+    return best_fit(fit, Likelihood.of(problem), others, axes)

@@ -5,22 +5,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from estimax._checks.arrays import as_count, as_data, cast, common_dtype, expect_function
+from estimax._checks.arrays import as_count, as_data, expect_function
 from estimax._checks.calls import as_result
-from estimax._checks.static import Static
+from estimax._jax import loops
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.padding import capacity, pad
+from estimax._jax.programs import compiled_on_host, settled, staged
+from estimax._jax.tracing import Traced, trace
+from estimax._jax.trees import common_dtype
 from estimax._linalg.information import Information
 from estimax._linalg.small import abs2, eps, mv, norm, or_one
-from estimax._types import Data, Matrix, Params, Vector
+from estimax._types import Data, Mask, Matrix, Params, Scalar, Vector
 from estimax.bounds._problem import call_on
+from estimax.fit._loop import Search
+from estimax.fit._objective import Chart
 from estimax.fit._residuals import conclude, solve_residuals
+from estimax.fit._squares import Squares
 from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
 from estimax.results._result import announce, void_unless
 from estimax.results._status import Status, first_failure, inherited
 
 _REWEIGHTINGS = 4
+_UNMET = 1e-2  # a J statistic above this is no rounding error
 
 
 def method_of_moments(
@@ -45,56 +55,77 @@ def method_of_moments(
     x, layout = as_data("data", data), Layout.of(start, "start")
     if x.ndim == 0:
         raise ValueError("data is a scalar; expected observations along a first axis.")
-    first = as_result("conditions", call_on(conditions, layout, "start", x[0]))
+    layout, x = settled((layout, x), common_dtype(layout, x))
+    row = lambda *args: as_result("conditions", call_on(conditions, "start", *args))
+    traced = trace(row, layout.plain, jax.ShapeDtypeStruct(x.shape[1:], x.dtype))
+    first = traced.output
     if first.size < len(layout.names) or jnp.iscomplexobj(first):
         raise ValueError(
             f"conditions returns {first.size} {first.dtype} value(s); expected at least "
             f"{len(layout.names)} real ones, one for each free parameter."
         )
-    layout, x = cast((layout, x), common_dtype(layout, x))
-    return announce(_moments(Static(conditions), x, layout, as_count("max_steps", max_steps)))
+    return announce(_moments(traced, x, layout, as_count("max_steps", max_steps)))
 
 
-@jax.jit(static_argnames="max_steps")
-def _moments(conditions: Static, x: Array, layout: Layout, max_steps: int) -> Estimate:
-    valid = layout.valid & ~jnp.isinf(x).any()
-    seen = jnp.isfinite(x).reshape(len(x), -1).all(1)
-    x = jnp.where(seen.reshape(-1, *(1 for _ in x.shape[1:])), x, x[jnp.argmax(seen)][None])
-    count = or_one(seen.sum().astype(x.dtype))
+class _Conditions(Squares):
+    """The sums of the conditions over the sample, whitened by `weights` (Hansen, 1982)."""
 
-    def table(flat: Vector) -> Matrix:
-        row = lambda x: jnp.asarray(conditions(layout.unpack(flat), x), flat.dtype).reshape(-1)
-        return jnp.where(seen[:, None], jax.vmap(row)(x), 0)
+    conditions: Traced
+    x: Array
+    seen: Mask
+    weights: Matrix | None
 
-    def weighted(flat: Vector) -> tuple[Callable[[Vector], Vector], Array]:
-        """The residual under the weights at `flat`, and its rounding error."""
-        g = table(flat)
-        inverse = Information(
-            jnp.where(seen[:, None], g - g.sum(0)[None] / count, 0), True
-        ).invert()
-        rounding = eps(g) * norm(mv(jnp.abs(inverse.root.T), jnp.abs(g).sum(0)))
-        return lambda flat: mv(inverse.root.T, table(flat).sum(0)), rounding
+    @property
+    def size(self) -> int:
+        return self.conditions.output.size
 
-    def stage(flat: Vector, _: None) -> tuple[Vector, Any]:
-        residual, rounding = weighted(flat)
+    @compiled_on_host
+    def table(self, flat: Vector) -> Matrix:
+        row = lambda x: self.conditions(self.layout.unpack(flat), x).astype(flat.dtype).reshape(-1)
+        return xp.where(self.seen[:, None], jax.vmap(row)(self.x), 0)
+
+    def residual(self, flat: Vector) -> Vector:
+        return mv(self.weights, self.table(flat).sum(0))  # type: ignore[arg-type]
+
+    def weighted(self, flat: Vector) -> tuple["_Conditions", Scalar]:
+        """With the weights at `flat`, and the rounding error of its residual."""
+        g, count = self.table(flat), or_one(self.seen.sum().astype(flat.dtype))
+        centred = xp.where(self.seen[:, None], g - g.sum(0)[None] / count, 0)
+        weights = Information(centred, factored=True).invert().root.T
+        rounding = eps(g) * norm(mv(xp.abs(weights), xp.abs(g).sum(0)))
+        return self._with(weights=weights), xp.stop_gradient(rounding)
+
+
+@staged
+def _moments(conditions: Traced, x: Array, layout: Layout, max_steps: int) -> Estimate:
+    valid = layout.valid & ~xp.isinf(x).any()
+    x = pad(x, capacity(len(x), x[0].size), np.nan) if is_host() else x
+    seen = xp.isfinite(x).reshape(len(x), -1).all(1)
+    x = xp.where(seen.reshape(-1, *(1 for _ in x.shape[1:])), x, x[xp.argmax(seen)][None])
+    sample = _Conditions(layout, conditions, x, seen, None)
+
+    def reweigh(flat: Vector) -> tuple[Vector, Search]:
+        squares, rounding = sample.weighted(flat)
         search = solve_residuals(
-            residual, layout, flat, method="lm", max_steps=max_steps, rounding=rounding, dof=None
+            squares, flat, method="lm", max_steps=max_steps, rounding=rounding, dof=None
         )
         return layout.decode(search.u), search
 
-    end, trail = lax.scan(stage, layout.flat, length=_REWEIGHTINGS)
+    end, trail = loops.repeat(reweigh, layout.flat, _REWEIGHTINGS)
     search = jax.tree.map(lambda x: x[-1], trail)
-    residual = weighted(end)[0]
-    flat, inverse, status = conclude(residual, layout, search, 1.0)
-    rss = abs2(residual(flat)).sum()
+    chart = Chart(layout, search.u, search.edge)
+    residual, columns = sample.weighted(end)[0].linearised(chart)
+    inverse, status = conclude(xp.stack(columns, 1), chart, search.status, 1.0)
+    rss = abs2(residual).sum()
     # Just as many conditions as parameters must be met exactly, unless a limit prevents it.
-    unmet = (len(residual(flat)) == len(flat)) & (rss > 1e-2) & ~(search.edge > 0).any()
+    unmet = (len(residual) == len(end)) & (rss > _UNMET) & ~chart.on_edge.any()
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (~seen.any(), Status.NO_DATA),
         inherited(status),
         (unmet, Status.STALLED),
     )
+    steps = trail.steps.sum(dtype=np.int32)
     return layout.estimate(
-        void_unless(valid, flat), inverse, status, search.edge > 0, rss=rss, steps=trail.steps.sum()
+        void_unless(valid, end), inverse, status, chart.on_edge, rss=rss, steps=steps
     )

@@ -1,42 +1,52 @@
 """Newton's method, safeguarded, for an objective in units of log-likelihood.
 
-Steps and stopping rules use the curvature's own metric, so the units of the parameters do not
-matter. Other methods plug in as a `Stepper`: they travel, and Newton's method judges arrival.
+It is the line search with eigenvalue modification of Nocedal and Wright (Numerical Optimization,
+2006, section 3.4). Steps and stopping rules use the curvature's own metric, so the units of the
+parameters do not matter. Other methods plug in as a `Stepper`: they travel, and Newton's method
+judges arrival.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
 from estimax._checks.arrays import all_finite
+from estimax._jax import loops
+from estimax._jax.derivatives import with_derivative
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.tracing import trace
 from estimax._linalg.factor import eigh
 from estimax._linalg.small import eps, mv, or_one, symmetric
-from estimax._types import Flag, Matrix, Scalar, Vector
-from estimax.fit._loop import Search, begin, iterate, outcome, snap, tolerances
+from estimax._types import Flag, Integer, Matrix, Scalar, Vector
+from estimax.distributions._base import Expansion
+from estimax.fit._loop import Search, begin, implicitly, iterate, outcome, snap, tolerances
+from estimax.fit._objective import Chart, Objective, Plain
+from estimax.fit._steppers import Stepper
 from estimax.params._layout import Layout
 
 _HANDOVER = 0.25  # standard errors from the optimum at which a stepper's work is done
+_CONCAVE = -1e-3  # a scaled eigenvalue below this is no rounding error
+_STEADY = 0.25  # the change in curvature along the last step that a true minimum may show
+_FASTEST_SHRINK = 2.0  # in the logarithm of a scale, for one full step
+_JOINT_SHRINK = 0.5  # the same when all scales shrink together; the line search doubles it
+_UNTESTED_RISE = 0.05  # of the objective, allowed to an exact step this near the optimum
+_WORTH_ESCAPING = 1e-3  # the least gain for which to leave a false minimum of the chart
 
-Expansion = tuple[Scalar, Vector, Matrix]
-"""An objective's value, gradient and curvature at a point."""
-
-
-class Stepper(NamedTuple):
-    """A first-order method. `advance(state, u, scale, steps, most)` returns (state, u, steps)."""
-
-    state: Any
-    advance: Callable[..., tuple[Any, Vector, Array]]
-    fallback: bool  # take Newton's step where this method makes no progress
+_SUFFICIENT = 0.1  # the share of the predicted fall that a step must achieve (Armijo)
+_STEEP = 0.6  # a quadratic's full step achieves a half, so a larger share invites a longer one
+_GENTLE_TRIES = 4  # halvings, after which a step shrinks by eighths
+_MOST_TRIES = 40  # enough to span the range of float32
+# Up to this many parameters, the host takes values from the expansion and compiles nothing more.
+_FEW_PARAMETERS = 32
 
 
 class Memory(NamedTuple):
     """What one iteration leaves for the next, and for the caller."""
 
-    value: Scalar
-    curvature: Matrix
+    at: Expansion
     last_step: Vector
     decrement: Scalar
     arrived: Flag  # the last step converged; this iteration only measures the end point
@@ -51,27 +61,26 @@ class _Proposal(NamedTuple):
     scale: Vector
 
 
-def _propose(u: Vector, gradient: Vector, curvature: Matrix, terms: int) -> _Proposal:
+def _propose(u: Vector, gradient: Vector, curvature: Matrix, terms: Any) -> _Proposal:
     """Newton's step with the curvature's eigenvalues made positive."""
-    scale = jnp.sqrt(jnp.abs(jnp.diag(curvature)))
-    scale = or_one(jnp.where(scale > 0, scale, jnp.abs(gradient)))
+    scale = xp.sqrt(xp.abs(xp.diag(curvature)))
+    scale = or_one(xp.where(scale > 0, scale, xp.abs(gradient)))
     scaled = symmetric(curvature) / scale[:, None] / scale[None]
-    values, vectors = eigh(jnp.where(all_finite(scaled), scaled, 0))
-    weight = lax.rsqrt(jnp.maximum(jnp.abs(values), eps(values) ** 0.75))
+    values, vectors = eigh(xp.where(all_finite(scaled), scaled, 0))
+    weight = xp.rsqrt(xp.maximum(xp.abs(values), eps(values) ** 0.75))
     slope = mv(vectors.T, gradient / scale)
     # On the floor of a flat valley the slope is rounding error. Following it would climb the
     # valley's side, where there is curvature that would pass for information.
-    rounding = 4 * eps(u) * (terms**0.5 + jnp.linalg.norm(scale * u))
-    level = jnp.abs(values) < eps(u) ** 0.5
-    pull = -jnp.where(level & (jnp.abs(slope) < rounding), 0, slope) * weight
+    rounding = 4 * eps(u) * (terms**0.5 + xp.linalg.norm(scale * u))
+    level = xp.abs(values) < eps(u) ** 0.5
+    pull = -xp.where(level & (xp.abs(slope) < rounding), 0, slope) * weight
     # Where the objective curves down, go at least a standard error: a variance that starts
     # near zero has almost no gradient.
-    down = values < -1e-3
-    move = jnp.where(down & (jnp.abs(pull) < 1), jnp.where(pull < 0, -1, 1), pull)
-    move *= weight
-    safe = ~level & (jnp.abs(move) < 4 * tolerances(u)[1])
-    step, polish = (mv(vectors, x) / scale for x in (move, jnp.where(safe, move, 0)))
-    return _Proposal(step, polish, jnp.linalg.norm(pull), down.any(), scale)
+    down = values < _CONCAVE
+    move = xp.where(down & (xp.abs(pull) < 1), xp.where(pull < 0, -1, 1), pull) * weight
+    safe = ~level & (xp.abs(move) < 4 * tolerances(u)[1])
+    step, polish = (mv(vectors, x) / scale for x in (move, xp.where(safe, move, 0)))
+    return _Proposal(step, polish, xp.linalg.norm(pull), down.any(), scale)
 
 
 def _course(
@@ -82,125 +91,190 @@ def _course(
     Where a scale is far too large the objective is concave in it, and it shrinks by factors.
     If they all are, they shrink together first: one at a time, some would collapse.
     """
-    geometric = (layout.fold(u) == 0) & (jnp.diag(curvature) < 0) & (move * u < 0)
-    rate = jnp.where(geometric, jnp.maximum(move / jnp.where(geometric, u, 1), -2), 0)
-    outward = jnp.where(layout.scales, u, 0)
+    if not layout.restricted:
+        return xp.zeros_like(u), move
+    scales = layout.scales
+    geometric = (layout.fold(u) == 0) & (xp.diag(curvature) < 0) & (move * u < 0)
+    rate = xp.where(geometric, xp.maximum(move / xp.where(geometric, u, 1), -_FASTEST_SHRINK), 0)
+    outward = xp.where(scales, u, 0)
     together = ((outward * mv(curvature, outward)).sum() < 0) & ((outward * gradient).sum() > 1)
     # Limiting the rates turns the step, which may then lead uphill.
-    downhill = (gradient * jnp.where(geometric, u * rate, move)).sum() < (gradient * move).sum() / 4
-    geometric &= downhill
-    rate = jnp.where(together, jnp.where(layout.scales, -0.5, 0), jnp.where(geometric, rate, 0))
-    return rate, jnp.where(together | geometric, 0, move)
+    downhill = (gradient * xp.where(geometric, u * rate, move)).sum() < (gradient * move).sum() / 4
+    geometric = geometric & downhill
+    rate = xp.where(together, xp.where(scales, -_JOINT_SHRINK, 0), xp.where(geometric, rate, 0))
+    return rate, xp.where(together | geometric, 0, move)
+
+
+class _Line(NamedTuple):
+    """The state of a line search."""
+
+    length: Scalar  # to try next
+    best: Scalar  # the length that gave `lowest`; zero until one is accepted
+    lowest: Scalar
+    tries: Integer
+    going: Flag
 
 
 def _line_search(
     value_at: Callable[[Scalar], Scalar], value: Scalar, fall: Scalar, slack: Scalar, wanted: Flag
-) -> tuple[Scalar, Scalar]:
+) -> _Line:
     """Halve the step until it lowers the objective, or double it while that keeps paying.
 
-    `fall` is the slope's prediction for a full step. Returns the length, zero on failure, and
-    the value there.
+    `fall` is the slope's prediction for a full step, and `slack` the objective's rounding error.
     """
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        length, best, lowest, tries, _ = state
-        trial = value_at(length)
-        enough = trial <= value - 0.1 * length * fall + slack
-        better = jnp.isfinite(trial) & jnp.where(best > 0, trial < lowest, enough)
-        steep = (value - trial > 0.6 * fall) & (fall > 0.5)
+    def attempt(line: _Line) -> _Line:
+        length, trial = line.length, value_at(line.length)
+        enough = trial <= value - _SUFFICIENT * length * fall + slack
+        better = xp.isfinite(trial) & xp.where(line.best > 0, trial < line.lowest, enough)
+        steep = (value - trial > _STEEP * fall) & (fall > 0.5)
         grow = better & (length >= 1) & ((length > 1) | steep)
-        shrink = ~better & (best == 0)
-        following = jnp.where(grow, 2 * length, length / jnp.where(tries < 4, 2, 8))
-        best, lowest = jnp.where(better, length, best), jnp.where(better, trial, lowest)
-        return following, best, lowest, tries + 1, (grow | shrink) & (tries < 40)
+        shrink = ~better & (line.best == 0)
+        return _Line(
+            xp.where(grow, 2 * length, length / xp.where(line.tries < _GENTLE_TRIES, 2, 8)),
+            xp.where(better, length, line.best),
+            xp.where(better, trial, line.lowest),
+            line.tries + 1,
+            (grow | shrink) & (line.tries < _MOST_TRIES),
+        )
 
-    start: Any = (jnp.ones_like(value), jnp.zeros_like(value), value, jnp.int32(0), wanted)
-    return lax.while_loop(lambda state: state[-1], attempt, start)[1:3]
+    start = _Line(xp.ones_like(value), xp.zeros_like(value), value, xp.int32(0), wanted)
+    return loops.while_loop(lambda line: line.going, attempt, start)
 
 
-def newton(
-    objective: Callable[[Vector], Scalar],
-    expand: Callable[[Vector, Vector], Expansion],
-    layout: Layout,
-    start: Vector,
-    *,
-    max_steps: int,
-    terms: int,
-    exact: bool = True,
-    stepper: Stepper | None = None,
-    unit: Callable[[Scalar], Any] = lambda _: 1,
-) -> Search:
-    """Minimise `objective`, a sum of about `terms` terms, over search coordinates.
+class Settings(NamedTuple):
+    """How to run Newton's method."""
 
-    Args:
-        expand: Gives the expansion at (u, edge); see `chart`.
-        exact: The curvature is the Hessian, so a short step needs no test.
-        unit: From the objective's value, how much of it makes one unit of log-likelihood.
-    """
-    tight, loose = tolerances(start)
+    terms: Any  # about how many terms the objective adds up, which sets its rounding error
+    max_steps: int = 300
+    stepper: Stepper | None = None
+    # A stand-in for `objective.expand` whose curvature is not the Hessian.
+    approximate: Callable[[Objective, Chart], Expansion] | None = None
+    # From the objective's value, how much of it makes one unit of log-likelihood.
+    unit: Callable[[Scalar], Any] = lambda _: 1
+
+
+def _evaluators(objective: Objective, settings: Settings, dtype: Any) -> tuple[Any, Any]:
+    """The objective's value at u, and its expansion at (u, edge)."""
+    how = settings.approximate or type(objective).expand
+    expand = lambda u, edge: how(objective, Chart(objective.layout, u, edge))
+    if not is_host():
+        return jax.jit(lambda u: objective.value(u)), expand
+    if objective.layout.size > _FEW_PARAMETERS or settings.approximate is not None:
+        return objective.value, expand
+
+    @functools.lru_cache(4)  # a line search ends on one of its last two trials
+    def remembered(u: bytes, edge: bytes) -> Expansion:
+        return expand(np.frombuffer(u, dtype), np.frombuffer(edge, dtype))
+
+    recall = lambda u, edge: remembered(u.astype(dtype).tobytes(), edge.tobytes())
+    return lambda u: recall(u, np.zeros(len(u), dtype)).value, recall
+
+
+def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
+    layout, (terms, max_steps, stepper, approximate, unit) = objective.layout, settings
+    value_at, expand = _evaluators(objective, settings, start.dtype)
+    (tight, loose), terms = tolerances(start), xp.asarray(terms, start.dtype)
 
     def step(search: Search) -> Search:
         u, past = search.u, search.memory
-        value, gradient, curvature = expand(u, search.edge)
-        finite, size = all_finite(value, gradient, curvature), unit(value)
-        move, polish, decrement, saddle, scale = _propose(
-            u, gradient / size, curvature / size, terms
-        )
-        resolution = tight + 4 * eps(u) * jnp.linalg.norm(scale * u)
+        at = expand(u, search.edge)
+        finite, size = all_finite(at), unit(at.value)
+        value, gradient, curvature = (x / size for x in at)
+        move, polish, decrement, saddle, scale = _propose(u, gradient, curvature, terms)
+
+        # Has it arrived? If the likelihood only levels off, the curvature shrinks with the slope.
+        resolution = tight + 4 * eps(u) * xp.linalg.norm(scale * u)
         close = ~saddle & (decrement < loose)
-        # If the likelihood only levels off, the decrement shrinks but so does the curvature.
-        along = lambda matrix: (past.last_step * mv(matrix, past.last_step)).sum()
-        steady = jnp.abs(along(curvature - past.curvature)) <= 0.25 * jnp.abs(along(curvature))
+        along = lambda matrix: xp.abs((past.last_step * mv(matrix, past.last_step)).sum())
+        steady = along(at.hessian - past.at.hessian) <= _STEADY * along(at.hessian)
         small = (~saddle & (decrement <= resolution)) | (close & (decrement >= past.decrement))
         converged = small & steady & (search.steps > 0) & finite
         exhausted = (search.steps >= max_steps) & ~converged
         active = finite & ~past.arrived & ~converged & ~exhausted
 
-        rate, shift = _course(layout, u, move, gradient / size, curvature)
-        path = lambda t: u * jnp.exp(t * rate) + t * shift
-        slack = 16 * eps(u) * (jnp.abs(value) / size + terms) + jnp.where(close & exact, 0.05, 0)
-        fall = -(gradient * (u * rate + shift)).sum() / size
-
+        # If not, a stepper moves while the optimum is far, and otherwise Newton's step does.
         state, steps, target, own = past.stepper, search.steps + 1, u, active
         if stepper is not None:
             far = active & (saddle | (decrement > _HANDOVER))
-            most = jnp.where(far, max_steps, 0)
-            state, target, count = stepper.advance(state, u, scale, search.steps, most)
+            most = xp.where(far, xp.int32(max_steps), 0)
+            state, target, count = stepper.advance(objective, state, u, scale, search.steps, most)
             own = active & (~far | (stepper.fallback & (target == u).all()))
-            steps = jnp.where(own, count + 1, count)
-        length, lowest = _line_search(
-            lambda t: objective(path(t)) / size, value / size, jnp.maximum(fall, 0), slack, own
-        )
-        target = jnp.where(own, path(length), target)
+            steps = xp.where(own, count + 1, count)
+        rate, shift = _course(layout, u, move, gradient, curvature)
+        path = lambda t: u * xp.exp(t * rate) + t * shift
+        slack = 16 * eps(u) * (xp.abs(value) + terms)
+        slack = slack + xp.where(close & (approximate is None), _UNTESTED_RISE, 0)
+        fall = xp.maximum(-(gradient * (u * rate + shift)).sum(), 0)
+        line = _line_search(lambda t: value_at(path(t)) / size, value, fall, slack, own)
+        target = xp.where(own, path(line.best), target)
         if layout.correlated:
             other = layout.reopen(u, 1 / scale)
             escape = (own | converged) & ~past.arrived & (search.steps < max_steps)
-            escape &= objective(other) / size < lowest - slack - 1e-3
-            target, converged = jnp.where(escape, other, target), converged & ~escape
-            active |= escape
+            better = lambda: value_at(other) / size < line.lowest - slack - _WORTH_ESCAPING
+            escape = loops.cond(escape & (other != u).any(), better, lambda: xp.array(False))
+            target, converged = xp.where(escape, other, target), converged & ~escape
+            active = active | escape
+
+        # On arrival, one more iteration measures the end point.
         stuck = own & (target == u).all()
-        converged |= stuck & close & steady
-        last, edge = snap(layout, jnp.where(stuck, u, u + polish), jnp.diag(curvature) / size)
+        converged = converged | (stuck & close & steady)
         arriving = converged & ~past.arrived
-        status = outcome(finite, past.arrived, stuck & ~converged, exhausted)
-        target = jnp.where(arriving, last, target)
-        memory = Memory(value, curvature, target - u, decrement, arriving, state)
-        edge = jnp.where(arriving, edge, search.edge)
-        return Search(target, edge, jnp.where(active, steps, search.steps), status, memory)
+        last, edge = snap(layout, xp.where(stuck, u, u + polish), xp.diag(curvature))
+        target = xp.where(arriving, last, target)
+        return Search(
+            target,
+            xp.where(arriving, edge, search.edge),
+            xp.where(active, steps, search.steps),
+            outcome(finite, past.arrived, stuck & ~converged, exhausted),
+            Memory(at, target - u, decrement, arriving, state),
+        )
 
-    zero, state = jnp.zeros_like(start), None if stepper is None else stepper.state
-    far = jnp.full((), jnp.inf, start.dtype)
-    return iterate(
-        step, begin(start, Memory(far, jnp.diag(zero), zero, far, jnp.array(False), state))
-    )
+    zero, far = xp.zeros_like(start), xp.full((), xp.inf, start.dtype)
+    state = None if stepper is None else stepper.begin(objective, start)
+    memory = Memory(Expansion(far, zero, xp.diag(zero)), zero, far, xp.array(False), state)
+    return iterate(step, begin(start, memory))
 
 
-def expand_by_autodiff(function: Callable[[Vector], Scalar], at: Vector) -> Expansion:
-    """The value, gradient and Hessian from one pass."""
+class Minimum(NamedTuple):
+    """The end of a search, with implicit derivatives."""
 
-    def gradient(z: Vector) -> tuple[Vector, tuple[Scalar, Vector]]:
-        value, slope = jax.value_and_grad(function)(z)
-        return slope, (value, slope)
+    search: Search
+    chart: Chart
+    value: Scalar
+    hessian: Matrix
 
-    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(at)
-    return value, slope, hessian
+
+def minimise(objective: Objective, start: Vector, settings: Settings) -> Minimum:
+    """Minimise an objective from these free scalars."""
+    solve = lambda u: _newton(objective, u, settings)
+    search = implicitly(objective, solve, objective.layout.encode(start))
+    chart = Chart(objective.layout, search.u, search.edge)
+    if settings.approximate is None:
+        # The search has the expansion there, but not its derivatives.
+        known, afresh = lambda parts: parts[0], lambda parts: parts[1].expand(parts[2])
+        at = with_derivative(known, afresh)((search.memory.at, objective, chart))
+    else:
+        at = objective.expand(chart)
+    return Minimum(search, chart, at.value, at.hessian)
+
+
+def minimise_function(
+    loss: Callable[[Vector], Scalar], layout: Layout, start: Vector, **settings: Any
+) -> Minimum:
+    """Within a program, minimise a closure of the free scalars."""
+    return minimise(Plain(layout, trace(loss, start)), start, Settings(**settings))
+
+
+def with_curvature(
+    curvature: Callable[[Objective, Chart], Matrix], objective: Objective, chart: Chart
+) -> Expansion:
+    """Within a program, an expansion that has this stand-in for the Hessian of the loss."""
+    value, slope = jax.value_and_grad(objective.loss)(chart(chart.origin))
+    matrix = curvature(objective, chart)
+    # The chart's own bending is all the curvature there is near a limit.
+    bending = xp.where(chart.on_edge, 0, mv(objective.layout.derivatives(chart.u)[1].T, slope))
+    bending = xp.where(xp.abs(bending) > xp.diag(matrix) / 4, bending, 0)
+    bending = xp.where(xp.diag(matrix) < _CONCAVE * bending, bending, xp.maximum(bending, 0))
+    gradient = mv(chart.jacobian().T, slope)
+    return Expansion(value.astype(slope.dtype), gradient, matrix + xp.diag(bending))

@@ -10,11 +10,13 @@ from jax.scipy.special import ndtri
 from jaxtyping import Float
 
 from estimax._checks.arrays import as_array, as_probability, expect_function, expect_shape
-from estimax._checks.static import Static
+from estimax._jax.programs import compiled
+from estimax._jax.tracing import Traced, trace
 from estimax._linalg.small import or_one, safe_sqrt
 from estimax._types import Data, Matrix, Model, Params, Scalar, Vector
 from estimax.bounds._problem import Problem, call_on
-from estimax.fit._likelihood import Options, maximise, minimise
+from estimax.fit._likelihood import Likelihood, Options, maximise
+from estimax.fit._newton import minimise_function
 from estimax.fit._starts import other_starts
 from estimax.results._result import Result, announce
 from estimax.results._status import Status, first_failure, inherited
@@ -73,32 +75,32 @@ def profile_likelihood(
     >>> print(f"{profile.low:.2f} to {profile.high:.2f}")
     2.04 to 5.96
     """
-    problem = Problem.with_data(model, data, start)
+    problem = Problem.with_data(model, data, start, padded=True)
     expect_function("function", function, "of the parameters")
-    output = as_array(
-        "The result of function", call_on(function, problem.layout, "start"), missing=True
-    )
-    expect_shape("The result of function", output, ())
+    name = "The result of function"
+    result = lambda params: as_array(name, call_on(function, "start", params), missing=True)
+    traced = trace(result, problem.layout.plain)
+    expect_shape(name, traced.output, ())
     wanted = as_array("values", [] if values is None else values).astype(problem.data.dtype)
     others = other_starts(problem.layout, starts)
     level = as_probability("level", level)
-    return announce(_profile(problem, Static(function), wanted.reshape(-1), level, others))
+    return announce(_profile(problem, traced, wanted.reshape(-1), level, others))
 
 
-@jax.jit
+@compiled
 def _profile(
-    problem: Problem, function: Static, values: Vector, level: Scalar, others: Matrix | None
+    problem: Problem, function: Traced, values: Vector, level: Scalar, others: Matrix | None
 ) -> Profile:
     layout, dtype = problem.layout, values.dtype
     g = lambda flat: jnp.asarray(function(layout.unpack(flat)), dtype)
-    loss = lambda flat: -problem.build(flat)._total(problem.data)
+    loss = Likelihood.of(problem).loss
     starts = layout.flat[None] if others is None else jnp.concatenate([layout.flat[None], others])
     fits: Any = jax.vmap(lambda start: maximise(problem, Options.checked(), start))(starts)
     found = fits.ok | (fits.status == Status.UNIDENTIFIABLE)
     best = jnp.argmax(jnp.where(found, fits.log_likelihood, -jnp.inf))
     peak, z = fits.log_likelihood[best], -ndtri((1 - jnp.asarray(level, dtype)) / 2)
 
-    def trace(mode: Vector, root: Matrix, side: Scalar, wanted: Scalar) -> tuple[Array, ...]:
+    def follow(mode: Vector, root: Matrix, side: Scalar, wanted: Scalar) -> tuple[Array, ...]:
         """Hold the function at `wanted`, or if `side` is ±1 move it to that end of the interval.
 
         Each stage minimises an augmented Lagrangian, which lands exactly on the profile and gives
@@ -114,7 +116,7 @@ def _profile(
             flat, target, force = carry
             gap = lambda flat: (g(flat) - target) / scale
             pulled = lambda flat: loss(flat) + force * gap(flat) + _STIFFNESS * gap(flat) ** 2 / 2
-            end = minimise(pulled, layout, flat, terms=problem.data.size)
+            end = minimise_function(pulled, layout, flat, terms=problem.size)
             flat = layout.decode(end.search.u)
             force, drop = force + _STIFFNESS * gap(flat), loss(flat) + peak
             distance = safe_sqrt(2 * drop)
@@ -145,7 +147,7 @@ def _profile(
 
     sides = jnp.concatenate([jnp.array([-1, 1], dtype), jnp.zeros_like(values)])
     targets = jnp.concatenate([jnp.zeros(2, dtype), values])
-    each = jax.vmap(jax.vmap(trace, (None, None, 0, 0)), (0, 0, None, None))
+    each = jax.vmap(jax.vmap(follow, (None, None, 0, 0)), (0, 0, None, None))
     reached, heights, settled = each(fits._flat, lax.stop_gradient(fits._root), sides, targets)
     inside = found & (2 * (peak - fits.log_likelihood) < z * z)
     status = first_failure(

@@ -1,29 +1,22 @@
 """Minimise a sum of squares and attach its errors: the core of curve fits and moment methods."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-
 from estimax._checks.arrays import all_finite
-from estimax._linalg.columns import slopes
+from estimax._jax.namespace import xp
 from estimax._linalg.information import Information, Inverse
-from estimax._linalg.small import abs2, or_one
-from estimax._types import Integer, Scalar, Vector
-from estimax.fit._likelihood import minimise
-from estimax.fit._loop import Search, chart, implicitly, with_edges
+from estimax._linalg.small import or_one
+from estimax._types import Integer, Matrix, Scalar, Vector
+from estimax.fit._loop import Search, implicitly
 from estimax.fit._marquardt import marquardt
-from estimax.params._layout import Layout
+from estimax.fit._newton import Settings, minimise
+from estimax.fit._objective import Chart
+from estimax.fit._squares import Squares
 from estimax.results._status import Status, first_failure, inherited
-
-Residual = Callable[[Vector], Vector]
 
 
 def solve_residuals(
-    residual: Residual,
-    layout: Layout,
+    squares: Squares,
     start: Vector,
     *,
     method: str,
@@ -31,55 +24,37 @@ def solve_residuals(
     rounding: Scalar,
     dof: Scalar | None,
 ) -> Search:
-    """Minimise |residual|². Its entries have unit variance, or one estimated with `dof`."""
-    rounding = lax.stop_gradient(rounding)
-    loss = lambda flat: abs2(residual(flat)).sum() / 2
+    """Minimise from these free scalars. Residuals have unit variance, or one estimated with `dof`."""
 
     def unit(value: Scalar) -> Any:
         if dof is None:
             return 1
-        return jnp.maximum(
-            2 * value / jnp.maximum(dof, 1), rounding**2 + jnp.finfo(value.dtype).tiny
-        )
+        return xp.maximum(2 * value / xp.maximum(dof, 1), rounding**2 + xp.finfo(value.dtype).tiny)
 
     if method == "newton":
-        size = jax.eval_shape(residual, start).size
-        return minimise(loss, layout, start, terms=size, max_steps=max_steps, unit=unit).search
+        return minimise(squares, start, Settings(squares.size, max_steps, unit=unit)).search
     solve = lambda u: marquardt(
-        residual,
-        layout,
-        u,
-        max_steps=max_steps,
-        rounding=rounding,
-        unit=unit,
-        damped=method == "lm",
+        squares, u, max_steps=max_steps, rounding=rounding, unit=unit, damped=method == "lm"
     )
-    return implicitly(lambda u: loss(layout.decode(u)), solve, layout.encode(start))
+    return implicitly(squares, solve, squares.layout.encode(start))
 
 
 def conclude(
-    residual: Residual, layout: Layout, search: Search, variance: Scalar | float
-) -> tuple[Vector, Inverse, Integer]:
-    """The free scalars, their Gauss-Newton covariance before any scale estimate, and the status.
+    jacobian: Matrix, chart: Chart, status: Integer, variance: Scalar | float
+) -> tuple[Inverse, Integer]:
+    """The Gauss-Newton covariance before any scale estimate, and the status, at a search's end.
 
-    `variance` is that of the residuals.
+    `jacobian` is in the chart's coordinates, and `variance` is that of the residuals.
     """
-    scalars, zero = chart(layout, search.u, search.edge), jnp.zeros_like(search.u)
-    jacobian = jnp.stack(slopes(lambda z: residual(scalars(z)), zero)[1], 1)
     finite = all_finite(jacobian.sum())
-    information = Information(jnp.where(finite, jacobian, 0), factored=True)
-    if layout.restricted:
+    information = Information(xp.where(finite, jacobian, 0), factored=True)
+    if chart.layout.restricted:
         # The errors of parameters on a limit are reckoned in units of log-likelihood.
-        level = jnp.sqrt(or_one(jnp.asarray(variance, zero.dtype)))
-        edged = with_edges(information._replace(values=information.values / level), search.edge)
-        inverse = (
-            edged._replace(values=edged.values * level).invert().mapped(jax.jacfwd(scalars)(zero))
-        )
+        level = xp.sqrt(or_one(xp.asarray(variance, jacobian.dtype)))
+        edged = chart.with_edges(information._replace(values=information.values / level))
+        inverse = edged._replace(values=edged.values * level).invert().mapped(chart.jacobian())
     else:
         inverse = information.invert()
-    status = first_failure(
-        inherited(search.status),
-        (~finite, Status.NON_FINITE),
-        (inverse.singular, Status.UNIDENTIFIABLE),
+    return inverse, first_failure(
+        inherited(status), (~finite, Status.NON_FINITE), (inverse.singular, Status.UNIDENTIFIABLE)
     )
-    return scalars(zero), inverse, status

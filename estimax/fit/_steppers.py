@@ -1,105 +1,161 @@
-"""First-order methods, run in rounds between Newton's checks of convergence."""
+"""First-order methods, run in compiled rounds between Newton's checks of convergence."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from estimax._checks.arrays import all_finite
-from estimax._types import Scalar, Vector
-from estimax.fit._newton import Stepper
-from estimax.params._layout import Layout
+from estimax._jax.namespace import xp
+from estimax._jax.programs import compiled_on_host
+from estimax._jax.tracing import Traced, trace
+from estimax._jax.trees import Internal
+from estimax._types import Flag, Integer, Params, Scalar, Vector
+from estimax.fit._objective import Objective
 
-Objective = Callable[[Vector], Scalar]
+# Steps in a round. More are taken with many parameters, so that the Hessian never dominates.
+_OPTIMISER_ROUND, _FIXED_POINT_ROUND = 20, 10
+_FLAT = 1e-2  # a scaled gradient below this is well within Newton's reach
+
+Advanced = tuple[Any, Vector, Integer]
+"""A stepper's state, the point that it reached, and the count of steps so far."""
+
+
+class Stepper(Internal):
+    """A method that travels towards the optimum."""
+
+    fallback: ClassVar[bool] = False  # take Newton's step where this method makes no progress
+
+    def begin(self, objective: Objective, u: Vector) -> Any:
+        """The first state."""
+
+    def advance(
+        self, objective: Objective, state: Any, u: Vector, scale: Vector, steps: Array, most: Array
+    ) -> Advanced:
+        """Take a round of steps, but never past the count `most`. 1/`scale` is a standard error."""
+        raise NotImplementedError
 
 
 def _round_end(u: Vector, steps: Array, most: Array, length: int) -> Array:
-    """Rounds grow with the parameter count, so that the Hessian never dominates their cost."""
-    return jnp.minimum(steps + max(length, 2 * len(u)), most)
+    return jnp.maximum(jnp.minimum(steps + max(length, 2 * len(u)), most), steps)
 
 
-def descend(optimizer: Any, loss: Callable[[Any], Scalar], point: Any, state: Any) -> Any:
-    """One optax update. Returns the new point and state, the old value and the gradient."""
-    value, gradient = jax.value_and_grad(loss)(point)
+def _update(
+    optimizer: Any, loss: Any, point: Params, state: Any, value: Scalar, gradient: Params
+) -> Any:
     updates, following = optimizer.update(
-        gradient, state, point, value=value, grad=gradient, value_fn=loss
+        gradient, state, point, value=value, grad=gradient, value_fn=lambda point: loss(point)
     )
     following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
-    return optax.apply_updates(point, updates), following, value, gradient
+    return optax.apply_updates(point, updates), following
 
 
-def optax_stepper(optimizer: Any, objective: Objective, layout: Layout, start: Vector) -> Stepper:
+def _loosened(objective: Objective, point: Params) -> Scalar:
+    return objective(objective.layout.tighten(point))
+
+
+class Optimiser(Stepper):
     """Any optax optimiser. It sees a pytree like the start, with scales as their logarithms."""
-    optimizer = optax.with_extra_args_support(optimizer)
-    loss = lambda point: objective(layout.tighten(point))
 
-    def advance(state: Any, u: Vector, _: Vector, steps: Array, most: Array) -> Any:
-        def update(_: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            return descend(optimizer, loss, *carry)[:2]
+    init: Traced
+    update: Traced
 
-        end = jnp.maximum(_round_end(u, steps, most, 20), steps)
+    @classmethod
+    def of(cls, optimizer: Any, objective: Objective) -> "Optimiser":
+        """Trace it, for objectives of this shape."""
+        optimizer = optax.with_extra_args_support(optimizer)
+        point = jax.eval_shape(lambda layout: layout.loosen(layout.flat), objective.layout)
+        value = jax.ShapeDtypeStruct((), jax.tree.leaves(point)[0].dtype)
+        init = trace(lambda point: jax.tree.map(jnp.asarray, optimizer.init(point)), point)
+        update = lambda objective, *rest: _update(optimizer, Partial(_loosened, objective), *rest)
+        return cls(init, trace(update, objective, point, init.output, value, point))
+
+    def begin(self, objective: Objective, u: Vector) -> Any:
+        return self.init(objective.layout.loosen(u))
+
+    def descend(self, objective: Objective, point: Params, state: Any) -> tuple[Params, Any]:
+        """One update."""
+        value, gradient = jax.value_and_grad(_loosened, 1)(objective, point)
+        return self.update(objective, point, state, value, gradient)
+
+    @compiled_on_host
+    def advance(
+        self, objective: Objective, state: Any, u: Vector, scale: Vector, steps: Array, most: Array
+    ) -> Advanced:
+        layout, end = objective.layout, _round_end(u, steps, most, _OPTIMISER_ROUND)
+        update = lambda _, carry: self.descend(objective, *carry)
         point, state = lax.fori_loop(steps, end, update, (layout.loosen(u), state))
-        target = layout.tighten(point)
-        return state, jnp.where(end > steps, target, u), end
-
-    state = jax.tree.map(jnp.asarray, optimizer.init(layout.loosen(start)))
-    return Stepper(state, advance, fallback=False)
+        return state, jnp.where(end > steps, layout.tighten(point), u), end
 
 
-def lbfgs_stepper(objective: Objective) -> Stepper:
-    """optax's L-BFGS, restarted each round in coordinates scaled by the curvature."""
-    search = optax.scale_by_backtracking_linesearch(
-        max_backtracking_steps=30, decrease_factor=0.5, increase_factor=4.0
-    )
-    optimizer = optax.lbfgs(linesearch=search)
+class _Descent(NamedTuple):
+    """The state of a round of L-BFGS."""
 
-    def advance(_: None, u: Vector, scale: Vector, steps: Array, most: Array) -> Any:
+    best: Vector
+    lowest: Scalar
+    z: Vector
+    state: Any
+    steps: Integer
+    going: Flag
+
+
+class LBFGS(Stepper):
+    """optax's L-BFGS (Liu and Nocedal, 1989), restarted each round in scaled coordinates."""
+
+    fallback: ClassVar[bool] = True
+
+    @compiled_on_host
+    def advance(
+        self, objective: Objective, state: Any, u: Vector, scale: Vector, steps: Array, most: Array
+    ) -> Advanced:
+        search = optax.scale_by_backtracking_linesearch(
+            max_backtracking_steps=30, decrease_factor=0.5, increase_factor=4.0
+        )
+        optimizer = optax.lbfgs(linesearch=search)
+
+        @jax.jit
         def loss(z: Vector) -> Scalar:
             value = objective(u + z / scale)
             return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-        def update(carry: Any) -> Any:
-            best, lowest, z, state, count, _ = carry
-            following, state, value, gradient = descend(optimizer, loss, z, state)
-            better = value < lowest
-            going = better & all_finite(following) & (jnp.linalg.norm(gradient) > 1e-2)
-            return (
-                jnp.where(better, z, best),
-                jnp.minimum(value, lowest),
-                following,
-                state,
-                count + 1,
-                going,
-            )
+        def update(at: _Descent) -> _Descent:
+            value, gradient = jax.value_and_grad(loss)(at.z)
+            z, state = _update(optimizer, loss, at.z, at.state, value, gradient)
+            better = value < at.lowest
+            going = better & all_finite(z) & (jnp.linalg.norm(gradient) > _FLAT)
+            best, lowest = jnp.where(better, at.z, at.best), jnp.minimum(value, at.lowest)
+            return _Descent(best, lowest, z, state, at.steps + 1, going)
 
-        end, zero = _round_end(u, steps, most, 20), jnp.zeros_like(u)
-        start = (
-            zero,
-            jnp.full((), jnp.inf, u.dtype),
-            zero,
-            optimizer.init(zero),
-            steps,
-            jnp.array(True),
-        )
-        last = lax.while_loop(lambda c: c[-1] & (c[-2] < end), update, start)
-        return None, u + last[0] / scale, last[-2]
-
-    return Stepper(None, advance, fallback=True)
+        end, zero = _round_end(u, steps, most, _OPTIMISER_ROUND), jnp.zeros_like(u)
+        highest = jnp.full((), jnp.inf, u.dtype)
+        start = _Descent(zero, highest, zero, optimizer.init(zero), steps, jnp.array(True))
+        last = lax.while_loop(lambda at: at.going & (at.steps < end), update, start)
+        return None, u + last.best / scale, last.steps
 
 
-def fixed_point_stepper(
-    update: Callable[[Vector], Vector], objective: Objective, start: Vector, max_steps: int
-) -> Stepper:
+class FixedPoint(Stepper):
     """An iteration such as EM. Its state is the objective before each step, or NaN if unseen."""
 
-    def advance(history: Array, u: Vector, _: Vector, steps: Array, most: Array) -> Any:
+    update: Callable[[Any, Params], Params]  # a pytree, of the objective and the plain parameters
+    max_steps: int = eqx.field(static=True)
+
+    def begin(self, objective: Objective, u: Vector) -> Array:
+        return xp.full(self.max_steps + 1, xp.nan, u.dtype)
+
+    @compiled_on_host
+    def advance(
+        self, objective: Objective, state: Any, u: Vector, scale: Vector, steps: Array, most: Array
+    ) -> Advanced:
+        layout, end = objective.layout, _round_end(u, steps, most, _FIXED_POINT_ROUND)
+
         def step(count: Array, carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
-            return carry[0].at[count].set(objective(carry[1])), update(carry[1])
+            history, u = carry
+            flat = layout.pack(self.update(objective, layout.unpack(layout.decode(u))))
+            return history.at[count].set(objective.value(u)), layout.encode(flat.astype(u.dtype))
 
-        end = jnp.maximum(_round_end(u, steps, most, 10), steps)
-        return *lax.fori_loop(steps, end, step, (history, u)), end
-
-    return Stepper(jnp.full(max_steps + 1, jnp.nan, start.dtype), advance, fallback=False)
+        return *lax.fori_loop(steps, end, step, (state, u)), end

@@ -1,18 +1,21 @@
 """Superimposed tones, separated by EM (Feder and Weinstein)."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from estimax._checks.arrays import as_array, as_count, as_data, cast, common_dtype, expect_shape
+from estimax._checks.arrays import as_array, as_count, as_data, expect_shape
 from estimax._checks.covariance import as_covariance
-from estimax._checks.static import Static
+from estimax._jax.namespace import xp
+from estimax._jax.programs import compiled_on_host, settled, staged
+from estimax._jax.trees import Internal, common_dtype
 from estimax._linalg.small import or_one
 from estimax._types import Data, Params, Scalar, Vector
 from estimax.bounds._problem import Problem
 from estimax.distributions._gaussian import Gaussian
-from estimax.fit._em import em_options
-from estimax.fit._likelihood import maximise
+from estimax.fit._likelihood import Likelihood, Options, maximise
 from estimax.params._layout import Layout
 from estimax.params._wrappers import Bounded, Fixed, Positive
 from estimax.results._estimate import Estimate
@@ -51,7 +54,7 @@ def fit_tones(
     if noise is not None:
         noise = as_covariance("noise", noise, definite=True)
         expect_shape("noise", noise, ())
-    y, frequencies, noise = cast((y, frequencies, noise), common_dtype(y, frequencies, noise))
+    y, frequencies, noise = settled((y, frequencies, noise), common_dtype(y, frequencies, noise))
     return announce(_fit_tones(y, frequencies, noise, count, as_count("max_steps", max_steps)))
 
 
@@ -64,8 +67,11 @@ def _waves(tones: Params, size: int) -> Array:
     return jax.vmap(wave)(tones["frequency"], tones["amplitude"], tones["phase"])
 
 
-def _best_tone(x: Vector, near: Scalar | None) -> Params:
-    """The least-squares tone: around `near`, or else around the periodogram's peak."""
+def _best_tone(x: Vector, near: Scalar | None, length: Scalar) -> Params:
+    """The least-squares tone: around `near`, or else around the periodogram's peak.
+
+    x may be padded with gaps past `length`.
+    """
     seen, x, size = ~jnp.isnan(x), jnp.nan_to_num(x), len(x)
     if near is None:
         spectrum = jnp.abs(jnp.fft.rfft(x, 8 * size))[1:-1]
@@ -80,7 +86,7 @@ def _best_tone(x: Vector, near: Scalar | None) -> Params:
 
     def narrow(level: Array, centre: Scalar) -> Scalar:
         # The centre is always among the trials, so the fit cannot get worse.
-        trials = centre + jnp.linspace(-0.5, 0.5, 9, dtype=x.dtype) / size / 4 ** level.astype(
+        trials = centre + jnp.linspace(-0.5, 0.5, 9, dtype=x.dtype) / length / 4 ** level.astype(
             x.dtype
         )
         fits = jnp.where((trials > 0) & (trials < 0.5), jax.vmap(project)(trials)[0], -1)
@@ -91,26 +97,45 @@ def _best_tone(x: Vector, near: Scalar | None) -> Params:
     return {"frequency": frequency, "amplitude": jnp.hypot(a, b), "phase": jnp.arctan2(-b, a)}
 
 
-def _em_step(params: Params, y: Vector) -> Params:
+def _em_step(objective: Likelihood, params: Params) -> Params:
+    y, length = objective.problem.data, objective.problem.size
     waves = _waves(params, len(y))
     shares = waves + ((y - waves.sum(0)) / len(waves))[None]
-    tones = jax.vmap(_best_tone)(shares, params["frequency"])
+    tones = jax.vmap(_best_tone, (0, 0, None))(
+        shares, params["frequency"], jnp.asarray(length, y.dtype)
+    )
     return tones | {"noise": jnp.nanmean((y - _waves(tones, len(y)).sum(0)) ** 2)}
 
 
-@jax.jit(static_argnames=("count", "max_steps"))
+@compiled_on_host
+def _peeled(
+    y: Vector, frequencies: Vector | None, length: Scalar, count: int
+) -> tuple[Params, Scalar]:
+    """The strongest tones in turn, or those near the frequencies, and the power that they leave."""
+
+    def peel(rest: Vector, near: Scalar | None) -> tuple[Vector, Params]:
+        tone = _best_tone(rest, near, length)
+        return rest - _waves(jax.tree.map(lambda x: x[None], tone), len(y))[0], tone
+
+    rest, tones = lax.scan(peel, *lax.stop_gradient((y, frequencies)), length=count)
+    return tones, jnp.nanmean(rest**2)
+
+
+class _Model(Internal):
+    size: int = eqx.field(static=True)
+
+    @compiled_on_host
+    def __call__(self, params: Params) -> Gaussian:
+        return Gaussian(_waves(params, self.size).sum(0), params["noise"])
+
+
+@staged
 def _fit_tones(
     y: Vector, frequencies: Vector | None, noise: Scalar | None, count: int, max_steps: int
 ) -> Estimate:
-    size = len(y)
-
-    def peel(rest: Vector, near: Scalar | None) -> tuple[Vector, Params]:
-        tone = _best_tone(rest, near)
-        return rest - _waves(jax.tree.map(lambda x: x[None], tone), size)[0], tone
-
-    rest, tones = lax.scan(peel, *lax.stop_gradient((y, frequencies)), length=count)
-    start = tones | {"noise": Positive(jnp.nanmean(rest**2)) if noise is None else Fixed(noise)}
-    model = lambda p: Gaussian(_waves(p, size).sum(0), p["noise"])
-    return maximise(
-        Problem(Static(model), Layout.of(start, "y"), y), em_options(_em_step, max_steps)
-    )
+    problem = Problem(None, None, y).padded()  # type: ignore[arg-type]
+    tones, left = _peeled(problem.data, frequencies, xp.asarray(len(y), y.dtype), count)
+    left = xp.where(xp.isfinite(left), left, 1)  # a record with no data is for the status to report
+    layout = Layout.of(tones | {"noise": Positive(left) if noise is None else Fixed(noise)}, "y")
+    problem = problem._with(model=_Model(len(problem.data)), layout=layout)
+    return maximise(problem, Options.for_em(Partial(_em_step), max_steps))

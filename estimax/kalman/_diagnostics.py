@@ -9,10 +9,11 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Bool, Float
 
 from estimax._checks.arrays import as_count, as_data, as_probability, expect, expect_shape
+from estimax._jax.programs import compiled
 from estimax._linalg.information import Information
 from estimax._linalg.small import mv, or_one
 from estimax._types import Data, Flag, Integer, Scalar, Vector
-from estimax.kalman._linearise import wrap
+from estimax.kalman._kinds.linearise import wrap
 from estimax.kalman._results import Filtered, Smoothed
 from estimax.results._quantiles import chi_square
 from estimax.results._result import Result, announce
@@ -147,7 +148,7 @@ def _consistency(
     )
 
 
-@jax.jit
+@compiled
 def _nis(filtered: Filtered, level: Scalar) -> Consistency:
     white = filtered.normalized_innovation
     seen = ~jnp.isnan(white)
@@ -155,7 +156,7 @@ def _nis(filtered: Filtered, level: Scalar) -> Consistency:
     return _consistency(values, dof, white.shape[1], level, filtered.status)
 
 
-@jax.jit(static_argnames="angles")
+@compiled
 def _nees(estimate: Any, truth: Array, level: Scalar, angles: tuple[int, ...]) -> Consistency:
     def one(mean: Vector, cov: Array, truth: Vector) -> tuple[Scalar, Scalar]:
         known = jnp.isfinite(truth) & jnp.isfinite(jnp.diag(cov))
@@ -169,7 +170,7 @@ def _nees(estimate: Any, truth: Array, level: Scalar, angles: tuple[int, ...]) -
     return _consistency(values, dof, truth.shape[1], level, estimate.status)
 
 
-@jax.jit(static_argnames="lags")
+@compiled
 def _whiteness(filtered: Filtered, lags: int, level: Scalar) -> Whiteness:
     white = filtered.normalized_innovation
     seen, dtype = ~jnp.isnan(white), white.dtype

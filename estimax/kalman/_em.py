@@ -1,20 +1,19 @@
 """EM for a filter's noise covariances."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from estimax._checks.arrays import expect
 from estimax._linalg.small import sandwich, symmetric
 from estimax._types import Data, Params
-from estimax.fit._em import em_options
-from estimax.kalman._base import accept
+from estimax.fit._likelihood import Likelihood, Options
+from estimax.kalman._kinds.base import accept
 from estimax.kalman._learn import learn
+from estimax.kalman._learning.structures import Structure, check_kinds
 from estimax.kalman._model import StateSpace
-from estimax.kalman._structures import NoiseModel, Structure
 from estimax.results._estimate import Estimate
-from estimax.results._result import announce
 
 
 def em(
@@ -30,31 +29,27 @@ def em(
     [[4.]]
     """
     expect("model", model, StateSpace, "a linear StateSpace")
-    y, noise = accept(model, y), NoiseModel.of(model, Q, R)
-    return announce(learn(noise, y.reshape(len(y), -1), em_options(_Step(noise), max_steps)))
+    traced, y = accept(model, y)
+    return learn(
+        model, traced, y, check_kinds(model, Q, R), Options.for_em(Partial(_step), max_steps)
+    )
 
 
-class _Step(eqx.Module):
-    """One EM step. By Fisher's identity the mean of the disturbances' smoothed second moments is
-    C + 2 C (∂ log L / ∂C) C / count, so the score does the work of the E step."""
+def _step(objective: Likelihood, params: Params) -> Params:
+    """One EM step (Shumway and Stoffer, 1982). By Fisher's identity the mean of the disturbances'
+    smoothed second moments is C + 2 C (∂ log L / ∂C) C / count, so the score is the E step."""
+    problem = objective.problem
+    noise, model = problem.model, problem.model.model
+    slopes = jax.grad(lambda params: noise(params)._total(problem.data, problem.length))(params)
+    steps = jnp.asarray(problem.size // model.channels, problem.data.dtype)
+    # A stationary first state is made of process noise too.
+    counts = {"Q": jnp.maximum(steps - 1, 1) + model.states * model._stationary, "R": steps}
 
-    noise: NoiseModel
+    def update(part: Structure) -> Array:
+        value, slope = params[part.name], 2 * slopes[part.name] / counts[part.name]
+        if part.kind == "full":
+            return symmetric(value + sandwich(value, symmetric(slope)))
+        sharing = part.size if part.kind == "scale" else part.pool(jnp.ones(part.size, value.dtype))
+        return value * (1 + value * slope / sharing)
 
-    def __call__(self, params: Params, y: Array) -> Params:
-        slopes = jax.grad(lambda params: self.noise(params)._total(y))(params)
-        model = self.noise.model
-        # A stationary first state is made of process noise too.
-        counts = {"Q": max(len(y) - 1, 1) + model.states * model._stationary, "R": len(y)}
-
-        def update(part: Structure) -> Array:
-            value, slope = params[part.name], 2 * slopes[part.name] / counts[part.name]
-            if part.kind == "full":
-                return symmetric(value + sandwich(value, symmetric(slope)))
-            sharing = (
-                part.size if part.kind == "scale" else part.pool(jnp.ones(part.size, value.dtype))
-            )
-            return value * (1 + value * slope / sharing)
-
-        return {
-            part.name: update(part) for part in (self.noise.Q, self.noise.R) if part.name in params
-        }
+    return {part.name: update(part) for part in (noise.Q, noise.R) if part.name in params}

@@ -1,35 +1,35 @@
 """Filtering, the likelihood, forecasts and gains."""
 
-import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import (
-    all_finite,
-    as_count,
-    as_probability,
-    common_dtype,
-    expect,
-    is_traced,
-    warn,
-)
+from estimax._checks.arrays import all_finite, as_count, as_probability, expect, warn
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.padding import pad
+from estimax._jax.programs import staged
+from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg.conditioning import map_diffuse, with_infinities
 from estimax._linalg.noise import dense
 from estimax._linalg.small import matmul, mv, sandwich, symmetric
 from estimax._types import Data, Flag, Integer, Scalar
-from estimax.kalman._base import Sequential, accept, check_model
-from estimax.kalman._forward import check_method, forward, on_trial
-from estimax.kalman._gating import find_outliers
+from estimax.kalman._kinds.arguments import as_observations
+from estimax.kalman._kinds.base import Sequential, accept, check_model
+from estimax.kalman._kinds.walk import outliers
 from estimax.kalman._model import StateSpace
+from estimax.kalman._recursion.forward import check_method, forward
+from estimax.kalman._recursion.step import Record
+from estimax.kalman._recursion.system import time_first, time_last, whole_observations
 from estimax.kalman._results import Filtered, Forecast, Gains
-from estimax.kalman._step import MEANS, SPREADS
-from estimax.kalman._system import System
 from estimax.results._result import announce, void_unless
 from estimax.results._status import Status, first_failure, inherited
+
+_REPORTED = (
+    *("predicted_mean", "predicted_cov", "predicted_diffuse"),
+    *("mean", "cov", "diffuse", "white", "terms"),
+)
 
 
 def filter(
@@ -49,9 +49,7 @@ def filter(
     [1. 1.]
     """
     gate = None if gate is None else as_probability("gate", gate)
-    y = accept(model, y)
-    run = lambda method: _filter(model, y, gate, method)
-    return announce(on_trial(run, check_method(method), model, y))
+    return announce(_filter(*accept(model, y), gate, check_method(method)))
 
 
 def log_likelihood(model: Sequential, y: Data, *, method: str = "auto") -> Scalar:
@@ -65,12 +63,12 @@ def log_likelihood(model: Sequential, y: Data, *, method: str = "auto") -> Scala
     >>> print(f"{49 * slope:.3f}")
     -5.000
     """
-    y = accept(model, y)
+    model, y = accept(model, y)
     if not is_traced(y) and np.isnan(np.asarray(y)).all():
         raise ValueError("y is all missing; expected at least one value that is not NaN.")
-    value = on_trial(lambda method: model._total(y, method), check_method(method), model, y)
-    if not is_traced(value) and not np.isfinite(value):
-        cause = Status.SINGULAR if value == -np.inf else Status.NON_FINITE
+    value = _log_likelihood(model, y, check_method(method))
+    if not is_traced(value) and not np.isfinite(total := np.asarray(value)):
+        cause = Status.SINGULAR if total == -np.inf else Status.NON_FINITE
         warn(f"The log-likelihood is {value}. {cause.message}")
     return value
 
@@ -85,9 +83,9 @@ def forecast(model: Sequential, y: Data, steps: int, *, method: str = "auto") ->
     [3. 4.]
     """
     check_model(model)
-    steps, y = as_count("steps", steps), model._at(jnp.array(0))._accept("y", y)
+    steps, y = as_count("steps", steps), as_observations("y", y, model.channels)
     model._steps(len(y) + steps, "y with the forecast")
-    return announce(_forecast(model, y, steps, check_method(method)))
+    return announce(_forecast(model._traced(y), y, steps, check_method(method)))
 
 
 def gains(model: StateSpace, steps: int | None = None, *, like: Data = None) -> Gains:
@@ -104,84 +102,83 @@ def verdict(status: Integer, y: Array, total: Scalar, finite: Flag, unresolved: 
     """The status of a pass over the data, given that of the model."""
     return first_failure(
         inherited(status),
-        (jnp.isnan(y).all(), Status.NO_DATA),
-        (finite & (total == -jnp.inf), Status.SINGULAR),
-        (~finite | jnp.isnan(total), Status.NON_FINITE),
+        (xp.isnan(y).all(), Status.NO_DATA),
+        (finite & (total == -xp.inf), Status.SINGULAR),
+        (~finite | xp.isnan(total), Status.NON_FINITE),
         (unresolved, Status.UNIDENTIFIABLE),
     )
 
 
-def _by_step(system: System, x: Array, channels: int) -> Array:
-    """Per-channel values with the blocks of each step side by side again."""
-    return x.reshape(system.length // system.stride, -1)[:, :channels]
+@staged
+def _log_likelihood(model: Sequential, y: Array, method: str) -> Scalar:
+    return model._total(y, None, method)
 
 
-def _run(model: Sequential, y: Array, method: str) -> tuple[Filtered, Array, Any]:
-    """The filter's result, its predictions of y, and its gains."""
-    system, status = model._system(y)
-    result = forward(system, SPREADS + MEANS, method)
-    records, stride, m = result.records, system.stride, model.channels
-    first: Any = lambda name: None if (x := records[name]) is None else x[::stride]
-    last: Any = lambda name: None if (x := records[name]) is None else x[stride - 1 :: stride]
-
-    def observation(row: Any, mean: Array, cov: Array, diffuse: Array | None) -> tuple[Array, ...]:
-        blocks = jax.vmap(system.step)(row)
-        H = blocks.H.reshape(-1, len(mean))[:m]
-        R = blocks.R[0] if stride == 1 else jnp.diag(jax.vmap(jnp.diag)(blocks.R).ravel()[:m])
-        predicted = mv(H, mean) + (0 if blocks.d is None else blocks.d.ravel()[:m])
-        seen = None if diffuse is None else map_diffuse(H, diffuse)
-        spread = with_infinities(symmetric(sandwich(H, cov)) + R, seen)
-        return predicted, blocks.y.ravel()[:m] - predicted, spread
-
-    rows = jax.tree.map(lambda x: x.reshape(-1, stride, *x.shape[1:]), system.varying)
-    before = first("predicted_mean"), first("predicted_cov"), first("predicted_diffuse")
-    predicted, innovation, innovation_cov = jax.vmap(observation)(rows, *before)
-    gain = records["gain"]
-    white = jnp.where(gain.precision > 0, records["surprise"] / jnp.sqrt(gain.variance), jnp.nan)
-    fields = {
-        "mean": last("mean"),
-        "cov": jax.vmap(with_infinities)(last("cov"), last("diffuse")),
-        "predicted_mean": before[0],
-        "predicted_cov": jax.vmap(with_infinities)(*before[1:]),
-        "innovation": innovation,
-        "innovation_cov": innovation_cov,
-        "normalized_innovation": _by_step(system, white, m),
-        "log_likelihood": result.log_likelihood,
-        "log_likelihoods": _by_step(system, records["terms"], m).sum(1),
-    }
-    finite = all_finite(records["mean"], records["cov"])
-    filtered = Filtered(
-        status=verdict(status, y, result.log_likelihood, finite, result.unresolved),
-        outlier=jnp.zeros(len(y), bool),
-        **void_unless(status == Status.OK, fields),
+def _whole(cov: Array, diffuse: Array | None, H: Array | None = None) -> Array:
+    """Covariances, time last, infinite along the diffuse directions, or what H sees of them."""
+    if diffuse is None:
+        return cov
+    # On the host it is known that only the first few steps have any.
+    count = len(np.trim_zeros(diffuse.any((0, 1)), "b")) if is_host() else cov.shape[-1]
+    diffuse = (
+        diffuse[..., :count] if H is None else map_diffuse(H[..., :count], diffuse[..., :count])
     )
-    return filtered, void_unless(status == Status.OK, predicted), gain
+    return xp.concatenate([with_infinities(cov[..., :count], diffuse), cov[..., count:]], -1)
 
 
-@jax.jit(static_argnames="method")
+def _run(model: Sequential, y: Array, method: str, *more: str) -> tuple[Filtered, Array, Record]:
+    """The filter's result, its predictions of y, and its records, with any `more` of them."""
+    system, status = model._system(y)
+    totals, records = forward(system, (*_REPORTED, *more), method)
+    stride, m = system.stride, model.channels
+    first, last = (
+        time_last(jax.tree.map(lambda x, at=at: x[at::stride], records)) for at in (0, stride - 1)
+    )
+    now = whole_observations(system, m)
+    predicted = mv(now.H, first.predicted_mean) + (0 if now.d is None else now.d)
+    spread = symmetric(sandwich(now.H, first.predicted_cov)) + now.R
+    by_step = lambda x: x.reshape(len(y), -1)[:, :m]
+    series = {
+        "mean": last.mean,
+        "cov": _whole(last.cov, last.diffuse),
+        "predicted_mean": first.predicted_mean,
+        "predicted_cov": _whole(first.predicted_cov, first.predicted_diffuse),
+        "innovation": now.y - predicted,
+        "innovation_cov": _whole(spread, first.predicted_diffuse, now.H),
+    }
+    fields = time_first(series) | {
+        "normalized_innovation": by_step(records.white),
+        "log_likelihood": totals.log_likelihood,
+        "log_likelihoods": by_step(records.terms).sum(1),
+    }
+    finite = all_finite(records.mean, records.cov)
+    fields, predicted = void_unless(status == 0, (fields, time_first(predicted)))
+    status = verdict(status, y, totals.log_likelihood, finite, totals.unresolved)
+    return Filtered(status=status, outlier=xp.zeros(len(y), bool), **fields), predicted, records
+
+
+@staged
 def _filter(model: Sequential, y: Array, gate: Any, method: str) -> Filtered:
     if gate is None:
         return _run(model, y, method)[0]
     y = y.reshape(len(y), -1)
-    outlier = find_outliers(model, y, gate)
-    filtered = _run(model, jnp.where(outlier[:, None], jnp.nan, y), method)[0]
-    return dataclasses.replace(filtered, outlier=outlier)
+    outlier = outliers(*cast((model, y), common_dtype(model, y)), gate)
+    return _run(model, xp.where(outlier[:, None], xp.nan, y), method)[0]._with(outlier=outlier)
 
 
-@jax.jit(static_argnames=("steps", "method"))
+@staged
 def _forecast(model: Sequential, y: Array, steps: int, method: str) -> Forecast:
-    padded = jnp.concatenate([y, jnp.full((steps, *y.shape[1:]), jnp.nan, y.dtype)])
-    result, predicted, _ = _run(model, padded, method)
+    result, predicted, _ = _run(model, pad(y, len(y) + steps, np.nan), method)
     fields = (result.predicted_mean, result.predicted_cov, predicted, result.innovation_cov)
     return Forecast(result.status, *(x[-steps:] for x in fields))
 
 
-@jax.jit
+@staged
 def _gains(model: StateSpace, like: Array) -> Gains:
     # With no drive and no data the means stay at zero, so nothing can contradict the model.
-    quiet = model.replace(m0=None, B=None, u=None, d=None, R=dense(model.R, model.channels))
-    result, _, gain = _run(
-        quiet, jnp.where(jnp.isnan(like), jnp.nan, 0).astype(common_dtype(model)), "auto"
-    )
-    total = matmul(gain.state.swapaxes(1, 2), gain.unmix)
+    R = dense(model.R, model.channels)
+    quiet = model._with(m0=xp.zeros_like(model.m0), B=None, u=None, d=None, R=R)
+    gaps = xp.where(xp.isnan(like), xp.nan, 0).astype(common_dtype(model))
+    result, _, records = _run(quiet, gaps, "auto", "gain")
+    total = matmul(records.gain.state.swapaxes(1, 2), records.gain.unmix)
     return Gains(result.status, total, result.cov, result.predicted_cov, result.innovation_cov)

@@ -3,15 +3,17 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import cast, common_dtype
-from estimax._checks.static import Static
+from estimax._jax.padding import capacity, pad
+from estimax._jax.programs import is_bare, staged
+from estimax._jax.trees import cast, common_dtype
 from estimax._types import Data
 from estimax.bounds._problem import Problem
 from estimax.fit._likelihood import Options, maximise
-from estimax.kalman._base import Sequential, accept
-from estimax.kalman._structures import NoiseModel
+from estimax.kalman._kinds.base import Sequential, accept
+from estimax.kalman._learning.structures import NoiseModel, check_kinds, with_functions
 from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
 from estimax.results._result import announce
@@ -49,13 +51,42 @@ def learn_noise(
     >>> bool(abs(fit.value["R"][0, 0] - 9) < 3 * fit.std["R"][0, 0])
     True
     """
-    y = accept(model, y)
+    traced, y = accept(model, y)
     options = Options.checked(method, optimizer, information, max_steps)
-    return announce(learn(NoiseModel.of(model, Q, R), y.reshape(len(y), -1), options))
+    return learn(model, traced, y, check_kinds(model, Q, R), options, optimizer)
 
 
-@jax.jit
-def learn(noise: NoiseModel, y: Array, options: Options) -> Estimate:
-    noise, y = cast((noise, y), common_dtype(noise, y))
-    problem = Problem(Static(noise), Layout.of(noise.start(), "model"), y)
+def learn(
+    model: Sequential,
+    traced: Sequential,
+    y: Array,
+    kinds: tuple[str, str],
+    options: Options,
+    optimizer: Any = None,
+) -> Estimate:
+    """Learn the noise of a model whose arguments have been checked."""
+    bare = len(y) > 1 and is_bare((traced, y))
+    rows = capacity(len(y), traced.channels) if bare else None
+    if optimizer is not None:
+        shaped = lambda *args: _problem(*args, kinds, rows)[1]
+        options = options.using(optimizer, jax.eval_shape(shaped, traced, y))
+    fit = _learn(traced, y, kinds, rows, options)
+    return announce(fit._with(model=with_functions(fit.model, model)))
+
+
+def _problem(
+    model: Sequential, y: Array, kinds: tuple[str, str], rows: int | None
+) -> tuple[NoiseModel, Problem]:
+    model, y = cast((model, y.reshape(len(y), -1)), common_dtype(model, y))
+    noise, length = NoiseModel.of(model, *kinds), None
+    if rows is not None:
+        model, y, length = model._with(**model._rows(rows)), pad(y, rows, np.nan), np.int32(len(y))
+    return noise, Problem(noise.on(model), Layout.of(noise.start(), "model"), y, length)
+
+
+@staged
+def _learn(
+    model: Sequential, y: Array, kinds: tuple[str, str], rows: int | None, options: Options
+) -> Estimate:
+    noise, problem = _problem(model, y, kinds, rows)
     return noise.report(maximise(problem, options))

@@ -8,24 +8,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from estimax._checks.arrays import all_finite, cast, common_dtype, has_infinity, is_traced
-from estimax._checks.covariance import as_covariance, is_covariance, or_identity
+from estimax._checks.arrays import all_finite, checked
+from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
+from estimax._jax.namespace import xp
+from estimax._jax.padding import pad
+from estimax._jax.programs import compiled_on_host, staged
+from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg import noise
 from estimax._linalg.belief import Belief, believe
 from estimax._linalg.information import Information
 from estimax._linalg.small import mv, sandwich, symmetric
 from estimax._types import Data, Flag, Integer, Key, Matrix, Scalar, Vector
-from estimax.kalman import _arguments as arguments
-from estimax.kalman._arguments import RANKS, TRANSITION
-from estimax.kalman._base import Sequential
-from estimax.kalman._forward import forward
-from estimax.kalman._information import expected_information
-from estimax.kalman._lyapunov import stationary_cov
-from estimax.kalman._score import total_log_likelihood
-from estimax.kalman._sum import summed_arguments
-from estimax.kalman._system import System, assemble
-from estimax.results._status import Status, first_failure
+from estimax.distributions._base import Build, Expansion
+from estimax.kalman._kinds import arguments
+from estimax.kalman._kinds.arguments import RANKS, TRANSITION
+from estimax.kalman._kinds.base import Sequential
+from estimax.kalman._kinds.lyapunov import stationary_cov
+from estimax.kalman._kinds.sum import summed
+from estimax.kalman._likelihood.expansion import expand, lean_value
+from estimax.kalman._likelihood.information import expected_information
+from estimax.kalman._likelihood.score import total_log_likelihood
+from estimax.kalman._recursion.forward import forward
+from estimax.kalman._recursion.step import Observation, Step, Transition
+from estimax.kalman._recursion.system import System, assemble, time_first, time_last
+from estimax.results._status import Status, first_failure, inherited
+
+# Up to this many states and channels, a likelihood's expansion costs less than the host's steps
+# between its loops, and is small enough to compile whole.
+_ONE_PROGRAM_SIZE = 2
 
 
 class StateSpace(Sequential):
@@ -81,25 +93,23 @@ class StateSpace(Sequential):
         diffuse: Any = None,
         tied: Any = None,
     ) -> None:
-        self.F = arguments.as_transition(F)
-        n = self.F.shape[-1]
-        self.m0, self._P0, self.diffuse = arguments.as_start(m0, P0, diffuse, n)
-        self.H = arguments.as_matrix("H", H, None, n)
-        self.G = None if G is None else arguments.as_matrix("G", G, n, None)
-        self.B = None if B is None else arguments.as_matrix("B", B, n, None)
+        F = arguments.as_transition(F)
+        n = F.shape[-1]
+        m0, P0, self.diffuse = arguments.as_start(m0, P0, diffuse, n)
+        H = arguments.as_matrix("H", H, None, n)
+        G = None if G is None else arguments.as_matrix("G", G, n, None)
+        B = None if B is None else arguments.as_matrix("B", B, n, None)
         if B is not None and u is None:
             raise ValueError("B was given without u; expected the controls too.")
-        self.u = (
-            None
-            if u is None
-            else arguments.as_signal("u", u, n if self.B is None else self.B.shape[-1])
-        )
-        self.d = None if d is None else arguments.as_signal("d", d, self.channels)
-        self.Q = as_covariance("Q", Q, self._noise_size(), per_step=True)
-        self.R = as_covariance("R", R, self.channels, per_step=True)
-        self.tied = None if tied is None else arguments.as_labels(tied, self._noise_size())
-        if self._stationary and not is_traced(self.F):
-            self._refuse_unstable()
+        m, q = H.shape[-2], n if G is None else G.shape[-1]
+        u = None if u is None else arguments.as_signal("u", u, n if B is None else B.shape[-1])
+        d = None if d is None else arguments.as_signal("d", d, m)
+        Q = checked_covariance("Q", Q, q, per_step=True)
+        R = checked_covariance("R", R, m, per_step=True)
+        self.tied = None if tied is None else arguments.as_labels(tied, q)
+        fields = {"F": F, "H": H, "Q": Q, "R": R, "G": G, "B": B, "u": u, "d": d}
+        vars(self).update(arguments.store(fields | {"m0": m0, "_P0": P0}))
+        self._refuse_unstable()
 
     @property
     def P0(self) -> Array | str:
@@ -115,17 +125,26 @@ class StateSpace(Sequential):
 
     def replace(self, **changes: Any) -> "StateSpace":
         """A copy with some arguments changed, checked like a new model."""
+        old = self._fields()
+        same = lambda k: k in old and getattr(changes[k], "shape", None) == old[k].shape
+        if all(map(same, changes)):  # nothing else need be checked again
+            check = lambda k, x: (
+                checked_covariance(k, x, per_step=True) if k in ("Q", "R") else checked(k, x)
+            )
+            model = self._with(**arguments.store({k: check(k, x) for k, x in changes.items()}))
+            model._refuse_unstable()
+            return model
         # A new P0 speaks for the whole start unless only some states were diffuse.
         flags = {} if "P0" in changes and all(self.diffuse) else {"diffuse": self.diffuse}
         return StateSpace(
-            **self._fields() | {"m0": self.m0, "P0": self.P0, "tied": self.tied} | flags | changes
+            **old | {"m0": self.m0, "P0": self.P0, "tied": self.tied} | flags | changes
         )
 
     def __add__(self, other: "StateSpace") -> "StateSpace":
         """The model of the sum of two independent signals; their states are stacked."""
         if not isinstance(other, StateSpace):
             return NotImplemented
-        return StateSpace(**summed_arguments(self, other))
+        return summed(StateSpace, self, other)
 
     @property
     def _stationary(self) -> bool:
@@ -138,6 +157,8 @@ class StateSpace(Sequential):
         return self.tied or super()._groups()
 
     def _refuse_unstable(self) -> None:
+        if not self._stationary or is_traced(self.F):
+            return
         F, flags = np.asarray(self.F).reshape(-1, self.states, self.states), np.array(self.diffuse)
         if not len(F):
             raise ValueError('P0="stationary" needs at least one transition in F.')
@@ -154,83 +175,104 @@ class StateSpace(Sequential):
             )
 
     def _sound(self) -> Flag:
-        covariances = [x for x in (self.Q, self.R, self._P0) if x is not None]
-        others = (self.F, self.H, self.G, self.B, self.u, self.d, self.m0)
-        return all_finite(others) & jnp.stack([is_covariance(x) for x in covariances]).all()
+        sound = all_finite(self.F, self.H, self.G, self.B, self.u, self.d, self.m0)
+        for cov in jax.tree.leaves((self.Q, self.R, self._P0)):
+            sound = sound & is_covariance(cov)
+        return sound
 
     def _valid(self) -> Flag:
-        return self._sound() & self._start(self._transition(None))[2]
+        return self._sound() & self._start(self._dynamics(None))[2]
 
-    def _transition(self, T: int | None) -> dict[str, Array]:
+    def _dynamics(self, T: int | None) -> Step:
         """F, the covariance that the state gains, and its drift c: for T steps, or the first."""
         given = {k: x for k, x in self._fields().items() if k in TRANSITION}
         for k in self._per_step().keys() & given.keys():
-            given[k] = given[k][0] if T is None else arguments.to_length(given[k], T)
+            # The last transition leads past the data, so any value serves.
+            given[k] = pad(given[k], 1, 0)[0] if T is None else pad(given[k], T, 0)
 
         def each(function: Callable[[Array, Array], Array], a: str, b: str) -> Array:
-            axes = [0 if given[k].ndim > RANKS[k] else None for k in (a, b)]
-            return (jax.vmap(function, axes) if 0 in axes else function)(given[a], given[b])
+            per_step = [given[k].ndim > RANKS[k] for k in (a, b)]
+            if not any(per_step):
+                return function(given[a], given[b])
+            pairs = zip((given[a], given[b]), per_step, strict=True)
+            return time_first(function(*time_last([x if has else x[None] for x, has in pairs])))
 
-        given["Q"] = noise.dense(given["Q"], self._noise_size())
-        fields = {"F": given["F"], "Q": given["Q"]}
+        Q = given["Q"] = noise.dense(given["Q"], self._noise_size())
         if "G" in given:
-            fields["Q"] = each(lambda G, Q: symmetric(sandwich(G, Q)), "G", "Q")
-        if "u" in given:
-            fields["c"] = each(mv, "B", "u") if "B" in given else given["u"]
-        return fields
+            Q = each(lambda G, Q: symmetric(sandwich(G, Q)), "G", "Q")
+        return Step(F=given["F"], Q=Q, c=each(mv, "B", "u") if "B" in given else given.get("u"))
 
-    def _start(self, fields: dict[str, Array]) -> tuple[Matrix, Matrix | None, Flag]:
+    def _start(self, dynamics: Step) -> tuple[Matrix, Matrix | None, Flag]:
         """The first state's finite covariance, its diffuse directions, and whether those exist."""
-        flags, dtype = np.array(self.diffuse), fields["F"].dtype
-        directions = jnp.asarray(np.eye(self.states)[:, flags], dtype) if flags.any() else None
+        flags, dtype = np.array(self.diffuse), dynamics.F.dtype
+        directions = xp.asarray(np.eye(self.states)[:, flags], dtype) if flags.any() else None
         finite = np.outer(~flags, ~flags)
         if not self._stationary:
-            P0 = noise.dense(jnp.zeros((), dtype) if self._P0 is None else self._P0, self.states)
-            return jnp.where(finite, P0, 0), directions, jnp.array(True)
-        F, Q = (x[0] if x.ndim == 3 else x for x in (fields["F"], fields["Q"]))
-        P0, decays = stationary_cov(jnp.where(finite, F, 0), jnp.where(finite, Q, 0))
-        return P0, directions, decays & (jnp.where(np.outer(~flags, flags), F, 0) == 0).all()
+            P0 = xp.zeros(finite.shape, dtype) if self._P0 is None else self._P0
+            return xp.where(finite, noise.dense(P0, self.states), 0), directions, xp.array(True)
+        F, Q = (x[0] if x.ndim == 3 else x for x in (dynamics.F, dynamics.Q))
+        P0, decays = stationary_cov(xp.where(finite, F, 0), xp.where(finite, Q, 0))
+        return P0, directions, decays & (xp.where(np.outer(~flags, flags), F, 0) == 0).all()
 
-    def _system(self, y: Array) -> tuple[System, Integer]:
-        """The form that the recursions take, and what is wrong with it.
+    def _first_cov(self) -> Matrix:
+        """The finite part of the first state's covariance; NaN if there is no stationary one."""
+        P0, _, settles = self._start(self._dynamics(None))
+        return xp.where(settles, P0, xp.nan)
 
-        An invalid model is swapped for a harmless one, to be voided afterwards by its status.
-        """
-        model, y = cast((self, y), common_dtype(self, y))
-        y, sound = y.reshape(len(y), -1), model._sound()
-        model = jax.tree.map(lambda x: jnp.where(sound, x, 0), model)
-        model = model._with_noise(model.Q, or_identity(model.R, sound))
-        fields = model._transition(len(y))
-        P0, directions, settles = model._start(fields)
+    def _first_belief(self) -> Belief:
+        return believe(self.m0, *self._start(self._dynamics(None))[:2])
+
+    def _observation(self, belief: Belief, y: Vector) -> Observation:
+        return Step(H=self.H, R=noise.dense(self.R, self.channels), d=self.d).observation(belief)
+
+    def _transition(self, belief: Belief) -> Transition:
+        return self._dynamics(None).transition(belief)
+
+    def _stand_in(self, sound: Flag) -> Self:
+        model = jax.tree.map(lambda x: xp.where(sound, x, 0), self)
+        return model._with(R=or_identity(model.R, sound))
+
+    def _system(self, y: Array, length: Integer | None = None) -> tuple[System, Integer]:
+        model, y, status = self._harmless(y)
+        dynamics = model._dynamics(len(y))
+        P0, directions, settles = model._start(dynamics)
         R = model.R if model.R.ndim < 2 else noise.dense(model.R, self.channels)
-        fields |= {"y": y, "H": model.H, "R": R} | ({} if model.d is None else {"d": model.d})
-        status = first_failure(
-            (~sound | has_infinity(y), Status.INVALID_INPUT), (~settles, Status.UNSTABLE)
-        )
-        return assemble(fields, model.m0, P0, directions), status
+        fields = dynamics._replace(y=y, H=model.H, R=R, d=model.d)
+        status = first_failure(inherited(status), (~settles, Status.UNSTABLE))
+        return assemble(fields, model.m0, P0, directions, length), status
 
-    def _total(self, x: Array, method: str = "auto") -> Scalar:
-        return _log_likelihood(self, x, method)
+    def _total(self, x: Array, length: Integer | None = None, method: str = "auto") -> Scalar:
+        return _log_likelihood(self, x, length, method)
 
-    def _terms(self, x: Array) -> Array:
-        system, status = self._system(x)
-        terms = forward(system, ("terms",), "auto").records["terms"]
-        return jnp.where(status == Status.OK, terms.reshape(len(x), -1).sum(1), jnp.nan)
+    def _terms(self, x: Array, length: Integer | None = None) -> Array:
+        system, status = self._system(x, length)
+        terms = forward(system, ("terms",), "auto")[1].terms
+        return xp.where(status == 0, terms.reshape(len(x), -1).sum(1), xp.nan)
 
-    def _information(self, build: Callable[[Vector], Self], at: Vector, like: Array) -> Information:
-        gaps = jnp.where(jnp.isnan(like), jnp.nan, 0).astype(at.dtype)
-        matrix = expected_information(lambda z: build(z)._system(gaps)[0], at, "auto")
+    def _value(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Scalar:
+        return lean_value(Partial(_system_at, build, x, length), at)
+
+    def _expansion(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Expansion:
+        small = self.states + self.channels <= _ONE_PROGRAM_SIZE
+        run = compiled_on_host(expand) if small else expand
+        return run(Partial(_system_at, build, x, length), at, len(x))
+
+    def _information(
+        self, build: Build, at: Vector, like: Array, length: Integer | None
+    ) -> Information:
+        gaps = xp.where(xp.isnan(like), xp.nan, 0).astype(at.dtype)
+        matrix = expected_information(Partial(_system_at, build, gaps, length), at)
         return Information(matrix.astype(at.dtype), factored=False)
 
     def _simulate(self, key: Key, steps: int) -> tuple[Array, Array]:
         model = cast(self, dtype := common_dtype(self))
-        fields, keys = model._transition(steps), jax.random.split(key, 3)
+        fields, keys = model._dynamics(steps), jax.random.split(key, 3)
         n = self.states
         P0, _, settles = model._start(fields)
         first = model.m0 + noise.draw(keys[0], P0, (n,), dtype)
-        pushes = noise.draw(keys[1], fields["Q"], (steps, n), dtype)
-        pushes += jnp.broadcast_to(fields.get("c", 0), pushes.shape)
-        F = fields["F"]
+        pushes = noise.draw(keys[1], fields.Q, (steps, n), dtype)
+        pushes += jnp.broadcast_to(0 if fields.c is None else fields.c, pushes.shape)
+        F = fields.F
 
         def step(x: Vector, row: tuple[Array, Vector]) -> tuple[Vector, Vector]:
             return mv(F[row[0]] if F.ndim == 3 else F, x) + row[1], x
@@ -242,25 +284,12 @@ class StateSpace(Sequential):
         valid = model._sound() & settles
         return jnp.where(valid, states, jnp.nan), jnp.where(valid, y, jnp.nan)
 
-    def _first_cov(self) -> Matrix:
-        """The finite part of the first state's covariance; NaN if there is no stationary one."""
-        P0, _, settles = self._start(self._transition(None))
-        return jnp.where(settles, P0, jnp.nan)
 
-    def _first_belief(self) -> Belief:
-        return believe(self.m0, *self._start(self._transition(None))[:2])
-
-    def _linear_observation(self, belief: Belief, t: Array, y: Vector) -> tuple[Array, ...]:
-        now = self._at(t)
-        innovation = y - mv(now.H, belief.mean) - (0 if now.d is None else now.d)
-        return innovation, now.H, noise.dense(now.R, self.channels)
-
-    def _linear_transition(self, belief: Belief, t: Array) -> tuple[Array, ...]:
-        fields = self._at(t)._transition(None)
-        return mv(fields["F"], belief.mean) + fields.get("c", 0), fields["F"], fields["Q"]
+def _system_at(build: Build, y: Array, length: Integer | None, z: Vector) -> tuple[System, Integer]:
+    return build(z)._system(y, length)  # type: ignore[attr-defined]
 
 
-@jax.jit(static_argnames="method")
-def _log_likelihood(model: StateSpace, y: Array, method: str) -> Scalar:
-    system, status = model._system(y)
-    return jnp.where(status == Status.OK, total_log_likelihood(system, method), jnp.nan)
+@staged
+def _log_likelihood(model: StateSpace, y: Array, length: Integer | None, method: str) -> Scalar:
+    system, status = model._system(y, length)
+    return xp.where(status == 0, total_log_likelihood(system.unpadded(), method), xp.nan)

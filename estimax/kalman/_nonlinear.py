@@ -1,35 +1,34 @@
 """State-space models given by two functions."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from estimax._checks.arrays import (
-    all_finite,
-    as_array,
     as_count,
-    cast,
-    common_dtype,
+    checked,
     expect_function,
     one_of,
+    reshaped,
 )
-from estimax._checks.covariance import as_covariance, is_covariance, or_identity
+from estimax._checks.covariance import as_covariance
 from estimax._checks.static import Static
+from estimax._jax.tracing import Traced, trace
+from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg import noise
-from estimax._linalg.belief import Belief, advance, believe, observe
-from estimax._linalg.conditioning import contradicted, log_density
+from estimax._linalg.belief import Belief, observe
 from estimax._linalg.small import mv
-from estimax._types import Data, Flag, Integer, Key, Matrix, Scalar, Vector
-from estimax.kalman import _arguments as arguments
-from estimax.kalman._base import Sequential
-from estimax.kalman._linearise import tangent, unscented, wrap
-from estimax.kalman._system import System, assemble
+from estimax._types import Data, Key, Vector
+from estimax.kalman._kinds import arguments
+from estimax.kalman._kinds.base import Sequential
+from estimax.kalman._kinds.linearise import tangent, unscented, wrap
+from estimax.kalman._recursion.step import Observation, Transition
 from estimax.results._result import void_unless
-from estimax.results._status import Status, first_failure
 
 
 class NonlinearStateSpace(Sequential):
@@ -60,8 +59,8 @@ class NonlinearStateSpace(Sequential):
     P0: Array
     u: Array | None
     s: Array | None
-    _f: Static
-    _h: Static
+    _f: Static | Traced
+    _h: Static | Traced
     _channels: int = eqx.field(static=True)
     _scalar_inputs: tuple[bool, bool] = eqx.field(static=True)
     angles: tuple[int, ...] = eqx.field(static=True)
@@ -89,21 +88,20 @@ class NonlinearStateSpace(Sequential):
     ) -> None:
         expect_function("f", f, "of the state")
         expect_function("h", h, "of the state")
-        self._f, self._h, self.m0 = Static(f), Static(h), jnp.atleast_1d(as_array("m0", m0))
-        if self.m0.ndim != 1 or isinstance(P0, str):
+        m0 = checked("m0", m0)
+        if np.ndim(m0) > 1 or isinstance(P0, str):
             raise ValueError(
                 "m0 must be a vector and P0 a covariance: a nonlinear filter needs a prior."
             )
-        inputs = [arguments.as_inputs(name, value) for name, value in (("u", u), ("s", s))]
-        self._scalar_inputs = (
-            inputs[0] is not None and inputs[0].ndim == 1,
-            inputs[1] is not None and inputs[1].ndim == 1,
-        )
-        self.u, self.s = (None if x is None else x.reshape(len(x), -1) for x in inputs)
-        n, moved = len(self.m0), arguments.output_size("f", f, self.m0, inputs[0])
-        if moved != n:
+        n, u, s = np.size(m0), arguments.as_inputs("u", u), arguments.as_inputs("s", s)
+        self._scalar_inputs = (np.ndim(u) == 1, np.ndim(s) == 1)
+        u, s = (None if x is None else reshaped(x, (len(x), x.size // len(x))) for x in (u, s))
+        vars(self).update(arguments.store({"m0": reshaped(m0, (n,)), "u": u, "s": s}))
+        of_f, of_h = self._arguments(self.m0.dtype)
+        if (moved := arguments.output_size("f", f, *of_f)) != n:
             raise ValueError(f"f returns {moved} values; expected {n}, like m0.")
-        self._channels = arguments.output_size("h", h, self.m0, inputs[1])
+        self._channels = arguments.output_size("h", h, *of_h)
+        self._f, self._h = Static(f, *of_f), Static(h, *of_h)
         self.Q, self.P0 = as_covariance("Q", Q, n, per_step=True), as_covariance("P0", P0, n)
         self.R = as_covariance("R", R, self._channels, per_step=True)
         self.angles = arguments.as_indices("angles", angles, self._channels)
@@ -137,127 +135,84 @@ class NonlinearStateSpace(Sequential):
             "sigma_points",
         ]
         given = {name: getattr(self, name) for name in names} | {
-            "f": self._f.value,
-            "h": self._h.value,
+            "f": self._f.value,  # type: ignore[union-attr]
+            "h": self._h.value,  # type: ignore[union-attr]
         }
         for name, x, scalar in zip("us", (self.u, self.s), self._scalar_inputs, strict=True):
-            given[name] = x[:, 0] if scalar and x is not None else x
+            given[name] = reshaped(x, x.shape[:1]) if scalar and x is not None else x
         return NonlinearStateSpace(**given | changes)
 
-    def _noise_size(self) -> int:
-        return self.states
+    def _arguments(self, dtype: Any) -> list[tuple[Any, ...]]:
+        """The shapes of f's arguments, and of h's."""
+        shaped = lambda *shape: jax.ShapeDtypeStruct(shape, dtype)
+        more = lambda x, scalar: () if x is None else (shaped(*() if scalar else x.shape[-1:]),)
+        pairs = zip((self.u, self.s), self._scalar_inputs, strict=True)
+        return [(shaped(self.states), *more(*pair)) for pair in pairs]
 
-    def _sound(self) -> Flag:
-        covariances = jnp.stack([is_covariance(x) for x in (self.Q, self.R, self.P0)])
-        return all_finite(self.m0, self.u, self.s) & covariances.all()
+    def _traced(self, like: Array | None = None, draws: bool = False) -> Self:
+        dtype, stored_by_user = common_dtype(self, like), is_traced(self)
 
-    def _valid(self) -> Flag:
-        return self._sound()
+        def now(function: Static | Traced, args: tuple[Any, ...]) -> Traced:
+            if isinstance(function, Traced):
+                return function
+            if stored_by_user:
+                function.note_changes()
+            return trace(lambda *x: jnp.asarray(cast(function, dtype)(*x), dtype), *args)
 
-    def _functions(self, t: Array) -> tuple[Callable[[Vector], Vector], ...]:
-        """f and h of step t, as functions of the state alone."""
+        f, h = map(now, (self._f, self._h), self._arguments(dtype))
+        return self._with(_f=f, _h=h)
 
-        def bind(function: Static, row: Array | None, scalar: bool) -> Callable[[Vector], Vector]:
+    def _functions(self) -> tuple[Callable[[Vector], Vector], ...]:
+        """One step's f and h, as functions of the state alone."""
+
+        def bind(function: Any, row: Array | None, scalar: bool) -> Callable[[Vector], Vector]:
             more = () if row is None else (row[0] if scalar else row,)
             return lambda x: jnp.asarray(function(x, *more), x.dtype).reshape(-1)
 
-        now = self._at(t)
-        return tuple(map(bind, (self._f, self._h), (now.u, now.s), self._scalar_inputs))
+        return tuple(map(bind, (self._f, self._h), (self.u, self.s), self._scalar_inputs))
 
-    def _first_belief(self) -> Belief:
-        return believe(self.m0, noise.dense(self.P0, self.states))
-
-    def _predict_y(self, belief: Belief, t: Array, y: Vector) -> tuple[Vector, Matrix, Matrix]:
-        """The prediction of y, on the same turn of the circle as y, with H and R."""
-        h, R = self._functions(t)[1], noise.dense(self._at(t).R, self.channels)
+    def _observation(self, belief: Belief, y: Vector) -> Observation:
+        h, R = self._functions()[1], noise.dense(self.R, self.channels)
         seen, y = jnp.isfinite(y), jnp.where(jnp.isfinite(y), y, 0)
 
         def beside_y(predicted: Vector) -> Vector:
+            """On the same turn of the circle as y."""
             gap = lax.stop_gradient(y - predicted)
             return predicted + jnp.where(seen, gap - wrap(gap, self.angles), 0)
 
         if self.approximation == "unscented":
             predicted, H, extra = unscented(h, belief, self.angles, self.sigma_points)
-            return beside_y(predicted), H, R + extra
+            return Observation(beside_y(predicted), H, R + extra)
 
-        def around(point: Vector) -> tuple[Vector, Matrix]:
+        def around(point: Vector) -> Observation:
             value, H = tangent(h, point)
-            return beside_y(value) + mv(H, belief.mean - point), H
+            return Observation(beside_y(value) + mv(H, belief.mean - point), H, R)
 
         def refine(_: int, point: Vector) -> Vector:
-            predicted, H = around(point)
-            return observe(belief, H, R, y - predicted, seen)[0].mean
+            linear = around(point)
+            return observe(belief, linear.H, R, y - linear.mean, seen)[0].mean
 
-        point = (
-            belief.mean
-            if self.iterations == 1
-            else lax.fori_loop(1, self.iterations, refine, belief.mean)
-        )
-        return *around(point), R
+        if self.iterations == 1:
+            return around(belief.mean)
+        return around(lax.fori_loop(1, self.iterations, refine, belief.mean))
 
-    def _linear_observation(self, belief: Belief, t: Array, y: Vector) -> tuple[Array, ...]:
-        predicted, H, R = self._predict_y(belief, t, y)
-        return y - predicted, H, R
-
-    def _linear_transition(self, belief: Belief, t: Array) -> tuple[Array, ...]:
-        f, Q = self._functions(t)[0], noise.dense(self._at(t).Q, self.states)
+    def _transition(self, belief: Belief) -> Transition:
+        f, Q = self._functions()[0], noise.dense(self.Q, self.states)
         if self.approximation == "extended":
-            return *tangent(f, belief.mean), Q
+            return Transition(*tangent(f, belief.mean), Q)
         mean, F, extra = unscented(f, belief, self.state_angles, self.sigma_points)
-        return mean, F, Q + extra
-
-    def _pass(self, y: Array) -> tuple[Vector, dict[str, Array], Integer]:
-        """Filter. Gives each step's log-likelihood, the linear model that it used, and a status."""
-        model, y = cast((self, y.reshape(len(y), -1)), common_dtype(self, y))
-        sound = model._sound()
-        harmless = lambda cov: or_identity(cov, sound)
-        model = model._with_noise(harmless(model.Q), harmless(model.R))
-
-        def step(belief: Belief, row: tuple[Array, Vector]) -> tuple[Belief, Any]:
-            (t, y), seen = row, jnp.isfinite(row[1])
-            predicted, H, R = model._predict_y(belief, t, y)
-            after, gain, surprise = observe(belief, H, R, y - predicted, seen)
-            mean, F, Q = model._linear_transition(after, t)
-            impossible = contradicted(
-                gain, surprise, jnp.where(seen, jnp.abs(y) + jnp.abs(predicted), 0)
-            )
-            terms = jnp.where(impossible, -jnp.inf, log_density(gain, surprise, seen))
-            offsets = {"d": predicted - mv(H, belief.mean), "c": mean - mv(F, after.mean)}
-            return advance(after, mean, F, Q), (
-                terms.sum(),
-                {"y": y, "H": H, "R": R, "F": F, "Q": Q} | offsets,
-            )
-
-        terms, fields = lax.scan(step, model._first_belief(), (jnp.arange(len(y)), y))[1]
-        return terms, fields, first_failure((~sound | jnp.isinf(y).any(), Status.INVALID_INPUT))
-
-    def _system(self, y: Array) -> tuple[System, Integer]:
-        _, fields, status = self._pass(y)
-        first = cast(self, fields["y"].dtype)._first_belief()
-        return assemble(fields, first.mean, first.cov, None), status
-
-    def _terms(self, x: Array) -> Array:
-        return _log_likelihoods(self, x)
-
-    def _total(self, x: Array, method: str = "auto") -> Scalar:
-        return _log_likelihoods(self, x).sum()
+        return Transition(mean, F, Q + extra)
 
     def _simulate(self, key: Key, steps: int) -> tuple[Array, Array]:
         model, keys = cast(self, dtype := common_dtype(self)), jax.random.split(key, 3)
-        Q = arguments.to_length(model.Q, steps) if model.Q.ndim == 3 else model.Q
+        rows = model._rows(steps)
         first = model.m0 + noise.draw(keys[0], model.P0, (self.states,), dtype)
-        pushes = noise.draw(keys[1], Q, (steps, self.states), dtype)
+        pushes = noise.draw(keys[1], rows.get("Q", model.Q), (steps, self.states), dtype)
 
-        def step(x: Vector, row: tuple[Array, Vector]) -> tuple[Vector, tuple[Vector, Vector]]:
-            f, h = model._functions(row[0])
+        def step(x: Vector, row: tuple[Any, Vector]) -> tuple[Vector, tuple[Vector, Vector]]:
+            f, h = model._with(**row[0])._functions()
             return f(x) + row[1], (x, h(x))
 
-        states, y = lax.scan(step, first, (jnp.arange(steps), pushes))[1]
+        states, y = lax.scan(step, first, (rows, pushes))[1]
         y = wrap(y + noise.draw(keys[2], model.R, y.shape, dtype), self.angles)
         return void_unless(model._sound(), (states, y))
-
-
-@jax.jit
-def _log_likelihoods(model: NonlinearStateSpace, y: Array) -> Vector:
-    terms, _, status = model._pass(y)
-    return void_unless(status == Status.OK, terms)

@@ -1,32 +1,34 @@
 """One set of noise parameters learnt from many sequences."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from estimax import _progress
-from estimax._batching import check_mesh
-from estimax._checks.arrays import as_count, as_key, cast, common_dtype, is_traced
-from estimax._checks.static import Static
-from estimax._types import Data, Key, Vector
+from estimax._checks.arrays import as_count, as_key
+from estimax._jax.batching import check_mesh
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.padding import capacity, pad
+from estimax._jax.programs import compiled, folded, is_bare, staged
+from estimax._jax.progress import asking
+from estimax._jax.progress import steps as progress_steps
+from estimax._jax.trees import cast, common_dtype
+from estimax._types import Data, Key, Scalar, Vector
 from estimax.bounds._problem import Problem
-from estimax.fit._likelihood import Options, maximise
-from estimax.fit._steppers import descend
-from estimax.kalman._base import Sequential
-from estimax.kalman._pool import Pool, gather
-from estimax.kalman._structures import NoiseModel
+from estimax.fit._likelihood import Likelihood, Options, maximise
+from estimax.fit._steppers import Optimiser
+from estimax.kalman._kinds.base import Sequential
+from estimax.kalman._learning.pool import Pool, PooledProblem, gather
+from estimax.kalman._learning.structures import NoiseModel, check_kinds, with_functions
 from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
 from estimax.results._result import announce
-from estimax.results._status import Status
 
-_STEPS_IN_A_ROUND = 4
+_FIRST_RATE = 0.3  # Adam's, in the logarithm of a variance
 
 
 def learn_pooled(
@@ -58,7 +60,7 @@ def learn_pooled(
         chunk_size: The most sequences that a device works on at once.
         mesh: Devices to share the sequences among; see `batch_map`.
         max_steps: The limit on full-batch steps.
-        progress: Show a progress bar. By default, once a run outside `jit` has taken two seconds.
+        progress: Show progress. By default, once a run outside `jit` has taken two seconds.
 
     Returns:
         An `Estimate` as from `learn_noise`. Its `model` is a list if `model` was.
@@ -68,72 +70,109 @@ def learn_pooled(
     [[3.333]]
     """
     first, models, data = gather(model, sequences)
-    first, models, data = cast((first, models, data), common_dtype(first, data))
-    noise = NoiseModel.of(first, Q, R)
-    pool = Pool(noise, models, as_count("chunk_size", chunk_size), check_mesh(mesh))
-    problem = Problem(Static(pool), Layout.of(noise.start(), "model"), data)
-    options, start = Options.checked(optimizer=optimizer, max_steps=max_steps), problem.layout.flat
+    kinds, steps = check_kinds(first, Q, R), data.shape[1]
+    rows = capacity(steps, data.size // steps) if is_bare((first, models, data)) else None
+    plan = _Plan(kinds, rows, as_count("chunk_size", chunk_size), check_mesh(mesh))
+    options, warm_up = Options.checked(optimizer=optimizer, max_steps=max_steps), None
+    shaped = lambda: jax.eval_shape(lambda *x: _problem(*x, plan)[1], first, models, data)
     if batch_size is not None:
-        size = min(as_count("batch_size", batch_size), len(data))
-        start = _warm_up(
-            problem, optimizer, as_key(key), size, as_count("epochs", epochs), progress
-        )
+        size, key = min(as_count("batch_size", batch_size), len(data)), as_key(key)
+        count = as_count("epochs", epochs)
+        if optimizer is None:
+            rates = optax.cosine_decay_schedule(_FIRST_RATE, count * (len(data) // size))
+            optimizer = optax.adam(rates, b2=0.9)
+        index = np.arange(size)
+        batch = jax.eval_shape(lambda problem: _minibatch(problem, index), shaped())
+        warm_up = _WarmUp(Optimiser.of(optimizer, batch), key, size, count, progress)
         options = Options.checked(max_steps=max_steps)
-    if is_traced(problem) or progress is False or options.rule is not None:
-        fit = _maximise(problem, options, start)
-    else:
-        fit = _in_rounds(problem, options, start, progress)
-    report = noise.report(fit)
-    if models is not None:
-        report = dataclasses.replace(report, model=[noise.on(one)(fit.value) for one in model])  # type: ignore[union-attr]
-    return announce(report)
+    elif optimizer is not None:
+        options = options.using(optimizer, shaped())
+    with asking(progress):
+        fit = _learn_pooled(first, models, data, plan, options, warm_up)
+    if models is None:
+        return announce(fit._with(model=with_functions(fit.model, model)))  # type: ignore[arg-type]
+    return announce(fit._with(model=_tuned(first, list(model), kinds, fit._flat)))  # type: ignore[arg-type]
 
 
-_maximise = jax.jit(maximise)
+class _Plan(NamedTuple):
+    kinds: tuple[str, str]
+    rows: int | None  # to pad the sequences to
+    chunk_size: int
+    mesh: Mesh | None
 
 
-def _in_rounds(
-    problem: Problem, options: Options, start: Vector, progress: bool | None
+class _WarmUp(NamedTuple):
+    optimiser: Optimiser
+    key: Key
+    size: int
+    epochs: int
+    progress: bool | None
+
+
+def _problem(
+    first: Sequential, models: Sequential | None, data: Array, plan: _Plan
+) -> tuple[NoiseModel, Problem]:
+    first, models, data = cast((first, models, data), common_dtype(first, data))
+    noise, length = NoiseModel.of(first, *plan.kinds), None
+    if (rows := plan.rows) is not None:
+        longer = lambda x, fill=None: pad(x.swapaxes(0, 1), rows, fill).swapaxes(0, 1)
+        if models is not None:
+            models = models._with(**{k: longer(getattr(models, k)) for k in first._per_step()})
+        first, length = first._with(**first._rows(rows)), np.int32(data.shape[1])
+        data = longer(data, np.nan)
+    pool = Pool(noise.on(first), models, plan.chunk_size, plan.mesh)
+    return noise, PooledProblem(pool, Layout.of(noise.start(), "model"), data, length)
+
+
+@staged
+def _learn_pooled(
+    first: Sequential,
+    models: Sequential | None,
+    data: Array,
+    plan: _Plan,
+    options: Options,
+    warm_up: _WarmUp | None,
 ) -> Estimate:
-    """A few steps at a time, so that the host can show progress."""
-    steps, short = 0, Options.checked(max_steps=min(options.max_steps, _STEPS_IN_A_ROUND))
-    for _ in _progress.steps(-(-options.max_steps // short.max_steps), "Newton rounds", progress):
-        fit = _maximise(problem, short, start)
-        start, steps = fit._flat, steps + int(fit.steps)
-        if fit.status != Status.MAX_STEPS:
-            break
-    return dataclasses.replace(fit, steps=jnp.int32(steps))
+    noise, problem = _problem(first, models, data, plan)
+    start = None if warm_up is None else _warmed(xp.stop_gradient(problem), warm_up)
+    return noise.report(maximise(problem, options, start))
 
 
-def _warm_up(
-    problem: Problem, optimizer: Any, key: Key, size: int, epochs: int, progress: bool | None
-) -> Vector:
+@folded
+def _tuned(
+    first: Sequential, models: list[Sequential], kinds: tuple[str, str], flat: Vector
+) -> Any:
+    noise = NoiseModel.of(cast(first, flat.dtype), *kinds)
+    params = Layout.of(noise.start(), "model").unpack(flat)
+    return [noise.on(model)(params) for model in models]
+
+
+class _PerValue(Likelihood):
+    """The loss for each value of the data, so that a learning rate suits any minibatch."""
+
+    def loss(self, flat: Vector) -> Scalar:
+        return super().loss(flat) / xp.asarray(self.problem.size, flat.dtype)
+
+
+def _minibatch(problem: Problem, index: Any) -> Likelihood:
+    return _PerValue.of(problem._with(model=problem.model.subset(index), data=problem.data[index]))
+
+
+def _warmed(problem: Problem, plan: _WarmUp) -> Vector:
     """The free scalars after some epochs of stochastic gradient steps."""
-    problem, layout = lax.stop_gradient((problem, problem.layout))
-    if optimizer is None:
-        optimizer = optax.adam(
-            optax.cosine_decay_schedule(0.3, epochs * (len(problem.data) // size)), b2=0.9
-        )
+    layout = problem.layout
     point = layout.loosen(layout.encode(layout.flat))
-    carry, rule = (point, jax.tree.map(jnp.asarray, optimizer.init(point))), Static(optimizer)
-    for epoch in _progress.steps(epochs, "Epochs", False if is_traced(problem) else progress):
-        carry = jax.block_until_ready(
-            _epoch(problem, rule, carry, jax.random.fold_in(key, epoch), size)
-        )
+    carry = point, plan.optimiser.init(point)
+    for epoch in progress_steps(plan.epochs, "Epochs", plan.progress if is_host() else False):
+        carry = _epoch(problem, plan.optimiser, carry, plan.key, np.int32(epoch), plan.size)
     flat = layout.decode(layout.tighten(carry[0]))
-    return jnp.where(jnp.isfinite(flat).all(), flat, layout.flat)
+    return xp.where(xp.isfinite(flat).all(), flat, layout.flat)
 
 
-@jax.jit(static_argnames="size")
-def _epoch(problem: Problem, rule: Static, carry: Any, key: Key, size: int) -> Any:
-    layout, optimizer = problem.layout, optax.with_extra_args_support(rule.value)
-
-    def step(carry: Any, index: Array) -> tuple[Any, None]:
-        pool, y = problem.model.value.subset(index), problem.data[index]
-        loss = lambda point: (
-            -pool(layout.unpack(layout.decode(layout.tighten(point))))._total(y) / y.size
-        )
-        return descend(optimizer, loss, *carry)[:2], None
-
-    order = jax.random.permutation(key, len(problem.data))
+@compiled
+def _epoch(
+    problem: Problem, optimiser: Optimiser, carry: Any, key: Key, epoch: Array, size: int
+) -> Any:
+    step = lambda carry, index: (optimiser.descend(_minibatch(problem, index), *carry), None)
+    order = jax.random.permutation(jax.random.fold_in(key, epoch), len(problem.data))
     return lax.scan(step, carry, order[: len(order) // size * size].reshape(-1, size))[0]

@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from estimax._checks.arrays import all_finite, as_count, as_key, cast, common_dtype
+from estimax._checks.arrays import all_finite, as_count, as_key
 from estimax._checks.covariance import as_covariance, is_covariance
+from estimax._jax.programs import compiled
+from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.belief import Belief, advance, observe
 from estimax._linalg.information import Information
 from estimax._linalg.noise import dense, smooth_root, whitener
 from estimax._linalg.small import einsum, safe_sqrt
 from estimax._types import Data, Key, Matrix
-from estimax.kalman._base import Sequential, check_model
 from estimax.kalman._filter import gains
+from estimax.kalman._kinds.base import Sequential, check_model
 from estimax.kalman._model import StateSpace
 from estimax.kalman._nonlinear import NonlinearStateSpace
 from estimax.results._result import Result, announce, std_of, void_unless
@@ -69,7 +71,7 @@ def posterior_crlb(
     as_covariance("R", model.R, per_step=True, definite=True)
     like = model._blank(steps, like)
     return announce(
-        _posterior_crlb(model, like, as_key(key), as_count("trajectories", trajectories))
+        _posterior_crlb(model._traced(), like, as_key(key), as_count("trajectories", trajectories))
     )
 
 
@@ -78,7 +80,7 @@ def _rows_for(jacobians: Array) -> Matrix:
     return smooth_root(einsum("kij,kil->jl", jacobians, jacobians) / len(jacobians)).T
 
 
-@jax.jit(static_argnames="trajectories")
+@compiled
 def _posterior_crlb(
     model: NonlinearStateSpace, like: Array, key: Key, trajectories: int
 ) -> TrackingBound:
@@ -91,7 +93,7 @@ def _posterior_crlb(
     def step(belief: Belief, row: Any) -> tuple[Belief, Matrix]:
         t, states, observed = row
         now = model._at(t)
-        F, H = (jax.vmap(jax.jacfwd(function))(states) for function in model._functions(t))
+        F, H = (jax.vmap(jax.jacfwd(function))(states) for function in now._functions())
         belief = observe(
             belief, _rows_for(jax.vmap(whitener(now.R, observed).apply)(H)), unit, zero, seen
         )[0]
@@ -107,7 +109,7 @@ def _posterior_crlb(
         informed = observe(
             belief, jnp.concatenate(rows), noise, jnp.tile(zero, 2), jnp.tile(seen, 2)
         )[0]
-        return advance(informed, zero, mean, Q), belief.cov
+        return advance(informed, zero, mean, Q), belief.finite_cov
 
     rows = (jnp.arange(len(like)), paths, ~jnp.isnan(like.reshape(len(like), -1)))
     cov = lax.scan(step, model._first_belief(), rows)[1]

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 from jax import Array
 from jaxtyping import Float
 
 from estimax._checks.arrays import as_count, as_key
+from estimax._jax.programs import compiled
 from estimax._types import Key
-from estimax.kalman._base import Sequential, check_model
+from estimax.kalman._kinds.base import Sequential, check_model
 
 
 class Simulation(NamedTuple):
@@ -30,9 +30,11 @@ def simulate(model: Sequential, key: Key, steps: int | None = None) -> Simulatio
     """
     check_model(model)
     key = as_key(key)
-    return _simulate(model, key, model._steps(None if steps is None else as_count("steps", steps)))
+    return _simulate(
+        model._traced(), key, model._steps(None if steps is None else as_count("steps", steps))
+    )
 
 
-@jax.jit(static_argnames="steps")
+@compiled
 def _simulate(model: Sequential, key: Key, steps: int) -> Simulation:
     return Simulation(*model._simulate(key, steps))

@@ -1,19 +1,20 @@
 """The algebraic Riccati equation."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from estimax._checks.arrays import all_finite, cast, common_dtype, expect
+from estimax._checks.arrays import all_finite, expect
+from estimax._jax.programs import compiled
+from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.conditioning import condition_cov
 from estimax._linalg.noise import dense
 from estimax._linalg.small import diagonal, eye, mm, mv, or_one, sandwich, symmetric
 from estimax._types import Flag, Matrix
-from estimax.kalman._lyapunov import stationary_cov
+from estimax.kalman._kinds.lyapunov import stationary_cov
 from estimax.kalman._model import StateSpace
-from estimax.kalman._parallel import join, span
+from estimax.kalman._recursion.parallel import join, span
+from estimax.kalman._recursion.step import Step
 from estimax.kalman._results import Gains
-from estimax.kalman._system import Step
 from estimax.results._result import announce, void_unless
 from estimax.results._status import Status, first_failure
 
@@ -49,16 +50,16 @@ def _first_guess(now: Step) -> tuple[Matrix, Step]:
 
 def _newton(predicted: Matrix, now: Step, designed_for: Step) -> tuple[Matrix, Flag]:
     """Hewer's step: the true covariance of the filter whose gain `predicted` gives."""
-    gain = condition_cov(predicted, None, now.H, designed_for.R, now.observed)[2]
+    gain = condition_cov(predicted, None, now.H, designed_for.R, jnp.isfinite(now.y))[2]
     K = mm(now.F, mm(gain.state.T, gain.unmix))
     return stationary_cov(now.F - mm(K, now.H), now.Q + symmetric(sandwich(K, now.R)))
 
 
-@jax.jit
+@compiled
 def _steady_state(model: StateSpace) -> Gains:
     model = cast(model, common_dtype(model))
-    fields, R = model._transition(None), dense(model.R, model.channels)
-    now = Step(jnp.zeros(len(R), R.dtype), model.H, R, fields["F"], fields["Q"])
+    fields, R = model._dynamics(None), dense(model.R, model.channels)
+    now = Step(jnp.zeros(len(R), R.dtype), model.H, R, fields.F, fields.Q)
     still = lax.stop_gradient(now)
     guess, noisy = _first_guess(still)
     predicted, stable = _newton(guess, still, noisy)
@@ -71,7 +72,7 @@ def _steady_state(model: StateSpace) -> Gains:
     predicted = lax.fori_loop(0, 100, lambda _, P: improve(P, still), predicted)
     # Newton's map is flat at its fixed point, so two more steps give three exact derivatives.
     predicted = lax.fori_loop(0, 2, lambda _, P: improve(P, now), predicted)
-    cov, _, gain = condition_cov(predicted, None, now.H, R, now.observed)
+    cov, _, gain = condition_cov(predicted, None, now.H, R, jnp.isfinite(now.y))
     K = mm(gain.state.T, gain.unmix)
     cov = symmetric(sandwich(eye(len(cov), cov) - mm(K, now.H), predicted) + sandwich(K, R))
     limits = (K, cov, predicted, symmetric(sandwich(now.H, predicted)) + R)

@@ -1,5 +1,6 @@
 """The filter one step at a time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,17 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import all_finite, as_data, cast, common_dtype, expect, is_traced
+from estimax._checks.arrays import all_finite, checked, expect
 from estimax._checks.covariance import is_covariance
+from estimax._jax.derivatives import with_derivative
+from estimax._jax.namespace import on_host, xp
+from estimax._jax.programs import compiled, folded, is_bare, staged
+from estimax._jax.trees import cast, common_dtype, is_traced, to_host
 from estimax._linalg import noise
-from estimax._linalg.belief import Belief, advance, believe, observe
-from estimax._linalg.conditioning import contradicted, log_density
-from estimax._linalg.small import mv
+from estimax._linalg.belief import Belief, believe, rebuild
+from estimax._linalg.conditioning import with_infinities
 from estimax._types import Data, Integer, Matrix, Scalar, Vector
 from estimax.distributions._gaussian import Gaussian
-from estimax.kalman._arguments import TRANSITION
-from estimax.kalman._base import Sequential, check_model
-from estimax.results._result import Result, announce, over_batch, std_of, void_unless
+from estimax.kalman._kinds.arguments import TRANSITION
+from estimax.kalman._kinds.base import Sequential, check_model
+from estimax.kalman._recursion import step
+from estimax.results._result import Result, announce, std_of, void_unless
 from estimax.results._status import Status, first_failure
 from estimax.results._table import Table
 
@@ -44,13 +49,21 @@ class FilterState(Result):
 
     @property
     def cov(self) -> Matrix:
-        return over_batch(lambda belief: belief.total_cov, self._belief, self.status)
+        belief = self._belief
+        return belief.cov if belief.diffuse is None else _total_cov(belief)  # type: ignore[return-value]
 
     def _table(self) -> Table:
         rows = self._rows(
             {"state": range(self.mean.shape[-1])}, mean=self.mean, std=std_of(self.cov)
         )
         return Table(rows, {"step": self.step, "log-likelihood": self.log_likelihood})
+
+
+@folded
+def _total_cov(belief: Belief) -> Matrix:
+    """For one belief or a batch."""
+    lanes = lambda x: None if x is None else xp.moveaxis(x, (-2, -1), (0, 1))
+    return xp.moveaxis(with_infinities(lanes(belief.cov), lanes(belief.diffuse)), (0, 1), (-2, -1))
 
 
 def initial(model: Sequential) -> FilterState:
@@ -62,7 +75,7 @@ def initial(model: Sequential) -> FilterState:
     [2.] [4.]
     """
     check_model(model)
-    return announce(_initial(model))
+    return announce(_initial(model._traced()))
 
 
 def update(model: Sequential, state: FilterState | Gaussian, y: Data) -> FilterState:
@@ -71,15 +84,27 @@ def update(model: Sequential, state: FilterState | Gaussian, y: Data) -> FilterS
     The model may differ from call to call, as when sensors take turns.
     """
     state = _as_state(model, state, moving=False)
-    y = as_data("y", y)
-    if y.ndim > 1 or y.size != model.channels:
-        raise ValueError(f"y has shape {y.shape}; expected one observation, ({model.channels},).")
-    return announce(_update(model, state, y))
+    y = checked("y", y, missing=True)
+    if np.ndim(y) > 1 or np.size(y) != model.channels:
+        raise ValueError(
+            f"y has shape {np.shape(y)}; expected one observation, ({model.channels},)."
+        )
+    return announce(_update(_now(model, state)._traced(state.mean), state, y))
 
 
 def predict(model: Sequential, state: FilterState | Gaussian) -> FilterState:
     """Carry the belief through one transition."""
-    return announce(_predict(model, _as_state(model, state, moving=True)))
+    state = _as_state(model, state, moving=True)
+    return announce(_predict(_now(model, state)._traced(state.mean), state))
+
+
+def _now(model: Sequential, state: FilterState) -> Sequential:
+    """Without its other steps, if possible, so that the program does not depend on their number."""
+    if not model._per_step() or not is_bare((model, state)):
+        return model
+    with on_host():
+        rows = to_host(model._with(**{k: None for k in model._fields().keys() - model._per_step()}))
+        return model._with(**rows._at(np.asarray(state.step))._fields())
 
 
 def _rows(model: Sequential, moving: bool) -> dict[str, int]:
@@ -105,17 +130,17 @@ def _as_state(model: Sequential, state: Any, moving: bool) -> FilterState:
 def _begin(belief: Belief, valid: Array) -> FilterState:
     status = first_failure((~valid, Status.INVALID_INPUT))
     belief = void_unless(valid, belief)
-    return FilterState(status, jnp.zeros((), belief.mean.dtype), jnp.int32(0), belief)
+    return FilterState(status, xp.zeros((), belief.mean.dtype), xp.int32(0), belief)
 
 
-@jax.jit(static_argnames="n")
+@staged
 def _from_gaussian(prior: Gaussian, n: int) -> FilterState:
     prior = cast(prior, common_dtype(prior))
-    belief = believe(jnp.broadcast_to(prior.mean, (n,)), noise.dense(prior.cov, n))
+    belief = believe(xp.broadcast_to(prior.mean, (n,)), noise.dense(prior.cov, n))
     return _begin(belief, all_finite(prior.mean) & is_covariance(prior.cov))
 
 
-@jax.jit
+@staged
 def _initial(model: Sequential) -> FilterState:
     return _begin(cast(model, common_dtype(model))._first_belief(), model._valid())
 
@@ -133,28 +158,38 @@ def _commit(
     return FilterState(status, kept.log_likelihood, kept.step, kept._belief)
 
 
-@jax.jit
+def _in_best_form(take: Callable[..., Any], belief: Belief, *given: Any) -> tuple[Belief, Any]:
+    """Take a step by square root alone, unless it is differentiated. The state keeps both forms."""
+
+    def by_root(parts: tuple[Any, ...]) -> tuple[Belief, Any]:
+        belief, rest = take(parts[0]._replace(cov=None), *parts[1:])
+        return belief._replace(cov=belief.finite_cov), rest
+
+    return with_derivative(by_root, lambda parts: take(*parts))((belief, *given))
+
+
+@compiled
 def _update(model: Sequential, state: FilterState, y: Array) -> FilterState:
     model, state, y = cast((model, state, y.reshape(-1)), common_dtype(model, state, y))
-    observed = jnp.isfinite(y)
-    innovation, H, R = model._linear_observation(state._belief, state.step, y)
-    belief, gain, surprise = observe(state._belief, H, R, innovation, observed)
-    total = state.log_likelihood + log_density(gain, surprise, observed).sum()
-    size = jnp.where(observed, jnp.abs(y) + mv(jnp.abs(H), jnp.abs(state.mean)), 0)
+
+    def take_in(belief: Belief, now: Sequential, y: Vector) -> tuple[Belief, Scalar]:
+        after = step.update(belief, y, now._observation(belief, y), strict=True)
+        return rebuild(*after.belief), after.terms.sum()
+
+    belief, term = _in_best_form(take_in, state._belief, model._at(state.step), y)
     return _commit(
         model,
         state,
-        FilterState(state.status, total, state.step, belief),
+        state._with(log_likelihood=state.log_likelihood + term, _belief=belief),
         False,
         (jnp.isinf(y).any(), Status.INVALID_INPUT),
-        (contradicted(gain, surprise, size).any(), Status.SINGULAR),
+        (term == -jnp.inf, Status.SINGULAR),
     )
 
 
-@jax.jit
+@compiled
 def _predict(model: Sequential, state: FilterState) -> FilterState:
     model, state = cast((model, state), common_dtype(model, state))
-    belief = advance(state._belief, *model._linear_transition(state._belief, state.step))
-    return _commit(
-        model, state, FilterState(state.status, state.log_likelihood, state.step + 1, belief), True
-    )
+    move = lambda belief, now: (step.predict(belief, now._transition(belief)), None)
+    belief = _in_best_form(move, state._belief, model._at(state.step))[0]
+    return _commit(model, state, state._with(step=state.step + 1, _belief=belief), True)

@@ -1,10 +1,11 @@
 """Design matrices."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from estimax._checks.arrays import as_array, as_count, as_data
-from estimax._types import Data, Matrix
+from estimax._jax.namespace import xp
+from estimax._jax.programs import folded
+from estimax._types import Data, Matrix, Vector
 
 
 def _as_samples(name: str, value: Data, allow_complex: bool = False) -> Array:
@@ -21,9 +22,12 @@ def polynomial(t: Data, degree: int) -> Matrix:
     [[1. 2. 4.]
      [1. 3. 9.]]
     """
-    t = _as_samples("t", t, allow_complex=True)
-    powers = range(1, as_count("degree", degree, 0) + 1)
-    return jnp.stack([jnp.ones_like(t), *(t**k for k in powers)], 1)
+    return _powers(_as_samples("t", t, allow_complex=True), as_count("degree", degree, 0))
+
+
+@folded
+def _powers(t: Vector, degree: int) -> Matrix:
+    return xp.stack([xp.ones_like(t), *(t**k for k in range(1, degree + 1))], 1)
 
 
 def fourier(t: Data, frequencies: Data, *, constant: bool = False) -> Matrix:
@@ -35,10 +39,15 @@ def fourier(t: Data, frequencies: Data, *, constant: bool = False) -> Matrix:
     t, frequencies = _as_samples("t", t), as_array("frequencies", frequencies)
     if frequencies.ndim > 1:
         raise ValueError(f"frequencies has shape {frequencies.shape}; expected (K,).")
+    return _waves(t, frequencies, bool(constant))
+
+
+@folded
+def _waves(t: Vector, frequencies: Array, constant: bool) -> Matrix:
     cycles = t[:, None] * frequencies.reshape(1, -1)
-    angle = 2 * jnp.pi * (cycles - jnp.round(cycles))
-    ones = [jnp.ones_like(angle[:, :1])] if constant else []
-    return jnp.concatenate([*ones, jnp.cos(angle), jnp.sin(angle)], 1)
+    angle = 2 * xp.pi * (cycles - xp.round(cycles))
+    ones = [xp.ones_like(angle[:, :1])] if constant else []
+    return xp.concatenate([*ones, xp.cos(angle), xp.sin(angle)], 1)
 
 
 def fir(u: Data, taps: int, *, periodic: bool = False) -> Matrix:
@@ -49,6 +58,10 @@ def fir(u: Data, taps: int, *, periodic: bool = False) -> Matrix:
      [2. 1.]
      [3. 2.]]
     """
-    u = _as_samples("u", u, allow_complex=True)
-    index = jnp.arange(len(u))[:, None] - jnp.arange(as_count("taps", taps))[None]
-    return jnp.where(periodic | (index >= 0), u[index % len(u)], 0)
+    return _delays(_as_samples("u", u, allow_complex=True), as_count("taps", taps), periodic)
+
+
+@folded
+def _delays(u: Vector, taps: int, periodic: bool) -> Matrix:
+    index = xp.arange(len(u))[:, None] - xp.arange(taps)[None]
+    return xp.where(periodic | (index >= 0), xp.asarray(u)[index % len(u)], 0)

@@ -1,12 +1,10 @@
 """Linear least squares: the minimum-variance unbiased estimator of the linear model."""
 
-import dataclasses
+from jax import Array
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-
-from estimax._checks.arrays import all_finite, as_array, expect_shape
+from estimax._checks.arrays import all_finite, as_array, checked, expect_shape, reshaped
+from estimax._jax.namespace import xp
+from estimax._jax.programs import staged
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.information import Information, Inverse, regress
 from estimax._linalg.noise import smooth_root
@@ -60,9 +58,12 @@ def _as_constraints(constraints: tuple[Data, Data] | None, p: int) -> tuple[Matr
     A = as_array("A in constraints", constraints[0], allow_complex=True)
     if A.ndim not in (1, 2) or A.shape[-1] != p or A.size == 0:
         raise ValueError(f"A in constraints has shape {A.shape}; expected (k, {p}) or ({p},).")
-    A, b = A.reshape(-1, p), as_array("b in constraints", constraints[1], allow_complex=True)
+    A, b = (
+        reshaped(A, (A.size // p, p)),
+        checked("b in constraints", constraints[1], allow_complex=True),
+    )
     expect_shape("b in constraints", b, (len(A),), ())
-    return A, jnp.broadcast_to(b, (len(A),))
+    return A, reshaped(b, (len(A),))
 
 
 def _constrained(white: White, A: Matrix, b: Vector) -> tuple[Vector, Inverse, Flag]:
@@ -73,41 +74,41 @@ def _constrained(white: White, A: Matrix, b: Vector) -> tuple[Vector, Inverse, F
     for _ in range(2):
         value += mv(inverse.root, mv(adjoint(orthonormal), white.y - mv(white.H, value)))
         value += mv(right, b - mv(A, value))
-    terms = mv(jnp.abs(A), jnp.abs(value) + mv(jnp.abs(right), jnp.abs(b))) + jnp.abs(b)
-    consistent = (jnp.abs(mv(A, value) - b) <= rounding_level(terms) ** 0.5 * terms).all()
+    terms = mv(xp.abs(A), xp.abs(value) + mv(xp.abs(right), xp.abs(b))) + xp.abs(b)
+    consistent = (xp.abs(mv(A, value) - b) <= rounding_level(terms) ** 0.5 * terms).all()
     return value, inverse, consistent
 
 
 def estimate_scale(inverse: Inverse, rss: Scalar, dof: Scalar) -> Inverse:
     """The covariance with the noise level taken from the residuals; infinite if there are none."""
-    unknown = jnp.where(dof > 0, 0, inverse.root)
+    unknown = xp.where(dof > 0, 0, inverse.root)
     return inverse._replace(
         root=inverse.root * safe_sqrt(rss / or_one(dof)).astype(inverse.root.dtype),
-        null=inverse.null + lax.stop_gradient(unknown),
+        null=inverse.null + xp.stop_gradient(unknown),
     )
 
 
 def _under_noise(problem: Regression, white: White, inverse: Inverse) -> Inverse:
     """The covariance of the weighted estimator, when the noise is not what the weights assume."""
     assert problem.noise is not None and problem.weights is not None
-    spread = mm(jnp.where(white.observed[:, None], problem.H, 0), inverse.root)
+    spread = mm(xp.where(white.observed[:, None], problem.H, 0), inverse.root)
     spread = (
         mm(problem.weights, spread)
         if problem.weights.ndim == 2
         else problem.weigh(problem.weigh(spread))
     )
-    spread = jnp.where(white.observed[:, None], spread, 0)
+    spread = xp.where(white.observed[:, None], spread, 0)
     noise = problem.noise
     noisy = mm(noise, spread) if noise.ndim == 2 else noise.reshape(-1, 1) * spread
     return inverse._replace(root=mm(inverse.root, smooth_root(mm(adjoint(spread), noisy))))
 
 
-@jax.jit
+@staged
 def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None) -> Estimate:
     problem, constraints = problem.promoted(constraints)
     white, known = problem.whiten(), problem.noise is not None
     if constraints is None:
-        (value, inverse), consistent = regress(white.H, white.y), jnp.array(True)
+        (value, inverse), consistent = regress(white.H, white.y), xp.array(True)
     else:
         value, inverse, consistent = _constrained(white, *constraints)
     rss, dof = (
@@ -133,7 +134,7 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
         inverse._replace(root=root),
         status,
         rss=rss,
-        dof=None if known else dof * (2 if jnp.iscomplexobj(value) else 1),
+        dof=None if known else dof * (2 if xp.iscomplexobj(value) else 1),
         log_likelihood=None if both else white.log_likelihood(rss, known),
     )
-    return dataclasses.replace(fit, names=problem.names or fit.names)
+    return fit._with(names=problem.names or fit.names)

@@ -1,11 +1,12 @@
 """Every model order from one factorisation, and every leave-one-out fit."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Inexact, Int
 
 from estimax._checks.arrays import all_finite
+from estimax._jax.namespace import xp
+from estimax._jax.padding import pad
+from estimax._jax.programs import staged
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.information import regress
 from estimax._linalg.small import abs2, adjoint, mm, mv, or_one, safe_sqrt
@@ -92,35 +93,35 @@ def _one_of_noise_and_weights(H: Data, y: Data, noise: Data, weights: Data) -> R
     return Regression.of(H, y, noise, weights)
 
 
-@jax.jit
+@staged
 def _order_recursive(problem: Regression) -> Orders:
     white, known = problem.promoted()[0].whiten(), problem.noise is not None
     full, inverse = regress(white.H, white.y, ordered=True)
     gains = mv(adjoint(mm(white.H, inverse.root)), white.y)
-    explained = jnp.append(abs2(gains)[1:], 0)
-    rss = abs2(white.y - mv(white.H, full)).sum() + lax.cumsum(explained, reverse=True)
-    orders = jnp.arange(1, len(rss) + 1, dtype=rss.dtype)
-    variance = jnp.cumsum(abs2(inverse.root).T, 0)
+    explained = pad(abs2(gains)[1:], len(gains), 0)
+    rss = abs2(white.y - mv(white.H, full)).sum() + xp.cumsum(explained[::-1])[::-1]
+    orders = xp.arange(1, len(rss) + 1, dtype=rss.dtype)
+    variance = xp.cumsum(abs2(inverse.root).T, 0)
     if not known:
         dof = white.samples - orders
-        variance = jnp.where((dof > 0)[:, None], variance * (rss / or_one(dof))[:, None], jnp.inf)
-    unknown = jnp.cumsum(inverse.null.T != 0, 0) > 0
-    std = jnp.tril(jnp.where(unknown, jnp.inf, safe_sqrt(variance)))
-    unknowns = orders * (2 if jnp.iscomplexobj(full) else 1) + int(not known)
+        variance = xp.where((dof > 0)[:, None], variance * (rss / or_one(dof))[:, None], xp.inf)
+    unknown = xp.cumsum(inverse.null.T != 0, 0) > 0
+    std = xp.tril(xp.where(unknown, xp.inf, safe_sqrt(variance)))
+    unknowns = orders * (2 if xp.iscomplexobj(full) else 1) + int(not known)
     deviance = -2 * white.log_likelihood(rss, known)
-    aic, bic = deviance + 2 * unknowns, deviance + unknowns * jnp.log(white.samples)
+    aic, bic = deviance + 2 * unknowns, deviance + unknowns * xp.log(white.samples)
     status = first_failure(
         *white.faults,
         (~all_finite(rss), Status.NON_FINITE),
         (inverse.singular, Status.UNIDENTIFIABLE),
         ((white.samples <= len(rss)) & (not known), Status.NO_DEGREES_OF_FREEDOM),
     )
-    value = jnp.cumsum(inverse.root.T * gains[:, None], 0)
+    value = xp.cumsum(inverse.root.T * gains[:, None], 0)
     fields = void_unless(white.valid, (value, std, rss, aic, bic))
-    return Orders(status, *fields, *(jnp.argmin(score) + 1 for score in (aic, bic)))
+    return Orders(status, *fields, *(xp.argmin(score) + 1 for score in (aic, bic)))
 
 
-@jax.jit
+@staged
 def _leave_one_out(problem: Regression) -> LeaveOneOut:
     problem = problem.promoted()[0]
     white = problem.whiten()
@@ -128,18 +129,18 @@ def _leave_one_out(problem: Regression) -> LeaveOneOut:
     orthonormal = mm(white.H, inverse.root)
     leverage = abs2(orthonormal).sum(1)
     needed = 1 - leverage <= rounding_level(leverage)
-    inflation = 1 / jnp.where(needed, 1, 1 - leverage)
+    inflation = 1 / xp.where(needed, 1, 1 - leverage)
     error = (white.y - mv(white.H, full)) * inflation
     value = full[None] - mm(orthonormal.conj(), inverse.root.T) * error[:, None]
     seen = problem.observed()
-    plain = jnp.where(seen, problem.y, 0) - mv(jnp.where(seen[:, None], problem.H, 0), full)
+    plain = xp.where(seen, problem.y, 0) - mv(xp.where(seen[:, None], problem.H, 0), full)
     status = first_failure(
         *white.faults, (inverse.singular, Status.UNIDENTIFIABLE), (needed.any(), Status.SINGULAR)
     )
     fields = (
-        jnp.where(needed[:, None], jnp.nan, value),
-        jnp.where(needed | ~seen, jnp.nan, plain * inflation),
+        xp.where(needed[:, None], xp.nan, value),
+        xp.where(needed | ~seen, xp.nan, plain * inflation),
         leverage,
-        jnp.where(needed.any(), jnp.inf, abs2(error).sum()),
+        xp.where(needed.any(), xp.inf, abs2(error).sum()),
     )
     return LeaveOneOut(status, *void_unless(white.valid, fields))

@@ -7,9 +7,10 @@ from jax import Array, lax
 
 from estimax._checks.arrays import all_finite, expect
 from estimax._checks.covariance import is_covariance, or_identity
+from estimax._jax.derivatives import pin
+from estimax._jax.namespace import xp
 from estimax._linalg import conditioning
 from estimax._linalg.belief import Belief, believe, observe, rebuild
-from estimax._linalg.derivatives import pin
 from estimax._linalg.information import regress
 from estimax._linalg.noise import dense, smooth_root, whitener
 from estimax._linalg.small import abs2, adjoint, diagonal, eps, gram, mm, mv, or_one, outer
@@ -52,15 +53,13 @@ def check_prior(prior: Gaussian, p: int) -> None:
 
 def first_fit(prior: Gaussian | None, p: int, dtype: jnp.dtype) -> tuple[Fit, Flag]:
     """The fit before any data, and whether the prior is valid."""
-    zero = jnp.zeros(p, dtype)
+    zero = xp.zeros(p, dtype)
     if prior is None:
-        return Fit(believe(zero, jnp.diag(zero), jnp.eye(p, dtype=dtype)), zero.real), jnp.array(
-            True
-        )
+        return Fit(believe(zero, xp.diag(zero), xp.eye(p, dtype=dtype)), zero.real), xp.array(True)
     valid = all_finite(prior.mean) & is_covariance(prior.cov)
     cov = dense(or_identity(prior.cov, valid), p)
-    belief = believe(zero + jnp.where(valid, prior.mean, 0), cov)
-    return Fit(belief, lax.stop_gradient(1 / or_one(diagonal(cov)))), valid
+    belief = believe(zero + xp.where(valid, prior.mean, 0), cov)
+    return Fit(belief, xp.stop_gradient(1 / or_one(diagonal(cov)))), valid
 
 
 def forget(fit: Fit, factor: Scalar) -> Fit:

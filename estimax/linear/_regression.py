@@ -1,13 +1,16 @@
 """The checked, whitened form of y = H θ + s + noise."""
 
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
-from estimax._checks.arrays import as_array, as_data, cast, common_dtype, expect_shape
-from estimax._checks.covariance import as_covariance, is_covariance, or_identity
+from estimax._checks.arrays import as_data, checked, expect_shape, reshaped
+from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
+from estimax._jax.namespace import xp
+from estimax._jax.programs import settled
+from estimax._jax.trees import Internal, cast, common_dtype
 from estimax._linalg.conditioning import gaussian_terms
 from estimax._linalg.noise import smooth_root, whitener
 from estimax._linalg.small import adjoint, matmul, safe_sqrt
@@ -32,15 +35,13 @@ class White(NamedTuple):
     def log_likelihood(self, rss: Array, known: bool) -> Array:
         """At a fit with this sum of squares; maximised over the noise level if not `known`."""
         deviance = (
-            rss
-            if known
-            else self.samples * (1 + jnp.log(jnp.where(rss > 0, rss, 1) / self.samples))
+            rss if known else self.samples * (1 + xp.log(xp.where(rss > 0, rss, 1) / self.samples))
         )
-        total = gaussian_terms(deviance + self.log_det, self.samples, jnp.iscomplexobj(self.y))
-        return total if known else jnp.where(rss > 0, total, jnp.inf)
+        total = gaussian_terms(deviance + self.log_det, self.samples, xp.iscomplexobj(self.y))
+        return total if known else xp.where(rss > 0, total, xp.inf)
 
 
-class Regression(eqx.Module):
+class Regression(Internal):
     """The arguments of a linear fit, as arrays."""
 
     H: Matrix
@@ -62,58 +63,60 @@ class Regression(eqx.Module):
         design, data = as_data("H", H, allow_complex=True), as_data("y", y, allow_complex=True)
         if data.ndim > 1:
             raise ValueError(f"y has shape {data.shape}; expected (N,). For a batch, use jax.vmap.")
-        data = data.reshape(-1)
+        data = reshaped(data, (data.size,))
         if design.ndim > 2 or (design.shape[:1] or (1,)) != data.shape:
             raise ValueError(
                 f"H has shape {design.shape}; expected ({len(data)}, p), a row for each value of y."
             )
         if offset is not None:
-            known = as_array("offset", offset, allow_complex=True, measured=True)
+            known = checked("offset", offset, allow_complex=True, measured=True)
             expect_shape("offset", known, data.shape, ())
-            data = jnp.subtract(*cast((data, known), common_dtype(data, known)))
+            data = operator.sub(*settled((data, known), common_dtype(data, known)))
         size = len(data)
         if noise is not None:
-            noise = as_covariance("noise", noise, size, definite=definite, allow_complex=True)
+            noise = checked_covariance("noise", noise, size, definite=definite, allow_complex=True)
         if weights is not None:
-            weights = as_covariance("weights", weights, size, allow_complex=True)
-        return cls(design.reshape(size, -1), data, noise, weights, column_names(H))
+            weights = checked_covariance("weights", weights, size, allow_complex=True)
+        return cls(
+            reshaped(design, (size, design.size // size)), data, noise, weights, column_names(H)
+        )
 
     def promoted(self, *others: Any) -> tuple[Any, ...]:
         """This and the others in one precision, all complex if any is."""
         return cast((self, *others), common_dtype(self, others))
 
     def observed(self) -> Mask:
-        return jnp.isfinite(self.y) & jnp.isfinite(self.H).all(1)
+        return xp.isfinite(self.y) & xp.isfinite(self.H).all(1)
 
     def weigh(self, x: Array) -> Array:
         """Multiply the observed rows of a matrix by a square root of the weights."""
         observed, weights = self.observed(), self.weights
         assert weights is not None
-        x = jnp.where(observed[:, None], x, 0)
+        x = xp.where(observed[:, None], x, 0)
         if weights.ndim < 2:
-            return x * jnp.broadcast_to(safe_sqrt(weights.real), observed.shape)[:, None]
+            return x * xp.broadcast_to(safe_sqrt(weights.real), observed.shape)[:, None]
         return matmul(
-            adjoint(smooth_root(jnp.where(observed[:, None] & observed[None], weights, 0))), x
+            adjoint(smooth_root(xp.where(observed[:, None] & observed[None], weights, 0))), x
         )
 
     def whiten(self) -> White:
         """Whiten by the weights if there are any, else by the noise."""
-        observed, valid = self.observed(), ~(jnp.isinf(self.y).any() | jnp.isinf(self.H).any())
+        observed, valid = self.observed(), ~(xp.isinf(self.y).any() | xp.isinf(self.H).any())
         if self.noise is not None:
             valid &= is_covariance(self.noise, definite=True)
         if self.weights is None:
             noise = (
-                jnp.ones((), self.y.dtype) if self.noise is None else or_identity(self.noise, valid)
+                xp.ones((), self.y.dtype) if self.noise is None else or_identity(self.noise, valid)
             )
-            apply, log_variances = whitener(noise, observed)
-            H, y, log_det = apply(self.H), apply(self.y), log_variances.sum()
+            white = whitener(noise, observed)
+            H, y, log_det = white.apply(self.H), white.apply(self.y), white.log_variances.sum()
         else:
             valid &= is_covariance(self.weights)
-            safe = eqx.tree_at(lambda r: r.weights, self, or_identity(self.weights, valid))
+            safe = self._with(weights=(weights := or_identity(self.weights, valid)))
             H, y = safe.weigh(self.H), safe.weigh(self.y[:, None])[:, 0]
-            own = safe.weights if safe.weights.ndim < 2 else jnp.diag(safe.weights)
+            own = weights if weights.ndim < 2 else xp.diag(weights)
             observed &= own.real > 0
-            log_det = -whitener(safe.weights, observed).log_variances.sum()
+            log_det = -whitener(weights, observed).log_variances.sum()
         faults = ((~valid, Status.INVALID_INPUT), (~observed.any(), Status.NO_DATA))
         return White(H, y, observed, log_det, faults, valid)
 

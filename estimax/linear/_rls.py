@@ -8,16 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Inexact
 
-from estimax._checks.arrays import (
-    all_finite,
-    as_array,
-    as_count,
-    as_data,
-    cast,
-    common_dtype,
-    is_traced,
-)
-from estimax._checks.covariance import as_covariance, is_covariance, or_identity
+from estimax._checks.arrays import all_finite, as_count, as_data, checked
+from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
+from estimax._jax import loops
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.padding import capacity, pad_rows
+from estimax._jax.programs import staged
+from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._types import Data, Scalar
 from estimax.distributions._gaussian import Gaussian
 from estimax.linear import _recursion as recursion
@@ -79,27 +76,22 @@ def rls(
             "expected (T, p) and (T,), or (T, m, p) and (T, m)."
         )
     options = {"definite": True, "allow_complex": True}
-    noise = as_covariance("noise", noise, y.shape[-1], per_step=y.ndim == 2, **options)
-    if y.ndim == 1 and noise.ndim == 2:
+    noise = checked_covariance("noise", noise, y.shape[-1], per_step=y.ndim == 2, **options)
+    if y.ndim == 1 and np.ndim(noise) == 2:
         raise ValueError("noise is a matrix; a recursive fit expects independent samples.")
-    if noise.ndim == 3 and len(noise) != len(y):
+    if np.ndim(noise) == 3 and len(noise) != len(y):
         raise ValueError(f"noise has {len(noise)} steps; expected {len(y)}, like y.")
-    weights = as_covariance("weights", 1.0 if weights is None else weights, len(y))
-    if weights.ndim == 2:
+    weights = checked_covariance("weights", 1.0 if weights is None else weights, len(y))
+    if np.ndim(weights) == 2:
         raise ValueError(f"weights has shape {weights.shape}; expected ({len(y)},).")
-    if y.ndim == 1:
-        H, y, noise = (
-            H.reshape(len(y), 1, -1),
-            y[:, None],
-            noise.reshape(-1, 1, 1) if noise.ndim else noise,
-        )
     if prior is not None:
-        recursion.check_prior(prior, H.shape[-1])
+        recursion.check_prior(prior, H.size // y.size)
     factor = as_forgetting(forgetting)
     if window is not None:
-        window = min(as_count("window", window), len(y))
+        window = as_count("window", window)
         if factor is not None:
             raise ValueError("window and forgetting were both given; expected at most one.")
+        window = window if window < len(y) else None  # no sample would ever leave it
     return announce(_rls(H, y, prior, noise, weights, factor, window))
 
 
@@ -107,8 +99,8 @@ def as_forgetting(forgetting: Data) -> Scalar | None:
     """The factor as an array, or None for the plain 1 that means no forgetting."""
     if isinstance(forgetting, int | float) and forgetting == 1:
         return None
-    factor = as_array("forgetting", forgetting)
-    if factor.ndim or (not is_traced(factor) and not 0 < np.asarray(factor) <= 1):
+    factor = checked("forgetting", forgetting)
+    if np.ndim(factor) or (not is_traced(factor) and not 0 < np.asarray(factor) <= 1):
         raise ValueError(f"forgetting must be a scalar in (0, 1]; got {forgetting}.")
     return factor
 
@@ -116,9 +108,9 @@ def as_forgetting(forgetting: Data) -> Scalar | None:
 def valid_forgetting(factor: Scalar | None, dtype: Any) -> tuple[Scalar | None, Array]:
     """A factor that is safe to use, and whether it is the one given."""
     if factor is None:
-        return None, jnp.array(True)
+        return None, xp.array(True)
     valid = (factor > 0) & (factor <= 1)
-    return jnp.where(valid, factor, 1).astype(jnp.finfo(dtype).dtype), valid
+    return xp.where(valid, factor, 1).astype(xp.finfo(dtype).dtype), valid
 
 
 def _slide(start: Fit, fit: Fit, samples: Sample, t: Array, window: int) -> Fit:
@@ -140,7 +132,19 @@ def _slide(start: Fit, fit: Fit, samples: Sample, t: Array, window: int) -> Fit:
     return fit._replace(belief=lax.cond(stale, afresh, lambda: belief))
 
 
-@jax.jit(static_argnames="window")
+def _step(given: tuple[Any, ...], fit: Fit, row: tuple[Array, Sample]) -> tuple[Fit, Any]:
+    (start, samples, factor, window), (t, sample) = given, row
+    fit = recursion.add(fit, sample, factor)
+    fit = fit if window is None else _slide(start, fit, samples, t, window)
+    return fit, (fit.belief.mean, recursion.reported_cov(fit, factor))
+
+
+def _whiten(noise: Array | None, row: tuple[Array, ...]) -> Sample:
+    H, y, own_noise, weight = row
+    return recursion.whiten(H, y, own_noise if noise is None else noise, weight)
+
+
+@staged
 def _rls(
     H: Array,
     y: Array,
@@ -152,27 +156,29 @@ def _rls(
 ) -> RecursiveFit:
     dtype = common_dtype(H, y, prior, noise, weights)
     H, y, prior, noise, weights = cast((H, y, prior, noise, weights), dtype)
-    (start, valid), (factor, in_range) = (
-        recursion.first_fit(prior, H.shape[-1], dtype),
-        valid_forgetting(factor, dtype),
+    if y.ndim == 1:
+        H, y = H.reshape(len(y), 1, -1), y[:, None]
+        noise = noise.reshape(-1, 1, 1) if noise.ndim else noise
+    start, valid = recursion.first_fit(prior, H.shape[-1], dtype)
+    factor, in_range = valid_forgetting(factor, dtype)
+    valid = valid & in_range & is_covariance(noise, definite=True) & is_covariance(weights)
+    valid = valid & ~(xp.isinf(H).any() | xp.isinf(y).any())
+    noise, weights = or_identity(noise, valid), xp.broadcast_to(or_identity(weights, valid), len(y))
+    shared, own = (None, noise) if noise.ndim == 3 else (noise, None)
+    samples = loops.map_rows(_whiten, shared, (H, y, own, weights))
+    # A window looks back over all the samples, so for the host's chunks they are padded.
+    past = (
+        None
+        if window is None
+        else pad_rows(samples, capacity(len(y), H[0].size) if is_host() else len(y))
     )
-    valid &= in_range & is_covariance(noise, definite=True) & is_covariance(weights)
-    valid &= ~(jnp.isinf(H).any() | jnp.isinf(y).any())
-    samples = jax.vmap(recursion.whiten, (0, 0, 0 if noise.ndim == 3 else None, 0))(
-        H, y, or_identity(noise, valid), jnp.broadcast_to(or_identity(weights, valid), len(y))
-    )
-
-    def step(fit: Fit, row: tuple[Array, Sample]) -> tuple[Fit, tuple[Array, Array]]:
-        fit = recursion.add(fit, row[1], factor)
-        fit = fit if window is None else _slide(start, fit, samples, row[0], window)
-        return fit, (fit.belief.mean, recursion.reported_cov(fit, factor))
-
-    mean, cov = lax.scan(step, start, (jnp.arange(len(y)), samples))[1]
-    identified = jnp.isfinite(cov).all((1, 2))
+    rows = xp.arange(len(y), dtype=np.int32), samples
+    mean, cov = loops.scan(_step, (start, past, factor, window), start, rows)[1]
+    identified = xp.isfinite(cov).all((1, 2))
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (~samples.observed.any(), Status.NO_DATA),
-        (~all_finite(mean) | jnp.isnan(cov).any(), Status.NON_FINITE),
+        (~all_finite(mean) | xp.isnan(cov).any(), Status.NON_FINITE),
         (~identified[-1], Status.UNIDENTIFIABLE),
     )
     return RecursiveFit(status, *void_unless(valid, (mean, cov, identified)))

@@ -2,17 +2,20 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import all_finite, as_count, as_data, cast, common_dtype, expect
-from estimax._checks.covariance import as_covariance, is_covariance
+from estimax._checks.arrays import all_finite, as_count, checked, expect
+from estimax._checks.covariance import checked_covariance, is_covariance
+from estimax._jax.programs import compiled, staged
+from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.conditioning import rounding_level
 from estimax._types import Data, Matrix, Scalar, Vector
 from estimax.distributions._gaussian import Gaussian
 from estimax.linear import _recursion as recursion
 from estimax.linear._recursion import Fit
 from estimax.linear._rls import as_forgetting, valid_forgetting
-from estimax.results._result import Result, announce, std_of
+from estimax.results._result import Result, announce, std_of, void_unless
 from estimax.results._status import Status, first_failure
 from estimax.results._table import Table
 
@@ -51,12 +54,17 @@ def rls_initial(size: int, *, prior: Gaussian | None = None, dtype: type = float
     size = as_count("size", size)
     if prior is not None:
         recursion.check_prior(prior, size)
-    kind = jnp.result_type(dtype, *jax.tree.leaves(prior))
+    # The zero carries the type; like `float` and `complex`, a Python number leaves the precision open.
+    zero = dtype(0) if dtype in (float, complex) else np.zeros((), dtype)
+    return announce(_initial(size, prior, zero))
+
+
+@staged
+def _initial(size: int, prior: Gaussian | None, zero: Scalar) -> RLSState:
+    kind = common_dtype(zero, prior)
     fit, valid = recursion.first_fit(cast(prior, kind), size, kind)
-    fit = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), fit)
-    return announce(
-        RLSState(first_failure((~valid, Status.INVALID_INPUT)), fit.belief.total_cov, fit)
-    )
+    fit = void_unless(valid, fit)
+    return RLSState(first_failure((~valid, Status.INVALID_INPUT)), fit.belief.total_cov, fit)
 
 
 def rls_update(
@@ -76,22 +84,25 @@ def rls_downdate(state: RLSState, H: Data, y: Data, *, noise: Data = 1.0) -> RLS
 
 def _sample(state: RLSState, H: Data, y: Data, noise: Data) -> tuple[Matrix, Vector, Array]:
     expect("state", state, RLSState, "the result of rls_initial")
-    H, y = as_data("H", H, allow_complex=True), as_data("y", y, allow_complex=True)
-    p = state.mean.shape[-1]
-    if y.ndim > 1 or (H.shape != (*y.shape, p) and not H.size == y.size == p == 1):
+    H, y = (checked(k, x, missing=True, allow_complex=True) for k, x in (("H", H), ("y", y)))
+    p, m = state.mean.shape[-1], np.size(y)
+    if (
+        np.ndim(y) > 1
+        or not m
+        or (np.shape(H) != (*np.shape(y), p) and not np.size(H) == m == p == 1)
+    ):
         raise ValueError(
-            f"H has shape {H.shape} and y {y.shape}; "
+            f"H has shape {np.shape(H)} and y {np.shape(y)}; "
             f"expected ({p},) and a scalar, or (m, {p}) and (m,)."
         )
-    noise = as_covariance("noise", noise, y.size, definite=True, allow_complex=True)
-    return H.reshape(-1, p), y.reshape(-1), noise
+    return H, y, checked_covariance("noise", noise, m, definite=True, allow_complex=True)
 
 
-@jax.jit(static_argnames="backward")
+@compiled
 def _step(
     state: RLSState, H: Matrix, y: Vector, noise: Array, factor: Scalar | None, backward: bool
 ) -> RLSState:
-    dtype = common_dtype(state, H, y, noise)
+    dtype, H, y = common_dtype(state, H, y, noise), H.reshape(y.size, -1), y.reshape(-1)
     belief, cov, H, y, noise = cast((state._fit.belief, state.cov, H, y, noise), dtype)
     old = Fit(belief, state._fit.energy.astype(H.real.dtype))
     factor, valid = valid_forgetting(factor, dtype)

@@ -3,21 +3,24 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from estimax._checks.arrays import as_array, cast, common_dtype, first_position, is_traced
-from estimax._checks.covariance import as_covariance
+from estimax._checks.arrays import as_array, checked, first_position
+from estimax._checks.covariance import checked_covariance
+from estimax._jax import loops
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.programs import folded
+from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg.noise import dense
 from estimax._linalg.small import mm, sandwich, symmetric
 from estimax._types import Data, Matrix, Scalar
-from estimax.kalman._arguments import as_matrix, as_transition
+from estimax.kalman._kinds.arguments import as_matrix, as_transition
 from estimax.kalman._model import StateSpace
 from estimax.models._time import intervals
 
-_DOUBLINGS = 64
-_TERMS = 14
+_DOUBLINGS = 64  # the most; a step that needs more is NaN
+_TERMS = 14  # of a series in a matrix of norm below 1/4, which reach float64's rounding
 
 
 class Discretized(NamedTuple):
@@ -54,8 +57,8 @@ def discretize(A: Data, Qc: Data, dt: Data, *, G: Data = None, B: Data = None) -
         raise ValueError("A, G and B must be constant matrices, and dt a scalar or a vector.")
     if not is_traced(steps) and (bad := np.asarray(steps) < 0).any():
         raise ValueError(f"dt is negative{first_position(bad)}; expected steps forward in time.")
-    Qc = as_covariance("Qc", Qc, len(A) if G is None else G.shape[1])
-    return _discretize(*cast((A, Qc, steps, G, B), common_dtype(A, Qc, steps, G, B)))
+    Qc = checked_covariance("Qc", Qc, len(A) if G is None else G.shape[1])
+    return _discretize(A, Qc, steps, G, B)
 
 
 def continuous(
@@ -72,56 +75,67 @@ def continuous(
     F, Q, B = discretize(A, Qc, intervals(t), G=G, B=B)
     if isinstance(rest.get("P0"), str) and rest["P0"] == "stationary":
         # The first step may be zero. Any step that is not gives the same stationary state.
-        step = 1 / jnp.abs(as_array("A", A)).max()
+        step = _time_scale(checked("A", A))
         sampled = discretize(A, Qc, step, G=G)
         steady = StateSpace(
             sampled.F,
-            jnp.ones(len(sampled.F)),
+            np.ones(len(sampled.F)),
             sampled.Q,
             1,
             P0="stationary",
             diffuse=rest.get("diffuse"),
         )
-        rest["P0"] = steady._first_cov()
+        rest["P0"] = folded(StateSpace._first_cov)(steady)
     return StateSpace(F, H, Q, R, B=B, **rest)
 
 
-@jax.jit
+@folded
+def _time_scale(A: Array) -> Scalar:
+    return 1 / xp.abs(A).max()
+
+
+class _Doubling(NamedTuple):
+    """F - I, ∫ exp(A s) ds and Q, over a step."""
+
+    E: Matrix
+    integral: Matrix
+    Q: Matrix
+
+
+@folded
 def _discretize(A: Matrix, Qc: Array, dt: Array, G: Matrix | None, B: Matrix | None) -> Discretized:
-    identity = jnp.eye(len(A), dtype=A.dtype)
+    """A Taylor series over a tiny step, then repeated doubling. The steps are lanes.
+
+    Van Loan's block exponential would overflow on exp(-A dt). Carrying F - I keeps the slow modes
+    that F itself would round away.
+    """
+    A, Qc, dt, G, B = cast((A, Qc, dt, G, B), common_dtype(A, Qc, dt, G, B))
     density = dense(Qc, len(A)) if G is None else sandwich(G, dense(Qc, G.shape[1]))
+    steps, shape = dt.reshape(1, 1, -1), (*A.shape, dt.size)
+    size = xp.stop_gradient(4 * steps * (xp.abs(A).sum(0).max() + xp.abs(A).sum(1).max()))
+    halvings = xp.ceil(xp.log2(xp.maximum(size, 1)))
+    h = xp.where((steps >= 0) & (halvings <= _DOUBLINGS), steps, xp.nan) * 2**-halvings
+    A, identity, density = (x[..., None] for x in (A, xp.eye(len(A), dtype=A.dtype), density))
 
-    def one(dt: Scalar) -> Discretized:
-        """A Taylor series over a tiny step, then repeated doubling.
+    def horner(index: Any, sums: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        part = h / xp.asarray(_TERMS - index, h.dtype)
+        return identity + mm(A, sums[0]) * part, density + 2 * symmetric(mm(A, sums[1])) * part
 
-        Van Loan's block exponential would overflow on exp(-A dt). Carrying F - I keeps the slow
-        modes that F itself would round away.
-        """
-        size = lax.stop_gradient(4 * dt * (jnp.abs(A).sum(0).max() + jnp.abs(A).sum(1).max()))
-        halvings = jnp.ceil(jnp.log2(jnp.maximum(size, 1)))
-        h = jnp.where((dt >= 0) & (halvings <= _DOUBLINGS), dt, jnp.nan) * 2**-halvings
+    def double(index: Any, over: _Doubling) -> _Doubling:
+        E, integral, Q = over
+        twice = (
+            2 * E + mm(E, E),
+            2 * integral + mm(E, integral),
+            Q + symmetric(sandwich(identity + E, Q)),
+        )
+        due = xp.asarray(index, h.dtype) < halvings
+        return _Doubling(*(xp.where(due, *pair) for pair in zip(twice, over, strict=True)))
 
-        def horner(sums: tuple[Matrix, Matrix], k: Scalar) -> tuple[tuple[Matrix, Matrix], None]:
-            integral, Q = sums
-            return (
-                identity + mm(A, integral) * (h / k),
-                density + 2 * symmetric(mm(A, Q)) * (h / k),
-            ), None
-
-        def double(state: tuple[Matrix, ...], index: Scalar) -> tuple[tuple[Matrix, ...], None]:
-            E, integral, Q = state
-            twice = (
-                2 * E + mm(E, E),
-                2 * integral + mm(E, integral),
-                Q + symmetric(sandwich(identity + E, Q)),
-            )
-            return jax.tree.map(lambda a, b: jnp.where(index < halvings, a, b), twice, state), None
-
-        integral, Q = lax.scan(
-            horner, (identity, density), jnp.arange(_TERMS, 1, -1, dtype=A.dtype)
-        )[0]
-        start: Any = (mm(A, integral) * h, integral * h, Q * h)
-        E, integral, Q = lax.scan(double, start, jnp.arange(_DOUBLINGS, dtype=A.dtype))[0]
-        return Discretized(identity + E, Q, None if B is None else mm(integral, B))
-
-    return jax.vmap(one)(dt) if dt.ndim else one(dt)
+    first = xp.broadcast_to(identity, shape), xp.broadcast_to(density, shape)
+    integral, Q = loops.fori_loop(0, _TERMS - 1, horner, first)
+    count = int(min(_DOUBLINGS, halvings.max(initial=0))) if is_host() else _DOUBLINGS
+    E, integral, Q = loops.fori_loop(
+        0, count, double, _Doubling(mm(A, integral) * h, integral * h, Q * h)
+    )
+    found = Discretized(identity + E, Q, None if B is None else mm(integral, B[..., None]))
+    return jax.tree.map(lambda x: xp.moveaxis(x, -1, 0) if dt.ndim else x[..., 0], found)

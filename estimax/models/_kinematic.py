@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from estimax._checks.arrays import as_count
-from estimax._checks.covariance import as_covariance
+from estimax._checks.arrays import as_count, reshaped
+from estimax._checks.covariance import checked_covariance
+from estimax._jax.namespace import xp
+from estimax._jax.programs import folded
 from estimax._linalg.small import safe_sqrt
 from estimax._types import Data, Matrices, Vector
 from estimax.kalman._model import StateSpace
@@ -52,29 +52,31 @@ def _kinematic(
     order: int, t: Data, dimensions: int, q: Data, R: Data, rest: dict[str, Any]
 ) -> StateSpace:
     d = as_count("dimensions", dimensions)
-    density = as_covariance("q", q, d)
-    if density.ndim == 2:
+    density = checked_covariance("q", q, d)
+    if np.ndim(density) == 2:
         raise ValueError(f"q has shape {density.shape}; expected a scalar or ({d},).")
     F, G = _matrices(intervals(t), order, d)
-    Q = jnp.tile(jnp.broadcast_to(density, (d,)), order)
+    Q = reshaped(density, (order * d,)) if np.ndim(density) == 0 else _tiled(density, order)
     H = np.eye(d, order * d, dtype=F.dtype)
     return StateSpace(
         **{"F": F, "H": H, "Q": Q, "R": R, "G": G, "tied": list(range(d)) * order} | rest
     )
 
 
-@jax.jit(static_argnames=("order", "dimensions"))
+@folded
+def _tiled(density: Vector, order: int) -> Vector:
+    return xp.tile(density, order)
+
+
+@folded
 def _matrices(dt: Vector, order: int, dimensions: int) -> tuple[Matrices, Matrices]:
     """F, and a noise gain G for which G Gᵀ is the covariance of a step under unit density."""
     depths = range(order - 1, -1, -1)  # how many times the noise is integrated into each state
     factorial = math.factorial
     unit = [[1 / (factorial(i) * factorial(j) * (i + j + 1)) for j in depths] for i in depths]
-    root = jnp.asarray(np.linalg.cholesky(unit), dt.dtype)
-    identity = jnp.eye(dimensions, dtype=dt.dtype)
-
-    def one(dt: Any) -> tuple[Any, Any]:
-        F = sum(jnp.eye(order, k=k, dtype=dt.dtype) * dt**k / factorial(k) for k in range(order))
-        G = jnp.stack([dt**k for k in depths])[:, None] * safe_sqrt(dt) * root
-        return jnp.kron(F, identity), jnp.kron(G, identity)
-
-    return jax.vmap(one)(dt)
+    root = np.linalg.cholesky(unit).astype(dt.dtype)
+    identity, dt = np.eye(dimensions, dtype=dt.dtype), dt[:, None, None]
+    shift = lambda k: np.eye(order, k=k, dtype=dt.dtype)[None]
+    F = sum(shift(k) * dt**k / factorial(k) for k in range(order))
+    G = xp.concatenate([dt**k for k in depths], 1) * safe_sqrt(dt) * root[None]
+    return xp.kron(F, identity[None]), xp.kron(G, identity[None])

@@ -1,18 +1,20 @@
 """Parts of a time series model, for evenly spaced data. Add them with +."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 
-from estimax._checks.arrays import as_array, as_count, common_dtype, is_traced
-from estimax._checks.covariance import as_covariance
-from estimax._types import Data
+from estimax._checks.arrays import as_count, checked, reshaped
+from estimax._checks.covariance import checked_covariance
+from estimax._jax.namespace import xp
+from estimax._jax.padding import pad
+from estimax._jax.programs import folded
+from estimax._jax.trees import common_dtype, is_traced
+from estimax._types import Data, Matrix, Scalar, Vector
 from estimax.kalman._model import StateSpace
 
 
 def _variance(name: str, value: Data) -> Data:
-    variance = as_covariance(name, value)
-    if variance.ndim:
+    variance = checked_covariance(name, value)
+    if np.ndim(variance):
         raise ValueError(f"{name} has shape {variance.shape}; expected one variance.")
     return variance
 
@@ -32,8 +34,16 @@ def trend(q_level: Data = 1.0, q_slope: Data = 1.0, *, R: Data = 1.0) -> StateSp
     >>> print(ex.kalman.forecast(ex.models.trend(), [1, 3], 2).observation_mean.round(3).ravel())
     [5. 7.]
     """
-    Q = jnp.stack([_variance("q_level", q_level), _variance("q_slope", q_slope)])
-    return StateSpace(np.array([[1, 1], [0, 1]], Q.dtype), np.array([1, 0], Q.dtype), Q, R)
+    variances = _variance("q_level", q_level), _variance("q_slope", q_slope)
+    dtype = common_dtype(variances)
+    return StateSpace(
+        np.array([[1, 1], [0, 1]], dtype), np.array([1, 0], dtype), _pair(*variances), R
+    )
+
+
+@folded
+def _pair(first: Scalar, second: Scalar) -> Vector:
+    return xp.stack([first, second])
 
 
 def seasonal(
@@ -50,24 +60,34 @@ def seasonal(
     >>> ex.models.seasonal(52.18, 3).states
     6
     """
-    length = as_array("period", period)
+    length = checked("period", period)
     if is_traced(length):
         count, nyquist = as_count("harmonics", harmonics), False
     else:
-        if length.ndim or np.asarray(length) < 2:
+        if np.ndim(length) or np.asarray(length) < 2:
             raise ValueError(f"period must be a number of samples, at least 2; got {period}.")
         most = int(np.asarray(length) // 2)
         count = most if harmonics is None else as_count("harmonics", harmonics)
         if count > most:
             raise ValueError(f"harmonics is {count}; a period of {period} allows at most {most}.")
         nyquist = bool(2 * count == np.asarray(length))
-    angles = [2 * jnp.pi * k / length for k in range(1, count + 1)]
-    F = block_diag(
-        *(jnp.array([[jnp.cos(a), jnp.sin(a)], [-jnp.sin(a), jnp.cos(a)]]) for a in angles)
-    )
     n = 2 * count - nyquist  # at half the sampling rate the sine is always zero
-    H = np.asarray(np.arange(n) % 2 == 0, F.dtype)
-    return StateSpace(F[:n, :n], H, _variance("q", q), R, tied=[0] * n)
+    F = _rotations(length, count, n)
+    return StateSpace(
+        F, np.asarray(np.arange(n) % 2 == 0, F.dtype), _variance("q", q), R, tied=[0] * n
+    )
+
+
+@folded
+def _rotations(period: Scalar, count: int, size: int) -> Matrix:
+    """The transition of `count` harmonics, cut to this size."""
+    dtype = common_dtype(period)
+    angles = 2 * np.pi * np.arange(1, count + 1, dtype=dtype) / period
+    turn = np.array([[0, 1], [-1, 0]], dtype)
+    F = xp.kron(xp.diag(xp.cos(angles)), np.eye(2, dtype=dtype)) + xp.kron(
+        xp.diag(xp.sin(angles)), turn
+    )
+    return F[:size, :size]
 
 
 def arma(ar: Data = (), ma: Data = (), *, q: Data = 1.0, R: Data = 0.0) -> StateSpace:
@@ -79,10 +99,20 @@ def arma(ar: Data = (), ma: Data = (), *, q: Data = 1.0, R: Data = 0.0) -> State
     >>> print(ex.kalman.forecast(model, [7, 8], 2).observation_mean.round(3).ravel())
     [4. 2.]
     """
-    ar, ma = jnp.atleast_1d(as_array("ar", ar)), jnp.atleast_1d(as_array("ma", ma))
-    if ar.ndim > 1 or ma.ndim > 1:
-        raise ValueError(f"ar has shape {ar.shape} and ma {ma.shape}; expected vectors.")
-    n, dtype = max(len(ar), len(ma) + 1), common_dtype([x for x in (ar, ma) if x.size])
-    F = jnp.eye(n, k=1, dtype=dtype).at[: len(ar), 0].set(ar.astype(dtype))
-    G = jnp.eye(n, dtype=dtype)[0].at[1 : len(ma) + 1].set(ma.astype(dtype))
-    return StateSpace(F, np.eye(n, dtype=dtype)[0], _variance("q", q), R, P0="stationary", G=G)
+    ar, ma = checked("ar", ar), checked("ma", ma)
+    if np.ndim(ar) > 1 or np.ndim(ma) > 1:
+        raise ValueError(f"ar has shape {np.shape(ar)} and ma {np.shape(ma)}; expected vectors.")
+    F, G = _companion(*(reshaped(x, (np.size(x),)) if np.size(x) else None for x in (ar, ma)))
+    return StateSpace(
+        F, np.eye(len(F), dtype=F.dtype)[0], _variance("q", q), R, P0="stationary", G=G
+    )
+
+
+@folded
+def _companion(ar: Vector | None, ma: Vector | None) -> tuple[Matrix, Vector]:
+    """F and G in Harvey's form."""
+    dtype = common_dtype(ar, ma)
+    ar, ma = (xp.asarray([] if x is None else x, dtype) for x in (ar, ma))
+    n = max(len(ar), len(ma) + 1)
+    F = xp.concatenate([pad(ar, n, 0)[:, None], xp.eye(n, n - 1, dtype=dtype)], 1)
+    return F, pad(xp.concatenate([xp.ones(1, dtype), ma]), n, 0)

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from estimax._checks.arrays import as_array, is_traced
+from estimax._checks.arrays import as_array, checked
+from estimax._jax.trees import is_traced
 from estimax._types import Data, Vector
 
 
@@ -25,10 +26,10 @@ def intervals(t: Data) -> Vector:
         stamps = np.array([stamp.timestamp() for stamp in stamps])
     elif stamps.dtype.kind in "mM":
         stamps = (stamps - stamps[0]) / np.timedelta64(1, "s")
-    as_array("t", stamps)
+    checked("t", stamps)
     if (back := np.flatnonzero(stamps[1:] < stamps[:-1])).size:
         i = back[0] + 1
         raise ValueError(
             f"t decreases at index {i}, from {stamps[i - 1]} to {stamps[i]}; sort the data by time."
         )
-    return as_array("t", np.diff(stamps, append=stamps[-1:]))
+    return checked("t", np.diff(stamps, append=stamps[-1:]))

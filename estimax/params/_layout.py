@@ -1,17 +1,21 @@
 """Between a pytree of wrapped leaves and flat vectors."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_array, described, expect_shape
+from estimax._jax.namespace import xp
+from estimax._jax.trees import Internal
 from estimax._linalg.information import Inverse
-from estimax._types import Flag, Integer, Mask, Params, Vector
+from estimax._linalg.small import block_diagonal
+from estimax._types import Flag, Integer, Mask, Matrix, Params, Vector
 from estimax.params._wrappers import Covariance, Fixed, Free, Positive
 from estimax.results._estimate import Estimate
 from estimax.results._names import entry_names, leaf_name
@@ -26,7 +30,7 @@ def _is_leaf(node: Any) -> bool:
     return isinstance(node, Free)
 
 
-class Layout(eqx.Module):
+class Layout(Internal):
     """The free scalars of a pytree, in `ravel_pytree` order."""
 
     leaves: tuple[Free, ...]
@@ -64,6 +68,11 @@ class Layout(eqx.Module):
         return tuple(name for label, leaf in pairs for name in entry_names(label, leaf._entries()))
 
     @property
+    def size(self) -> int:
+        """The number of free scalars."""
+        return sum(leaf._count() for leaf in self.leaves)
+
+    @property
     def plain(self) -> Params:
         """The pytree without its wrappers."""
         return self.structure.unflatten([leaf.value for leaf in self.leaves])
@@ -81,7 +90,7 @@ class Layout(eqx.Module):
     def scales(self) -> np.ndarray:
         """Which search coordinates are entries of the square root of a variance or covariance."""
         flags = [isinstance(leaf, Positive | Covariance) for leaf in self.leaves]
-        return np.repeat(flags, [len(leaf._entries()) for leaf in self.leaves])
+        return np.repeat(flags, [leaf._count() for leaf in self.leaves])
 
     @property
     def correlated(self) -> bool:
@@ -90,13 +99,13 @@ class Layout(eqx.Module):
 
     @property
     def valid(self) -> Flag:
-        return jnp.stack([leaf._valid() for leaf in self.leaves]).all()
+        return functools.reduce(xp.logical_and, (leaf._valid() for leaf in self.leaves))
 
     def pack(self, tree: Params) -> Vector:
         """The free scalars of a plain pytree."""
         pairs = zip(self.leaves, self.structure.flatten_up_to(tree), strict=True)
-        return jnp.concatenate(
-            [leaf._pack(jnp.asarray(x)) for leaf, x in pairs if not isinstance(leaf, Fixed)]
+        return xp.concatenate(
+            [leaf._pack(xp.asarray(x)) for leaf, x in pairs if not isinstance(leaf, Fixed)]
         )
 
     def pack_like(self, argument: str, tree: Params) -> Vector:
@@ -116,15 +125,15 @@ class Layout(eqx.Module):
 
     def read_estimate(self, output: Any) -> tuple[Vector, Flag]:
         """The free scalars in what a user's estimator returned, and whether they are usable."""
-        ok = jnp.all(getattr(output, "ok", True))
+        ok = xp.all(getattr(output, "ok", True))
         if isinstance(output, Result):
             output = getattr(output, "value" if hasattr(output, "value") else "mean")
         flat = self.pack_like("the result of estimator", output).astype(self.flat.dtype)
-        return flat, ok & jnp.isfinite(flat).all()
+        return flat, ok & xp.isfinite(flat).all()
 
     def split(self, flat: Vector) -> list[Vector]:
         """One piece for each leaf."""
-        ends = np.cumsum([0] + [len(leaf._entries()) for leaf in self.leaves])
+        ends = list(itertools.accumulate((leaf._count() for leaf in self.leaves), initial=0))
         return [flat[a:b] for a, b in zip(ends[:-1], ends[1:], strict=True)]
 
     def spread(self, flat: Array) -> Params:
@@ -141,7 +150,7 @@ class Layout(eqx.Module):
 
     def _each(self, action: Callable[..., Vector], *flats: Vector) -> Vector:
         rows = zip(self.leaves, *map(self.split, flats), strict=True)
-        return jnp.concatenate([action(leaf, *pieces) for leaf, *pieces in rows if len(pieces[0])])
+        return xp.concatenate([action(leaf, *pieces) for leaf, *pieces in rows if len(pieces[0])])
 
     def encode(self, flat: Vector) -> Vector:
         """Search coordinates from free scalars."""
@@ -150,6 +159,15 @@ class Layout(eqx.Module):
     def decode(self, u: Vector) -> Vector:
         """Free scalars from search coordinates."""
         return self._each(lambda leaf, x: leaf._decode(x), u)
+
+    def derivatives(self, u: Vector) -> tuple[Matrix, Matrix]:
+        """The first and second derivatives of `decode` along each coordinate, as columns."""
+        pairs = zip(self.leaves, self.split(u), strict=True)
+        blocks = [leaf._derivatives(x) for leaf, x in pairs if len(x)]
+        first, second = (
+            functools.reduce(block_diagonal, parts) for parts in zip(*blocks, strict=True)
+        )
+        return first, second
 
     def fold(self, u: Vector) -> Vector:
         """For each coordinate, the nearest value that puts its parameter on a limit."""
@@ -168,7 +186,7 @@ class Layout(eqx.Module):
 
     def tighten(self, tree: Params) -> Vector:
         """Search coordinates from the output of `loosen`."""
-        flat = jnp.concatenate([x.reshape(-1) for x in jax.tree.leaves(tree)])
+        flat = xp.concatenate([x.reshape(-1) for x in jax.tree.leaves(tree)])
         return self._each(lambda leaf, x: leaf._tighten(x), flat)
 
     def limits(self) -> tuple[Params, Params]:
@@ -191,10 +209,10 @@ class Layout(eqx.Module):
             cov=inverse.cov,
             names=self.names,
             null=inverse.null,
-            on_boundary=self.spread(jnp.zeros(len(flat), bool) if boundary is None else boundary),
+            on_boundary=self.spread(xp.zeros(len(flat), bool) if boundary is None else boundary),
             _flat=flat,
             _root=inverse.root,
-            _slots=self.spread(jnp.arange(1, len(flat) + 1, dtype=jnp.int32)),
+            _slots=self.spread(xp.arange(1, len(flat) + 1, dtype=xp.int32)),
             _limits=self.limits() if self.restricted else None,
             **fields,
         )

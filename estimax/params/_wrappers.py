@@ -7,24 +7,24 @@ the limit exactly, and implicit differentiation holds there.
 
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from estimax._checks.arrays import as_array, first_position, is_traced
+from estimax._checks.arrays import as_array, first_position, stored
 from estimax._checks.covariance import as_covariance, is_covariance
-from estimax._linalg.derivatives import pin
+from estimax._jax.derivatives import pin
+from estimax._jax.namespace import xp
+from estimax._jax.trees import Module, is_traced
 from estimax._linalg.factor import square_root, triangularize
 from estimax._linalg.small import gram, largest, or_one, safe_sqrt
-from estimax._types import Data, Flag, Vector
+from estimax._types import Data, Flag, Matrix, Vector
 
 
 def _log_square(u: Vector) -> Vector:
-    return jnp.log(jnp.maximum(u * u, jnp.finfo(u.dtype).tiny))
+    return xp.log(xp.maximum(u * u, xp.finfo(u.dtype).tiny))
 
 
-class Free(eqx.Module):
+class Free(Module):
     """An unrestricted leaf, and the base of the wrappers. Its methods are private to estimax."""
 
     value: Array
@@ -32,6 +32,9 @@ class Free(eqx.Module):
     def _entries(self) -> list[tuple[int, ...]]:
         """The index of each free scalar."""
         return list(np.ndindex(self.value.shape))
+
+    def _count(self) -> int:
+        return self.value.size
 
     def _pack(self, full: Array) -> Vector:
         """The free scalars of an array shaped like the value."""
@@ -47,9 +50,13 @@ class Free(eqx.Module):
     def _decode(self, u: Vector) -> Vector:
         return u
 
+    def _derivatives(self, u: Vector) -> tuple[Matrix, Matrix]:
+        """The first and second derivatives of `_decode` along each coordinate, as columns."""
+        return xp.eye(len(u), dtype=u.dtype), xp.zeros((len(u), len(u)), u.dtype)
+
     def _fold(self, u: Vector) -> Vector:
         """The nearest coordinate at which the chart touches a limit; infinite if none."""
-        return jnp.full_like(u, jnp.inf)
+        return xp.full_like(u, xp.inf)
 
     def _reopen(self, u: Vector, reach: Vector) -> Vector:
         """A point past a false minimum of the chart. `reach` is a standard error of each `u`."""
@@ -63,11 +70,11 @@ class Free(eqx.Module):
         return w
 
     def _limits(self) -> tuple[Array, Array]:
-        return jnp.full_like(self.value, -jnp.inf), jnp.full_like(self.value, jnp.inf)
+        return xp.full_like(self.value, -xp.inf), xp.full_like(self.value, xp.inf)
 
     def _valid(self) -> Flag:
         low, high = self._limits()
-        return (jnp.isfinite(self.value) & (self.value >= low) & (self.value <= high)).all()
+        return (xp.isfinite(self.value) & (self.value >= low) & (self.value <= high)).all()
 
 
 class Fixed(Free):
@@ -80,22 +87,25 @@ class Fixed(Free):
 
     def __init__(self, v: Data) -> None:
         kept = isinstance(v, Array) or np.asarray(v).dtype.kind == "b"
-        self.value = jnp.asarray(v) if kept else as_array("Fixed value", v, infinite=True)
+        self.value = stored(v) if kept else as_array("Fixed value", v, infinite=True)
 
     def _entries(self) -> list[tuple[int, ...]]:
         return []
+
+    def _count(self) -> int:
+        return 0
 
     def _pack(self, full: Array) -> Vector:
         return full.reshape(-1)[:0]
 
     def _unpack(self, flat: Vector) -> Array:
-        return jnp.zeros(self.value.shape, flat.dtype)
+        return xp.zeros(self.value.shape, flat.dtype)
 
     def _limits(self) -> tuple[Array, Array]:
         return self.value, self.value
 
     def _valid(self) -> Flag:
-        return jnp.array(True)
+        return xp.array(True)
 
 
 class Positive(Free):
@@ -117,17 +127,21 @@ class Positive(Free):
     def _decode(self, u: Vector) -> Vector:
         return u * u
 
+    def _derivatives(self, u: Vector) -> tuple[Matrix, Matrix]:
+        identity = np.eye(len(u), dtype=u.dtype)
+        return 2 * identity * u[None], xp.asarray(2 * identity)
+
     def _fold(self, u: Vector) -> Vector:
-        return jnp.zeros_like(u)
+        return xp.zeros_like(u)
 
     def _loosen(self, u: Vector) -> Vector:
         return _log_square(u)
 
     def _tighten(self, w: Vector) -> Vector:
-        return jnp.exp(w / 2)
+        return xp.exp(w / 2)
 
     def _limits(self) -> tuple[Array, Array]:
-        return jnp.zeros_like(self.value), jnp.full_like(self.value, jnp.inf)
+        return xp.zeros_like(self.value), xp.full_like(self.value, xp.inf)
 
 
 class Bounded(Free):
@@ -160,7 +174,7 @@ class Bounded(Free):
 
     def _limits(self) -> tuple[Array, Array]:
         shape = self.value.shape
-        return jnp.broadcast_to(self.low, shape), jnp.broadcast_to(self.high, shape)
+        return xp.broadcast_to(self.low, shape), xp.broadcast_to(self.high, shape)
 
     def _geometry(self) -> tuple[Any, ...]:
         """The anchor at u = 0, the room below and above it, and which limits exist.
@@ -168,36 +182,46 @@ class Bounded(Free):
         Anchoring at the value nearest zero keeps full precision within very wide limits.
         """
         low, high = (limit.reshape(-1) for limit in self._limits())
-        anchor = jnp.where(low >= 0, low, jnp.where(high <= 0, high, 0))
-        floored, capped = jnp.isfinite(low), jnp.isfinite(high)
-        below, above = jnp.where(floored, anchor - low, 0), jnp.where(capped, high - anchor, 0)
+        anchor = xp.where(low >= 0, low, xp.where(high <= 0, high, 0))
+        floored, capped = xp.isfinite(low), xp.isfinite(high)
+        below, above = xp.where(floored, anchor - low, 0), xp.where(capped, high - anchor, 0)
         return anchor, below, above, floored, capped
 
     def _decode(self, u: Vector) -> Vector:
         anchor, below, above, floored, capped = self._geometry()
         down, up = safe_sqrt(below), safe_sqrt(above)
-        both = jnp.sin(u) * (2 * down * up * jnp.cos(u) + (above - below) * jnp.sin(u))
-        one = jnp.where(floored, u * (2 * down + u), jnp.where(capped, u * (2 * up - u), u))
-        value = anchor + jnp.where(floored & capped, both, one)
+        both = xp.sin(u) * (2 * down * up * xp.cos(u) + (above - below) * xp.sin(u))
+        one = xp.where(floored, u * (2 * down + u), xp.where(capped, u * (2 * up - u), u))
+        value = anchor + xp.where(floored & capped, both, one)
         low, high = (limit.reshape(-1) for limit in self._limits())
-        at_limit = jnp.where(jnp.abs(value - low) < jnp.abs(value - high), low, high)
-        return pin(value, jnp.where(u == self._fold(u), at_limit, jnp.clip(value, low, high)))
+        at_limit = xp.where(xp.abs(value - low) < xp.abs(value - high), low, high)
+        return pin(value, xp.where(u == self._fold(u), at_limit, xp.clip(value, low, high)))
+
+    def _derivatives(self, u: Vector) -> tuple[Matrix, Matrix]:
+        _, below, above, floored, capped = self._geometry()
+        down, up, sine, cosine = safe_sqrt(below), safe_sqrt(above), xp.sin(2 * u), xp.cos(2 * u)
+        by_limits = lambda both, floor, cap, none: xp.diag(
+            xp.where(floored, xp.where(capped, both, floor), xp.where(capped, cap, none))
+        )
+        slope = 2 * down * up * cosine + (above - below) * sine
+        bend = 2 * (above - below) * cosine - 4 * down * up * sine
+        return by_limits(slope, 2 * (down + u), 2 * (up - u), 1), by_limits(bend, 2, -2, 0)
 
     def _encode(self, flat: Vector) -> Vector:
         anchor, below, above, floored, capped = self._geometry()
         down, up, shift = safe_sqrt(below), safe_sqrt(above), flat - anchor
         rise, fall = safe_sqrt(below + shift), safe_sqrt(above - shift)
-        both = jnp.arcsin(jnp.clip(shift / or_one(rise * up + fall * down), -1, 1))
-        one = jnp.where(floored, shift / or_one(rise + down), shift / or_one(fall + up))
-        return jnp.where(floored & capped, both, jnp.where(floored | capped, one, flat))
+        both = xp.arcsin(xp.clip(shift / or_one(rise * up + fall * down), -1, 1))
+        one = xp.where(floored, shift / or_one(rise + down), shift / or_one(fall + up))
+        return xp.where(floored & capped, both, xp.where(floored | capped, one, flat))
 
     def _fold(self, u: Vector) -> Vector:
         _, below, above, floored, capped = self._geometry()
         down, up = safe_sqrt(below), safe_sqrt(above)
-        first, quarter = -jnp.arctan2(down, up), jnp.pi / 2
-        both = first + quarter * jnp.round((u - first) / quarter)
-        one = jnp.where(floored, -down, jnp.where(capped, up, jnp.inf))
-        return lax.stop_gradient(jnp.where(floored & capped, both, one))
+        first, quarter = -xp.arctan2(down, up), xp.pi / 2
+        both = first + quarter * xp.round((u - first) / quarter)
+        one = xp.where(floored, -down, xp.where(capped, up, xp.inf))
+        return xp.stop_gradient(xp.where(floored & capped, both, one))
 
 
 class Covariance(Free):
@@ -219,6 +243,9 @@ class Covariance(Free):
     def _entries(self) -> list[tuple[int, ...]]:
         return [(i, j) for i in range(self.value.shape[-1]) for j in range(i + 1)]
 
+    def _count(self) -> int:
+        return len(self.value) * (len(self.value) + 1) // 2
+
     def _pack(self, full: Array) -> Vector:
         return full[np.tril_indices(len(full))]
 
@@ -231,40 +258,46 @@ class Covariance(Free):
         return self._pack(triangularize(square_root(self._unpack(flat))))
 
     def _decode(self, u: Vector) -> Vector:
-        return self._pack(gram(jnp.tril(self._unpack(u))))
+        return self._pack(gram(xp.tril(self._unpack(u))))
+
+    def _derivatives(self, u: Vector) -> tuple[Matrix, Matrix]:
+        # Entry (a, b) of L Lᵀ, in entry (i, j) of L.
+        lower, (i, j) = xp.tril(self._unpack(u)), np.tril_indices(len(self.value))
+        a, b, i, j = i[:, None], j[:, None], i[None], j[None]
+        slope = xp.where(a == i, lower[b, j], 0) + xp.where(b == i, lower[a, j], 0)
+        return slope, xp.asarray(2 * ((a == i) & (b == i)), u.dtype)
 
     def _fold(self, u: Vector) -> Vector:
-        return jnp.where(self._pack(jnp.eye(len(self.value), dtype=bool)), 0, jnp.inf).astype(
-            u.dtype
-        )
+        return xp.where(self._pack(xp.eye(len(self.value), dtype=bool)), 0, xp.inf).astype(u.dtype)
 
     def _reopen(self, u: Vector, reach: Vector) -> Vector:
         """Add to a variance whose pivot has vanished.
 
         The column below such a pivot hides the gain: raising the pivot alone adds correlation too.
         """
-        lower, reach = jnp.tril(self._unpack(u)), self._unpack(reach)
-        vanished = jnp.abs(jnp.diag(lower)) < jnp.diag(reach)
-        hidden = jnp.where(vanished, jnp.abs(jnp.tril(lower / reach, -1)).sum(0), 0)
-        extra = jnp.where(largest(hidden) & (hidden > 0), jnp.diag(reach), 0)
-        return self._pack(triangularize(jnp.concatenate([lower, extra[:, None]], 1)))
+        lower, reach = xp.tril(self._unpack(u)), self._unpack(reach)
+        vanished = xp.abs(xp.diag(lower)) < xp.diag(reach)
+        hidden = xp.where(vanished, xp.abs(xp.tril(lower / reach, -1)).sum(0), 0)
+        extra = xp.where(largest(hidden) & (hidden > 0), xp.diag(reach), 0)
+        wider = triangularize(xp.concatenate([lower, extra[:, None]], 1))
+        return xp.where((extra > 0).any(), self._pack(wider), u)
 
     def _loosen(self, u: Vector) -> Vector:
-        lower = jnp.tril(self._unpack(u))
-        lower = lower * jnp.where(jnp.diag(lower) < 0, -1, 1)[None]
-        scales = jnp.diag(lower)
+        lower = xp.tril(self._unpack(u))
+        lower = lower * xp.where(xp.diag(lower) < 0, -1, 1)[None]
+        scales = xp.diag(lower)
         return self._pack(
-            jnp.tril(lower / or_one(scales)[:, None], -1) + jnp.diag(_log_square(scales))
+            xp.tril(lower / or_one(scales)[:, None], -1) + xp.diag(_log_square(scales))
         )
 
     def _tighten(self, w: Vector) -> Vector:
         full = self._unpack(w)
-        unit = jnp.tril(full, -1) + jnp.eye(len(full), dtype=w.dtype)
-        return self._pack(unit * jnp.exp(jnp.diag(full) / 2)[:, None])
+        unit = xp.tril(full, -1) + xp.eye(len(full), dtype=w.dtype)
+        return self._pack(unit * xp.exp(xp.diag(full) / 2)[:, None])
 
     def _limits(self) -> tuple[Array, Array]:
         low, high = super()._limits()
-        return jnp.where(jnp.eye(len(low), dtype=bool), 0, low), high
+        return xp.where(xp.eye(len(low), dtype=bool), 0, low), high
 
     def _valid(self) -> Flag:
         return is_covariance(self.value)

@@ -13,7 +13,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Inexact
 
 from estimax._checks.arrays import all_finite, as_array, as_probability, expect_function
-from estimax._checks.static import Static
+from estimax._checks.calls import trace_call
+from estimax._jax.programs import compiled
+from estimax._jax.tracing import Traced
 from estimax._linalg.information import Inverse
 from estimax._linalg.small import or_one
 from estimax._types import Integer, Params, Scalar
@@ -100,9 +102,7 @@ class Estimate(Result):
         6.000
         """
         expect_function("function", function, "of the parameters")
-        return announce(
-            over_batch(lambda fit: _transform(fit, Static(function)), self, self.status)
-        )
+        return announce(transformed(self, function))
 
     def _detail(self) -> str:
         # Away from an optimum, `null` also holds the directions that curve the wrong way.
@@ -122,8 +122,16 @@ class Estimate(Result):
         return Table(rows, notes)
 
 
-@jax.jit
-def _transform(fit: Estimate, function: Static) -> Estimate:
+def transformed(fit: Estimate, function: Callable[[Params], Any]) -> Estimate:
+    """`fit.transform(function)`, without its warning."""
+    one = lambda fit: _transform(fit, trace_call(function, fit.value))
+    # These have no part in it, and would make its program depend on their shapes.
+    rest = {"model": fit.model, "history": fit.history}
+    return over_batch(one, fit._with(**dict.fromkeys(rest)), fit.status)._with(**rest)
+
+
+@compiled
+def _transform(fit: Estimate, function: Traced) -> Estimate:
     def moved(z: Array) -> tuple[Array, Params]:
         padded = jnp.concatenate([jnp.zeros(1, z.dtype), z])
         shifts = jax.tree.map(lambda slot: padded[slot], fit._slots)

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
+
+from estimax._jax.programs import compiled
 
 
 def _invert(tail: Callable[[Array], Array], target: Array, like: Array) -> Array:
@@ -20,7 +21,7 @@ def _invert(tail: Callable[[Array], Array], target: Array, like: Array) -> Array
     return lax.fori_loop(0, 60, halve, (jnp.full_like(like, 1e-18), jnp.full_like(like, 1e18)))[1]
 
 
-@jax.jit
+@compiled
 def two_sided(level: Array, dof: Array) -> Array:
     """The c with P(|t| < c) = level, for Student's t; infinite `dof` gives the normal."""
     level, dof = jnp.broadcast_arrays(jnp.asarray(level, dof.dtype), lax.stop_gradient(dof))
@@ -33,7 +34,7 @@ def two_sided(level: Array, dof: Array) -> Array:
     return jnp.where(many, series, _invert(tail, lax.stop_gradient(1 - level), few))
 
 
-@jax.jit
+@compiled
 def chi_square(probability: Array, dof: Array) -> Array:
     """The quantile of the chi-square distribution."""
     probability, dof = jnp.broadcast_arrays(jnp.asarray(probability, dof.dtype), dof)

@@ -3,19 +3,25 @@
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import is_traced, warn
+from estimax._checks.arrays import warn
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.programs import folded
+from estimax._jax.trees import Module, is_inexact, is_traced
 from estimax._types import Flag, Integer
 from estimax.results._status import EstimationError, Status
 from estimax.results._table import Table, stack_rows
 
 
-class Result(eqx.Module):
+@folded
+def _is_ok(status: Integer) -> Flag:
+    return status == 0
+
+
+class Result(Module):
     """A pytree of arrays with a `status`, which prints as a table."""
 
     status: Integer
@@ -23,7 +29,7 @@ class Result(eqx.Module):
     @property
     def ok(self) -> Flag:
         """Whether the result can be trusted; one flag for each lane of a batch."""
-        return self.status == Status.OK
+        return _is_ok(self.status)
 
     def check(self) -> Self:
         """Return the result, or raise `EstimationError` with the cause and the remedy."""
@@ -95,7 +101,7 @@ _AnyResult = TypeVar("_AnyResult", bound=Result)
 
 def announce(result: _AnyResult) -> _AnyResult:
     """Warn about a failure, unless under a transformation, where only the status can tell."""
-    if not is_traced(result) and np.any(np.asarray(result.status)):
+    if not is_traced(result.status) and np.asarray(result.status).any():
         warn(f"{type(result).__name__} is not ok. {result._complaint()}")
     return result
 
@@ -107,7 +113,9 @@ def std_of(cov: Array) -> np.ndarray:
 
 def void_unless(valid: Flag, tree: Any) -> Any:
     """NaN in place of numbers that were computed from a stand-in for invalid input."""
-    void = lambda x: jnp.where(valid, x, jnp.nan) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+    if is_host() and np.all(valid):
+        return tree
+    void = lambda x: xp.where(valid, x, xp.nan) if is_inexact(x) else x
     return jax.tree.map(void, tree)
 
 

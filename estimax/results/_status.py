@@ -3,8 +3,9 @@
 import enum
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 
+from estimax._jax.namespace import xp
 from estimax._types import Integer
 
 
@@ -99,10 +100,11 @@ class EstimationError(RuntimeError):
 
 def first_failure(*cases: tuple[Any, Any]) -> Integer:
     """The code of the first (condition, code) pair whose condition holds, else `OK`."""
-    status = jnp.zeros((), jnp.int32)
+    status: Any = np.int32(Status.OK)
     for failed, code in reversed(cases):
-        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
-    return status
+        code = np.int32(code) if isinstance(code, int) else code.astype(np.int32)
+        status = xp.where(failed, code, status)
+    return xp.asarray(status)
 
 
 def inherited(status: Integer) -> tuple[Any, Any]:

@@ -1,20 +1,13 @@
 """Correlation estimates. Throughout, r[k] = E[x[n + k] conj(y[n])]."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.fft import next_fast_len
 
-from estimax._checks.arrays import (
-    as_array,
-    as_count,
-    as_data,
-    cast,
-    common_dtype,
-    first_position,
-    is_traced,
-)
+from estimax._checks.arrays import as_count, as_data, checked, first_position, reshaped
+from estimax._jax.namespace import xp
+from estimax._jax.programs import staged
+from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg.small import or_one
 from estimax._types import Data, Scalar, Vector
 
@@ -34,10 +27,10 @@ def as_record(name: str, value: Data, *, gaps: bool = True) -> Vector:
 
 def as_correlation(name: str, value: Data) -> Vector:
     """Lags 0, 1, ... of a correlation. A scalar is the variance of white noise."""
-    r = as_array(name, value, allow_complex=True)
-    if r.ndim > 1 or r.size == 0:
+    r = checked(name, value, allow_complex=True)
+    if np.ndim(r) > 1 or np.size(r) == 0:
         raise ValueError(f"{name} has shape {r.shape}; expected lags 0, 1, ... as a vector.")
-    return r.reshape(-1)
+    return reshaped(r, (np.size(r),))
 
 
 def as_autocorrelation(name: str, value: Data) -> Vector:
@@ -82,6 +75,11 @@ def cross_correlation(
     return correlate(x, y, lags, bool(remove_mean))
 
 
+def tail(x: Vector, count: int) -> Vector:
+    """The last samples."""
+    return (x if is_traced(x) else np.asarray(x))[-count:]  # type: ignore[return-value]
+
+
 def check_lag(name: str, lag: int, length: int) -> int:
     if as_count(name, lag, 0) >= length:
         raise ValueError(f"{name} is {lag}; expected less than the {length} samples of the data.")
@@ -90,20 +88,18 @@ def check_lag(name: str, lag: int, length: int) -> int:
 
 def mean_of(x: Vector, remove: bool) -> Scalar:
     """The mean of the observed samples, or zero if it is not to be removed."""
-    seen = ~jnp.isnan(x)
-    return jnp.where(seen & remove, x, 0).sum() / or_one(seen.sum()).astype(x.dtype)
+    seen = ~xp.isnan(x)
+    return xp.where(seen & remove, x, 0).sum() / or_one(seen.sum()).astype(x.dtype)
 
 
-@jax.jit(static_argnames=("lags", "remove_mean"))
+@staged
 def correlate(x: Vector, y: Vector, lags: int, remove_mean: bool) -> Vector:
     x, y = cast((x, y), common_dtype(x, y))
     size = next_fast_len(len(x) + lags - 1, real=True)
-    forth, back = (
-        (jnp.fft.fft, jnp.fft.ifft) if jnp.iscomplexobj(x) else (jnp.fft.rfft, jnp.fft.irfft)
-    )
+    forth, back = (xp.fft.fft, xp.fft.ifft) if xp.iscomplexobj(x) else (xp.fft.rfft, xp.fft.irfft)
 
     def spectrum(x: Vector) -> Array:
-        root = jnp.sqrt(or_one((~jnp.isnan(x)).sum()).astype(x.real.dtype))
-        return forth(jnp.where(jnp.isnan(x), 0, x - mean_of(x, remove_mean)) / root, size)
+        root = xp.sqrt(or_one((~xp.isnan(x)).sum()).astype(x.real.dtype))
+        return forth(xp.where(xp.isnan(x), 0, x - mean_of(x, remove_mean)) / root, size)
 
     return back(spectrum(x) * spectrum(y).conj(), size)[:lags]

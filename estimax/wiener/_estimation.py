@@ -1,20 +1,23 @@
 """Exact Wiener smoothing, filtering and prediction of a finite record."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from estimax._checks.arrays import all_finite, as_count, cast, common_dtype
+from estimax._checks.arrays import all_finite, as_count
+from estimax._jax.namespace import xp
+from estimax._jax.padding import pad
+from estimax._jax.programs import compiled, staged
+from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.conditioning import rounding_level
 from estimax._types import Data, Integer, Vector
 from estimax.results._result import Result, announce, void_unless
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 from estimax.wiener import _lattice
-from estimax.wiener._correlation import as_autocorrelation, as_record
+from estimax.wiener._correlation import as_autocorrelation, as_record, tail
 
 
 class SignalEstimate(Result):
@@ -80,7 +83,7 @@ def predict(x: Data, r: Data, steps: int = 1, *, noise: Data = 0.0) -> SignalEst
         raise ValueError(
             f"r has {len(r)} lags; predicting {steps} steps needs at least {steps + 1}."
         )
-    recent = as_record("The end of x", x[-(len(r) - steps) :], gaps=False)
+    recent = as_record("The end of x", tail(x, len(r) - steps), gaps=False)
     return announce(_predict(recent, r, as_autocorrelation("noise", noise), steps))
 
 
@@ -105,60 +108,65 @@ def _arguments(x: Data, signal: Data, noise: Data) -> tuple[Vector, Vector, Vect
 
 def to_lags(r: Vector, count: int) -> Vector:
     """Exactly `count` lags."""
-    return jnp.pad(r[:count], (0, max(count - len(r), 0)))
+    return pad(r[:count], count, 0)
+
+
+class _Projection(NamedTuple):
+    """The covariances of the part with the latest innovations, at every lag, and the sums so far."""
+
+    forward: Vector
+    backward: Vector
+    mean: Vector
+    explained: Vector
+
+
+def _visit(x: Vector, carry: _Projection, order: _lattice.Order, index: Array) -> tuple[Any, Any]:
+    turned = _lattice.turn(carry.forward, carry.backward, order.reflection)
+    forward, backward = (xp.where(index > 0, *pair) for pair in zip(turned, carry[:2], strict=True))
+    shared = backward[
+        len(x) - 1 :
+    ]  # the covariance of each sample of the part with this innovation
+    mean = carry.mean + shared * order.weight * (order.backward.conj() * x).sum()
+    explained = carry.explained + (shared * order.weight * shared.conj()).real
+    return _Projection(forward, backward, mean, explained), (mean[index], explained[index])
 
 
 def _project(
     x: Vector, total: Vector, part: Vector, causal: bool
 ) -> tuple[Vector, Vector, Integer]:
     """Estimate a part of x at times 0..len(part) - 1, one innovation after another."""
-    n, sound = len(x), all_finite(x, part) & (part[0].real >= 0)
-    x, part = jnp.where(sound, x, 0), jnp.where(sound, part, 0)
-    lags = jnp.concatenate([part[1:n][::-1].conj(), part])
-
-    def visit(carry: Any, order: _lattice.Order, index: Array) -> tuple[Any, Any]:
-        forward, backward, mean, explained = carry
-        turned = _lattice.turn(forward, backward, order.reflection)
-        forward, backward = (
-            jnp.where(index > 0, turned[0], forward),
-            jnp.where(index > 0, turned[1], backward),
-        )
-        shared = backward[n - 1 :]  # the covariance of each sample of the part with this innovation
-        mean += shared * order.weight * (order.backward.conj() * x).sum()
-        explained += (shared * order.weight * shared.conj()).real
-        return (forward, backward, mean, explained), (mean[index], explained[index])
-
-    start = (lags, lags, jnp.zeros_like(part), jnp.zeros_like(part.real))
-    _, _, status, whole, so_far = _lattice.recurse(total, visit, start)
-    mean, explained = so_far if causal else whole[2:]
+    count, sound = len(part), all_finite(x, part) & (part[0].real >= 0)
+    x, part = (_lattice.roomy(xp.where(sound, v, 0), len(x)) for v in (x, part))
+    lags = xp.concatenate([part[1 : len(x)][::-1].conj(), part])
+    start = _Projection(lags, lags, xp.zeros_like(part), xp.zeros_like(part.real))
+    _, _, status, whole, so_far = _lattice.recurse(total, _visit, x, start)
+    mean, explained = so_far if causal else (whole.mean[:count], whole.explained[:count])
     variance = part[0].real - explained
     sound &= (variance >= -(rounding_level(variance) ** 0.5) * part[0].real).all()
     return (
         mean,
-        jnp.maximum(variance, 0),
+        xp.maximum(variance, 0),
         first_failure((~sound, Status.INVALID_INPUT), inherited(status)),
     )
 
 
-@jax.jit(static_argnames="causal")
+@staged
 def _separate(x: Vector, signal: Vector, noise: Vector, causal: bool) -> SignalEstimate:
     x, signal, noise = cast(
         (x, to_lags(signal, len(x)), to_lags(noise, len(x))), common_dtype(x, signal, noise)
     )
     # Both parts have the same error. Estimating the weaker one loses less of it to rounding.
     strong = signal[0].real > noise[0].real
-    mean, variance, status = _project(x, signal + noise, jnp.where(strong, noise, signal), causal)
+    mean, variance, status = _project(x, signal + noise, xp.where(strong, noise, signal), causal)
     for part in (signal, noise):
-        invalid = (
-            _lattice.recurse(part.at[0].multiply(1 + rounding_level(part) ** 0.5))[2]
-            == Status.INVALID_INPUT
-        )
+        lifted = xp.concatenate([part[:1] * (1 + rounding_level(part) ** 0.5), part[1:]])
+        invalid = _lattice.recurse(lifted)[2] == Status.INVALID_INPUT
         status = first_failure((invalid, Status.INVALID_INPUT), inherited(status))
-    fields = jnp.where(strong, x - mean, mean), variance
+    fields = xp.where(strong, x - mean, mean), variance
     return SignalEstimate(status, *void_unless(status != Status.INVALID_INPUT, fields))
 
 
-@jax.jit(static_argnames="steps")
+@staged
 def _predict(x: Vector, r: Vector, noise: Vector, steps: int) -> SignalEstimate:
     x, r, noise = cast((x, r, noise), common_dtype(x, r, noise))
     n = len(x)
@@ -168,9 +176,9 @@ def _predict(x: Vector, r: Vector, noise: Vector, steps: int) -> SignalEstimate:
     )
 
 
-@jax.jit(static_argnames="size")
+@compiled
 def _smoothing_matrix(signal: Vector, noise: Vector, size: int) -> SmoothingMatrix:
     columns = jax.vmap(lambda x: _separate(x, signal, noise, False))(
-        jnp.eye(size, dtype=common_dtype(signal, noise))
+        xp.eye(size, dtype=common_dtype(signal, noise))
     )
     return SmoothingMatrix(columns.status[0], columns.mean.T, columns.error_variance[0])

@@ -1,11 +1,12 @@
 """Toeplitz systems and fixed FIR Wiener filters."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Inexact
 
-from estimax._checks.arrays import as_count, cast, common_dtype, expect_shape
+from estimax._checks.arrays import as_count, expect_shape
+from estimax._jax.namespace import xp
+from estimax._jax.programs import staged
+from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.conditioning import rounding_level
 from estimax._types import Data, Scalar, Vector
 from estimax.results._result import Result, announce, void_unless
@@ -40,9 +41,7 @@ class FIRFilter(Result):
 
     def __call__(self, x: Data) -> Vector:
         """Filter x (N,), taken as zero before it starts."""
-        x = as_record("x", x, gaps=False)
-        x, taps = cast((x, self.coefficients), common_dtype(x, self))
-        return self.offset + jnp.convolve(x, taps, precision=lax.Precision.HIGHEST)[: len(x)]
+        return _apply(self, as_record("x", x, gaps=False))
 
     def _table(self) -> Table:
         rows = self._rows(
@@ -80,7 +79,7 @@ def fir(r_xx: Data, r_sx: Data, r_ss: Data) -> FIRFilter:
     """
     r_xx, r_sx = as_autocorrelation("r_xx", r_xx), as_correlation("r_sx", r_sx)
     expect_shape("r_sx", r_sx, r_xx.shape, why=", like r_xx")
-    return announce(_fir(r_xx, r_sx, as_autocorrelation("r_ss", r_ss)[0]))
+    return announce(_fir(r_xx, r_sx, as_autocorrelation("r_ss", r_ss)))
 
 
 def fir_from_data(x: Data, desired: Data, taps: int, *, remove_mean: bool = True) -> FIRFilter:
@@ -99,28 +98,34 @@ def fir_from_data(x: Data, desired: Data, taps: int, *, remove_mean: bool = True
     return announce(_fir_from_data(x, desired, int(taps), bool(remove_mean)))
 
 
-@jax.jit
+@staged
+def _apply(fit: FIRFilter, x: Vector) -> Vector:
+    x, taps = cast((x, fit.coefficients), common_dtype(x, fit))
+    return fit.offset + xp.convolve(x, taps)[: len(x)]
+
+
+@staged
 def _solve_toeplitz(r: Vector, b: Vector) -> Solution:
     x, _, status = _lattice.solve(*cast((r, b), common_dtype(r, b)))
     return Solution(status, void_unless(status != Status.INVALID_INPUT, x))
 
 
-@jax.jit
-def _fir(r_xx: Vector, r_sx: Vector, power: Scalar) -> FIRFilter:
+@staged
+def _fir(r_xx: Vector, r_sx: Vector, power: Vector) -> FIRFilter:
     taps, explained, status = _lattice.solve(*cast((r_xx, r_sx), common_dtype(r_xx, r_sx, power)))
-    error = power.real - explained
+    error = power[0].real - explained
     possible = error >= -(rounding_level(error) ** 0.5) * explained
     status = first_failure(inherited(status), (~possible, Status.INVALID_INPUT))
-    fields = void_unless(status != Status.INVALID_INPUT, (taps, jnp.maximum(error, 0)))
-    return FIRFilter(status, *fields, jnp.zeros((), taps.dtype))  # type: ignore[call-arg]
+    fields = void_unless(status != Status.INVALID_INPUT, (taps, xp.maximum(error, 0)))
+    return FIRFilter(status, *fields, xp.zeros((), taps.dtype))  # type: ignore[call-arg]
 
 
-@jax.jit(static_argnames=("taps", "remove_mean"))
+@staged
 def _fir_from_data(x: Vector, s: Vector, taps: int, remove_mean: bool) -> FIRFilter:
-    gaps = jnp.isnan(x) | jnp.isnan(s)
-    x, s = (jnp.where(gaps, jnp.nan, record) for record in cast((x, s), common_dtype(x, s)))
+    gaps = xp.isnan(x) | xp.isnan(s)
+    x, s = (xp.where(gaps, xp.nan, record) for record in cast((x, s), common_dtype(x, s)))
     lags = lambda a, b, count: correlate(a, b, count, remove_mean)
-    fit = _fir(lags(x, x, taps), lags(s, x, taps), lags(s, s, 1)[0])
+    fit = _fir(lags(x, x, taps), lags(s, x, taps), lags(s, s, 1))
     offset = mean_of(s, remove_mean) - mean_of(x, remove_mean) * fit.coefficients.sum()
     status = first_failure((gaps.all(), Status.NO_DATA), inherited(fit.status))
     return FIRFilter(status, fit.coefficients, fit.error_variance, offset)

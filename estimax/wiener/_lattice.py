@@ -1,4 +1,4 @@
-"""Levinson's recursion, on which every Toeplitz routine rests: O(N²) time and O(N) memory.
+"""Levinson's recursion (1947), on which every Toeplitz routine rests: O(N²) time and O(N) memory.
 
 The backward predictors b satisfy T⁻¹ = Σ b bᴴ / error over the orders, so each routine
 accumulates its own sum as the orders go by.
@@ -7,14 +7,17 @@ accumulates its own sum as the orders go by.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from estimax._checks.arrays import all_finite
-from estimax._linalg.derivatives import divide
+from estimax._jax import loops
+from estimax._jax.derivatives import divide
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.padding import capacity, pad
 from estimax._linalg.small import abs2, eps, or_one
 from estimax._types import Integer, Scalar, Vector
-from estimax.results._status import Status, first_failure
+from estimax.results._status import Status, first_failure, inherited
 
 
 class Order(NamedTuple):
@@ -29,56 +32,72 @@ class Order(NamedTuple):
 
 def turn(forward: Vector, backward: Vector, reflection: Scalar) -> tuple[Vector, Vector]:
     """One lattice stage, applied to the filters or to their convolution with anything."""
-    delayed = jnp.concatenate([jnp.zeros_like(backward[:1]), backward[:-1]])
+    delayed = xp.concatenate([xp.zeros_like(backward[:1]), backward[:-1]])
     return forward - reflection * delayed, delayed - reflection.conj() * forward
 
 
+Visit = Callable[[Any, Any, Order, Array], tuple[Any, Any]]
+"""Like a scan's body: from what it is given, its carry, an order and its index."""
+
+
+def roomy(x: Vector, length: int) -> Vector:
+    """A vector as `recurse` holds them for `length` lags. The host adds zeros, up to a few sizes."""
+    return pad(x, capacity(length) + len(x) - length, 0) if is_host() else x
+
+
+def _weight(error: Scalar, floor: Scalar) -> Scalar:
+    return xp.where(error > floor, divide(xp.ones_like(error), or_one(error)), 0)
+
+
+def _step(given: tuple[Any, ...], state: tuple[Order, Any], index: Array) -> tuple[Any, Any]:
+    (later, floor, top, visit, extra), (order, carry) = given, state
+    carry, output = (carry, None) if visit is None else visit(extra, carry, order, index)
+    miss = (order.backward.conj() * later).sum()
+    reflection = xp.where(index < top, miss * order.weight, 0)
+    error = order.error * (1 - abs2(reflection))
+    forward, backward = turn(order.forward, order.backward, reflection)
+    following = Order(forward, backward, error, reflection, _weight(error, floor))
+    # In a valid sequence no correlation exceeds the error variance that is left.
+    broken = (index < top) & (xp.abs(miss) > order.error + 1e3 * floor)
+    return (following, carry), (reflection, broken, output)
+
+
 def recurse(
-    r: Vector,
-    visit: Callable[[Any, Order, Array], tuple[Any, Any]] | None = None,
-    carry: Any = None,
+    r: Vector, visit: Visit | None = None, given: Any = None, carry: Any = None
 ) -> tuple[Order, Vector, Integer, Any, Any]:
-    """Run through orders 0 to len(r) - 1, calling `visit(carry, order, index)` like a scan's body.
+    """Run through orders 0 to len(r) - 1, visiting each. The filters are `roomy`.
 
-    Returns the last order, the reflection coefficients, the status, and the scan's two results.
+    Returns the last order, the reflection coefficients, the status, and the visits' two results.
     """
-    sound = all_finite(r) & (r[0].real >= 0)
-    r = jnp.where(sound, r, 0)
-    floor, later = 8 * eps(r) * r[0].real, jnp.append(r[1:], 0)
-    weigh = lambda error: jnp.where(error > floor, divide(jnp.ones_like(error), or_one(error)), 0)
-
-    def step(state: tuple[Order, Any], index: Array) -> tuple[tuple[Order, Any], Any]:
-        order, carry = state
-        carry, output = (carry, None) if visit is None else visit(carry, order, index)
-        miss = (order.backward.conj() * later).sum()
-        reflection = jnp.where(index < len(r) - 1, miss * order.weight, 0)
-        error = order.error * (1 - abs2(reflection))
-        following = Order(
-            *turn(order.forward, order.backward, reflection), error, reflection, weigh(error)
-        )  # type: ignore[call-arg]
-        # In a valid sequence no correlation exceeds the error variance that is left.
-        broken = (index < len(r) - 1) & (jnp.abs(miss) > order.error + 1e3 * floor)
-        return (following, carry), (reflection, broken, output)
-
-    unit = (jnp.arange(len(r)) == 0).astype(r.dtype)
-    first = Order(unit, unit, r[0].real, 0 * r[0], weigh(r[0].real))
-    (last, carry), (reflections, broken, outputs) = lax.scan(
-        step, (first, carry), jnp.arange(len(r) - (visit is None))
-    )
+    size, sound = len(r), all_finite(r) & (r[0].real >= 0)
+    r = roomy(xp.where(sound, r, 0), size)
+    floor, unit = 8 * eps(r) * r[0].real, (xp.arange(len(r)) == 0).astype(r.dtype)
+    first = Order(unit, unit, r[0].real, 0 * r[0], _weight(r[0].real, floor))
+    given = pad(r[1:], len(r), 0), floor, np.int32(size - 1), visit, given
+    # Without a visit the last order needs no step of its own, but a scan needs one row.
+    orders = xp.arange(max(size - (visit is None), 1), dtype=np.int32)
+    (last, carry), (reflections, broken, outputs) = loops.scan(_step, given, (first, carry), orders)
     status = first_failure(
         (~sound | broken.any(), Status.INVALID_INPUT), (last.weight == 0, Status.SINGULAR)
     )
-    return last, reflections[: len(r) - 1], status, carry, outputs
+    return last, reflections[: size - 1], status, carry, outputs
+
+
+def _accumulate(
+    b: Vector, carry: tuple[Vector, Scalar], order: Order, _: Array
+) -> tuple[Any, None]:
+    overlap = (order.backward.conj() * b).sum()
+    share = overlap * order.weight
+    return (carry[0] + share * order.backward, carry[1] + (share * overlap.conj()).real), None
 
 
 def solve(r: Vector, b: Vector) -> tuple[Vector, Scalar, Integer]:
     """T⁻¹ b, bᴴ T⁻¹ b and the status, for the Hermitian Toeplitz T with first column r."""
-
-    def visit(carry: tuple[Vector, Scalar], order: Order, _: Array) -> tuple[Any, None]:
-        overlap = (order.backward.conj() * safe).sum()
-        share = overlap * order.weight
-        return (carry[0] + share * order.backward, carry[1] + (share * overlap.conj()).real), None
-
-    safe = jnp.where(jnp.isfinite(b), b, 0)
-    _, _, status, (x, form), _ = recurse(r, visit, (jnp.zeros_like(b), jnp.zeros((), b.real.dtype)))
-    return x, form, jnp.where(all_finite(b), status, jnp.int32(Status.INVALID_INPUT))
+    safe = roomy(xp.where(xp.isfinite(b), b, 0), len(b))
+    start = xp.zeros_like(safe), xp.zeros((), b.real.dtype)
+    _, _, status, (x, form), _ = recurse(r, _accumulate, safe, start)
+    return (
+        x[: len(b)],
+        form,
+        first_failure((~all_finite(b), Status.INVALID_INPUT), inherited(status)),
+    )

@@ -1,17 +1,25 @@
 """Linear prediction coefficients."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Inexact
 
-from estimax._checks.arrays import as_count, cast, common_dtype
+from estimax._checks.arrays import as_count
+from estimax._jax.namespace import xp
+from estimax._jax.programs import compiled, staged
+from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.small import abs2
 from estimax._types import Data, Scalar, Vector
 from estimax.results._result import Result, announce, void_unless
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
-from estimax.wiener._correlation import as_autocorrelation, as_record, check_lag, correlate, mean_of
+from estimax.wiener._correlation import (
+    as_autocorrelation,
+    as_record,
+    check_lag,
+    correlate,
+    mean_of,
+    tail,
+)
 from estimax.wiener._estimation import SignalEstimate
 from estimax.wiener._lattice import recurse
 
@@ -36,7 +44,7 @@ class LinearPredictor(Result):
         x, order = as_record("x", x), self.coefficients.shape[-1]
         if len(x) < order:
             raise ValueError(f"x has {len(x)} samples; expected at least the order, {order}.")
-        recent = as_record("The end of x", x[len(x) - max(order, 1) :], gaps=False)
+        recent = as_record("The end of x", tail(x, max(order, 1)), gaps=False)
         return announce(_forecast(self, recent, as_count("steps", steps)))
 
     def _table(self) -> Table:
@@ -70,39 +78,39 @@ def yule_walker(x: Data, order: int, *, remove_mean: bool = True) -> LinearPredi
     return announce(_yule_walker(x, check_lag("order", order, len(x)), bool(remove_mean)))
 
 
-@jax.jit
+@staged
 def _levinson(r: Vector) -> LinearPredictor:
     last, reflection, status, _, _ = recurse(r)
-    fields = (-last.forward[1:], reflection, jnp.maximum(last.error, 0))
+    fields = (-last.forward[1 : len(r)], reflection, xp.maximum(last.error, 0))
     return LinearPredictor(
-        status, *void_unless(status != Status.INVALID_INPUT, fields), jnp.zeros((), r.dtype)
+        status, *void_unless(status != Status.INVALID_INPUT, fields), xp.zeros((), r.dtype)
     )  # type: ignore[call-arg]
 
 
-@jax.jit(static_argnames=("order", "remove_mean"))
+@staged
 def _yule_walker(x: Vector, order: int, remove_mean: bool) -> LinearPredictor:
     fit = _levinson(correlate(x, x, order + 1, remove_mean))
-    status = first_failure((jnp.isnan(x).all(), Status.NO_DATA), inherited(fit.status))
+    status = first_failure((xp.isnan(x).all(), Status.NO_DATA), inherited(fit.status))
     return LinearPredictor(
         status, fit.coefficients, fit.reflection, fit.error_variance, mean_of(x, remove_mean)
     )
 
 
-@jax.jit(static_argnames="steps")
+@compiled
 def _forecast(fit: LinearPredictor, recent: Vector, steps: int) -> SignalEstimate:
     taps, mean, recent = cast((fit.coefficients, fit.mean, recent), common_dtype(fit, recent))
-    taps = jnp.pad(taps, (0, len(recent) - len(taps)))
+    taps = xp.pad(taps, (0, len(recent) - len(taps)))
 
     def run_on(past: Vector) -> Vector:
         def step(past: Vector, _: None) -> tuple[Vector, Scalar]:
             following = (taps * past).sum()
-            return jnp.concatenate([following[None], past[:-1]]), following
+            return xp.concatenate([following[None], past[:-1]]), following
 
         return lax.scan(step, past, length=steps)[1]
 
-    response = run_on((jnp.arange(len(taps)) == 0).astype(taps.dtype))
-    variance = fit.error_variance * jnp.cumsum(jnp.append(1, abs2(response[:-1])))
+    response = run_on((xp.arange(len(taps)) == 0).astype(taps.dtype))
+    variance = fit.error_variance * xp.cumsum(xp.append(1, abs2(response[:-1])))
     status = first_failure(
-        inherited(fit.status), (~jnp.isfinite(recent).all(), Status.INVALID_INPUT)
+        inherited(fit.status), (~xp.isfinite(recent).all(), Status.INVALID_INPUT)
     )
     return SignalEstimate(status, mean + run_on(recent[::-1] - mean), variance)

@@ -1,20 +1,13 @@
 """Wiener smoothing in the frequency domain, for long records."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import (
-    all_finite,
-    as_array,
-    cast,
-    common_dtype,
-    first_position,
-    is_traced,
-    one_of,
-)
-from estimax._linalg.derivatives import divide
+from estimax._checks.arrays import all_finite, checked, first_position, one_of, reshaped
+from estimax._jax.derivatives import divide
+from estimax._jax.namespace import xp
+from estimax._jax.programs import staged
+from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg.small import or_one
 from estimax._types import Data, Vector
 from estimax.results._result import announce, void_unless
@@ -52,37 +45,37 @@ def smooth_spectral(
 
 
 def _as_spectrum(name: str, value: Data, size: int) -> Vector:
-    power = as_array(name, value)
-    if power.shape not in ((), (size,)):
+    power = checked(name, value)
+    if np.shape(power) not in ((), (size,)):
         raise ValueError(f"{name} has shape {power.shape}; expected a scalar or ({size},), like x.")
     if not is_traced(power) and (bad := np.asarray(power) < 0).any():
         raise ValueError(f"{name} is negative{first_position(bad)}; expected a power spectrum.")
-    return power.reshape(-1)
+    return reshaped(power, (np.size(power),))
 
 
-@jax.jit(static_argnames="spectra")
+@staged
 def _smooth_spectral(x: Vector, signal: Vector, noise: Vector, spectra: bool) -> SignalEstimate:
     n, x = len(x), cast(x, common_dtype(x, signal, noise))
-    real = not jnp.iscomplexobj(x)
-    forth, back = (jnp.fft.rfft, jnp.fft.irfft) if real else (jnp.fft.fft, jnp.fft.ifft)
+    real = not xp.iscomplexobj(x)
+    forth, back = (xp.fft.rfft, xp.fft.irfft) if real else (xp.fft.fft, xp.fft.ifft)
     bins = n // 2 + 1 if real else n
 
     def power(given: Vector) -> Array:
         if len(given) == 1:
-            return jnp.broadcast_to(given.real, (bins,))
+            return xp.broadcast_to(given.real, (bins,))
         if not spectra:
             return 2 * forth(to_lags(cast(given, x.dtype), n)).real - given[0].real
         # A real signal has the same power at f and -f.
-        return ((given + jnp.roll(given[::-1], 1)) / 2)[:bins] if real else given
+        return ((given + xp.roll(given[::-1], 1)) / 2)[:bins] if real else given
 
     powers = [power(given).astype(x.real.dtype) for given in (signal, noise)]
-    valid = all_finite(x, powers) & jnp.stack([p.min() >= -_RIPPLE * p.max() for p in powers]).all()
-    wanted, unwanted = (jnp.where(valid & (p >= 0), p, 0) for p in powers)
+    valid = all_finite(x, powers) & xp.stack([p.min() >= -_RIPPLE * p.max() for p in powers]).all()
+    wanted, unwanted = (xp.where(valid & (p >= 0), p, 0) for p in powers)
     gain = divide(wanted, or_one(wanted + unwanted))
-    index = jnp.arange(bins)
-    twins = jnp.where(real & (index > 0) & (2 * index < n), 2, 1).astype(gain.dtype)
-    variance = jnp.full(n, (twins * gain * unwanted).sum() / n)
-    spectrum = forth(jnp.where(valid, x, 0))
+    index = xp.arange(bins)
+    twins = xp.where(real & (index > 0) & (2 * index < n), 2, 1).astype(gain.dtype)
+    variance = xp.full(n, (twins * gain * unwanted).sum() / n)
+    spectrum = forth(xp.where(valid, x, 0))
     mean = back(spectrum * gain.astype(spectrum.dtype), n)
     return SignalEstimate(
         first_failure((~valid, Status.INVALID_INPUT)), *void_unless(valid, (mean, variance))

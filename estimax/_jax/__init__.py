@@ -1,0 +1,1 @@
+"""JAX plumbing: how code is run, compiled and differentiated. Nothing here knows any statistics."""

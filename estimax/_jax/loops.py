@@ -1,0 +1,271 @@
+"""Loops and branches under either driver: JAX's in a program, Python's on the host.
+
+The exception is `scan`. A loop over time is too slow for Python, so the host compiles its body
+for one chunk of rows, and feeds it any number of chunks.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from estimax._jax.namespace import is_host
+from estimax._jax.padding import pad_rows, rows_of
+from estimax._jax.programs import compiled
+
+_State = TypeVar("_State")
+
+Body = Callable[[Any, Any, Any], tuple[Any, Any]]
+"""From what is given to every step, the carry and a row, to the next carry and an output row."""
+
+# When XLA's CPU back end cannot compile a loop as one kernel, it schedules the body through a
+# dependency graph, unless every buffer that it touches is this small. That is 2-3 times faster.
+_WINDOW_BYTES = 512
+_LONGEST_WINDOW = 16
+# A chunk is long enough to hide the cost of a call, and small enough to stay in the cache.
+_LONGEST_CHUNK = 1024
+_CHUNK_BYTES = 2**21
+
+
+def _typed_like(new: _State, old: _State) -> _State:
+    """NumPy widens types where JAX does not, and a loop's state must keep its own."""
+    return jax.tree.map(lambda x, like: np.asarray(x, getattr(like, "dtype", None)), new, old)
+
+
+def while_loop(
+    going: Callable[[_State], Any], body: Callable[[_State], _State], state: _State
+) -> _State:
+    """`lax.while_loop`."""
+    if not is_host():
+        return lax.while_loop(going, body, state)
+    while going(state):
+        state = _typed_like(body(state), state)
+    return state
+
+
+def fori_loop(
+    start: Any, stop: Any, body: Callable[[Any, _State], _State], state: _State
+) -> _State:
+    """`lax.fori_loop`."""
+    if not is_host():
+        return lax.fori_loop(start, stop, body, state)
+    for index in range(start, stop):
+        state = body(index, state)
+    return state
+
+
+def cond(flag: Any, if_true: Callable[[], _State], if_false: Callable[[], _State]) -> _State:
+    """`lax.cond`. On the host, what the other branch would compile is never reached."""
+    if not is_host():
+        return lax.cond(flag, if_true, if_false)
+    return if_true() if flag else if_false()
+
+
+def _stack(rows: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+
+
+def repeat(body: Callable[[_State], tuple[_State, Any]], state: _State, count: int) -> Any:
+    """A few rounds of something long, such as a search. Gives the state and the stacked outputs."""
+    if not is_host():
+        return lax.scan(lambda state, _: body(state), state, length=count)
+    outputs = []
+    for _ in range(count):
+        state, output = body(state)
+        outputs.append(output)
+    return state, _stack(outputs)
+
+
+def each(function: Callable[[Array], Any], rows: Array) -> Any:
+    """`vmap` of something long, over a few rows."""
+    return _stack([function(row) for row in rows]) if is_host() else jax.vmap(function)(rows)
+
+
+def read(tree: Any, t: Any) -> Any:
+    """Row t of every leaf."""
+    if is_host():
+        return jax.tree.map(lambda x: x[t], tree)
+    row = lambda x: lax.dynamic_index_in_dim(x, t, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(row, tree)
+
+
+def write(tree: Any, t: Any, rows: Any) -> Any:
+    """Every leaf with its row, or rows, from t replaced, except where `rows` has None.
+
+    On the host this changes the leaves in place.
+    """
+
+    def one(row: Any, x: Any) -> Any:
+        if row is None:
+            return x
+        if is_host():
+            x[t : t + (len(row) if row.ndim == x.ndim else 1)] = row
+            return x
+        return lax.dynamic_update_index_in_dim(x, row, t, 0, allow_negative_indices=False)
+
+    return jax.tree.map(one, rows, tree, is_leaf=lambda row: row is None)
+
+
+def count_rows(tree: Any) -> int:
+    """The length of the leaves' first axis."""
+    return len(jax.tree.leaves(tree)[0])
+
+
+def _row_bytes(x: Array) -> int:
+    return math.prod(x.shape[1:]) * x.dtype.itemsize
+
+
+def _steps(
+    step: Callable[[Any, Any], Any], state: Any, rows: Any, start: Any, stop: Any, reverse: bool
+) -> Any:
+    """Take rows `start` to `stop`, with (carry, outputs) as the state."""
+
+    def take(i: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        i = start + stop - 1 - i if reverse else i
+        carry, output = step(state[0], read(rows, i))
+        return carry, write(state[1], i, output)
+
+    return lax.fori_loop(jnp.int32(start), jnp.int32(stop), take, state)
+
+
+def scan_window(
+    step: Callable[[Any, Any], Any],
+    carry: Any,
+    rows: Any,
+    outputs: Any,
+    start: Any,
+    stop: Any,
+    reverse: bool = False,
+) -> tuple[Any, Any, Array]:
+    """Take the first few of the rows from `start` to `stop`, or the last few. Says how many."""
+    length = count_rows(rows)
+    fits = _WINDOW_BYTES // max(map(_row_bytes, jax.tree.leaves((rows, outputs))))
+    width = min(length, _LONGEST_WINDOW, fits if fits > 2 else _LONGEST_WINDOW)
+    # A window at either end of the record overlaps its neighbour, and skips what they share.
+    edge = jnp.clip(stop - width if reverse else start, 0, length - width)
+    first, last = jnp.maximum(start - edge, 0), jnp.minimum(stop - edge, width)
+    cut = lambda x: lax.dynamic_slice_in_dim(x, edge, width, allow_negative_indices=False)
+    inputs, part = jax.tree.map(cut, (rows, outputs))
+    carry, part = _steps(step, (carry, part), inputs, first, last, reverse)
+    return carry, write(outputs, edge, part), last - first
+
+
+@compiled
+def _step(body: Body, given: Any, carry: Any, row: Any) -> tuple[Any, Any]:
+    """A body that is traced once, however often it is used."""
+    return body(given, carry, row)
+
+
+def _room(body: Body, given: Any, carry: Any, rows: Any) -> Any:
+    """Zeros for the outputs of every row."""
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
+    shapes = jax.eval_shape(lambda row: _step(body, given, carry, row)[1], row)
+    return jax.tree.map(lambda y: jnp.zeros((count_rows(rows), *y.shape), y.dtype), shapes)
+
+
+@compiled
+def _chunk(body: Body, given: Any, carry: Any, rows: Any, stop: Array, reverse: bool) -> Any:
+    step = lambda carry, row: _step(body, given, carry, row)
+    return _steps(step, (carry, _room(body, given, carry, rows)), rows, 0, stop, reverse)
+
+
+def _in_chunks(body: Body, given: Any, carry: Any, rows: Any, reverse: bool) -> tuple[Any, Any]:
+    # The outputs are not known yet, but they are about the size of the carry.
+    size = sum(x.nbytes for x in jax.tree.leaves(carry)) + sum(
+        map(_row_bytes, jax.tree.leaves(rows))
+    )
+    length, width = count_rows(rows), min(_LONGEST_CHUNK, _CHUNK_BYTES // size + 1)
+    outputs = None
+    for start in range(0, length, width)[:: -1 if reverse else 1]:
+        count = min(width, length - start)
+        chunk = pad_rows(rows_of(rows, start, start + count), width)
+        carry, part = _chunk(body, given, carry, chunk, np.int32(count), reverse)
+        if outputs is None:
+            outputs = jax.tree.map(lambda y: np.empty((length, *y.shape[1:]), y.dtype), part)
+        write(outputs, start, rows_of(part, 0, count))
+    return carry, outputs
+
+
+def _by_hand(body: Body, given: Any, carry: Any, rows: Any, reverse: bool) -> tuple[Any, Any]:
+    order, outputs = slice(None, None, -1 if reverse else 1), []
+    for t in range(count_rows(rows))[order]:
+        following, output = body(given, carry, read(rows, t))
+        carry = _typed_like(following, carry)
+        outputs.append(output)
+    return carry, _stack(outputs[order])
+
+
+def scan(
+    body: Body,
+    given: Any,
+    carry: Any,
+    rows: Any,
+    *,
+    length: Any = None,
+    reverse: bool = False,
+    style: str = "differentiable",
+) -> tuple[Any, Any]:
+    """`lax.scan` of a module-level `body`, which gets `given` instead of closing over anything.
+
+    Args:
+        length: The number of rows that are not padding, if there is any. The rest give zeros.
+        style: Within a program, "differentiable" works in every mode, "plain" is the quickest to
+            compile and "tuned" the quickest to run; those two have no reverse mode. On the host,
+            "brief" leaves a few rows to NumPy.
+    """
+    if is_host():
+        driver = _by_hand if style == "brief" else _in_chunks
+        if length is None:
+            return driver(body, given, carry, rows, reverse)
+        carry, outputs = driver(body, given, carry, rows_of(rows, 0, length), reverse)
+        return carry, pad_rows(outputs, count_rows(rows), 0)
+    step = lambda carry, row: _step(body, given, carry, row)
+    if style != "tuned" and length is None:
+        return lax.scan(step, carry, rows, reverse=reverse)
+    stop = count_rows(rows) if length is None else length
+    outputs = _room(body, given, carry, rows)
+    if style == "plain":
+        return _steps(step, (carry, outputs), rows, 0, stop, reverse)
+    if style == "tuned":
+        return resume(step, carry, rows, outputs, 0, stop, reverse)
+    blank = jax.tree.map(lambda y: jnp.zeros(y.shape[1:], y.dtype), outputs)
+    guarded = lambda carry, item: lax.cond(
+        item[0] < stop, lambda: step(carry, item[1]), lambda: (carry, blank)
+    )
+    return lax.scan(guarded, carry, (jnp.arange(count_rows(rows)), rows), reverse=reverse)
+
+
+def _without_carry(given: tuple[Any, Any], _: None, row: Any) -> tuple[None, Any]:
+    return None, given[0](given[1], row)
+
+
+def map_rows(function: Callable[[Any, Any], Any], given: Any, rows: Any) -> Any:
+    """A module-level `function(given, row)` of every row."""
+    if is_host():
+        return scan(_without_carry, (function, given), None, rows)[1]
+    return jax.vmap(lambda row: function(given, row))(rows)
+
+
+def resume(
+    step: Callable[[Any, Any], Any],
+    carry: Any,
+    rows: Any,
+    outputs: Any,
+    start: Any,
+    stop: Any,
+    reverse: bool = False,
+) -> tuple[Any, Any]:
+    """Within a program, fill in the outputs of rows `start` to `stop`, a window at a time."""
+
+    def window(state: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
+        carry, outputs, left = state
+        ends = (start, start + left) if reverse else (stop - left, stop)
+        carry, outputs, taken = scan_window(step, carry, rows, outputs, *ends, reverse)
+        return carry, outputs, left - taken
+
+    state = (carry, outputs, jnp.int32(stop - start))
+    return lax.while_loop(lambda state: state[2] > 0, window, state)[:2]

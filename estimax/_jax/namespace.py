@@ -1,0 +1,87 @@
+"""`xp`: the array library of the driver that is running.
+
+Algorithms are written once against `xp`. It is `jax.numpy`, except within `on_host`, where it is
+NumPy with JAX's default types. There an operation costs microseconds and compiles nothing.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+
+class _Mode(threading.local):
+    host = False
+
+
+_mode = _Mode()
+
+
+def is_host() -> bool:
+    """Whether arrays are NumPy's, so that their values may steer Python."""
+    return _mode.host
+
+
+@contextlib.contextmanager
+def on_host(host: bool = True) -> Iterator[None]:
+    """Make `xp` NumPy, or JAX again. As in JAX, overflow and NaN are values and not warnings."""
+    before, _mode.host = _mode.host, host
+    try:
+        with np.errstate(all="ignore") if host else contextlib.nullcontext():
+            yield
+    finally:
+        _mode.host = before
+
+
+def _with_default_type(create: Callable[..., Any]) -> Callable[..., Any]:
+    def canonical(*args: Any, **options: Any) -> np.ndarray:
+        made = create(*args, **options)
+        return made.astype(jax.dtypes.canonicalize_dtype(made.dtype), copy=False)
+
+    return canonical
+
+
+def _where(condition: Any, x: Any, y: Any) -> np.ndarray:
+    """Two Python numbers give the narrowest type, so that they never widen what they meet."""
+    if type(x) in (int, float) and type(y) in (int, float):
+        x = np.int8(x) if type(x) is type(y) is int else np.float32(x)
+    return np.where(condition, x, y)
+
+
+_CREATORS = ("arange", "array", "asarray", "eye", "full", "ones", "zeros")
+_HOST = (
+    vars(np)
+    | {name: _with_default_type(getattr(np, name)) for name in _CREATORS}
+    | {
+        "fft": np.fft,
+        "finfo": jnp.finfo,
+        "rsqrt": lambda x: 1 / np.sqrt(x),
+        "stop_gradient": lambda tree: tree,
+        "where": _where,
+    }
+)
+_TRACED = vars(jnp) | {
+    # GPUs otherwise round the factors of a product to TF32.
+    "convolve": functools.partial(jnp.convolve, precision=lax.Precision.HIGHEST),
+    "einsum": functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST),
+    "matmul": functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST),
+    "rsqrt": lax.rsqrt,
+    "stop_gradient": lax.stop_gradient,
+}
+
+
+class _Namespace:
+    def __getattribute__(self, name: str) -> Any:
+        try:
+            return (_HOST if _mode.host else _TRACED)[name]
+        except KeyError:
+            return object.__getattribute__(self, name)
+
+
+xp: Any = _Namespace()

@@ -1,0 +1,159 @@
+"""The two drivers of an algorithm, and the bounded store of compiled programs.
+
+Under a transformation an algorithm is one pure program. Called bare, the same source runs in
+stages on the host: `xp` is NumPy, branches and searches are Python's, and only the functions
+marked `compiled` that it actually reaches are compiled.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from estimax._jax.namespace import is_host, on_host
+from estimax._jax.trees import ARRAYS, cast, common_dtype, is_traced, to_device, to_host
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Each program holds several memory maps, of which Linux allows a process about 65,000.
+MOST_PROGRAMS = 256
+# An array this large on an accelerator is worth leaving there, even at the price of compiling.
+_TOO_LARGE_TO_FETCH = 2**20
+_DYNAMIC = (*ARRAYS, float, complex)
+
+with jax.core.eval_context():
+    _NO_TRANSFORMATION = get_opaque_trace_state()
+
+
+def cache_on_disk(folder: str | os.PathLike[str] = "~/.cache/estimax") -> None:
+    """Keep compiled programs in `folder`, so that later processes need not compile them.
+
+    This turns on JAX's own persistent cache, for every program of this process, however quick
+    to compile. Whoever can write to the folder can run code in the process, so keep it private.
+    """
+    from jax.experimental.compilation_cache import compilation_cache
+
+    path = os.path.abspath(os.path.expanduser(folder))
+    try:
+        os.makedirs(path, mode=0o700, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"folder {path!r} cannot hold the cache: {error.strerror}.") from error
+    jax.config.update("jax_compilation_cache_dir", path)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    compilation_cache.reset_cache()  # JAX otherwise decides once, at its first compilation
+
+
+def is_bare(tree: Any = None) -> bool:
+    """Whether this call is under no transformation, with arrays that the host should handle."""
+    if is_host():
+        return True
+    if get_opaque_trace_state() != _NO_TRANSFORMATION:
+        return False
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
+    return not is_traced(arrays) and all(map(_is_fetchable, arrays))
+
+
+def _is_fetchable(x: jax.Array) -> bool:
+    device, *others = x.devices()
+    return not others and (x.size < _TOO_LARGE_TO_FETCH or device.platform == "cpu")
+
+
+@functools.lru_cache(MOST_PROGRAMS)
+def _program(function: Callable[..., Any], structure: Any, signature: tuple[Any, ...]) -> Any:
+    """`signature` has a shape for each array, and (type, value) for each other leaf."""
+
+    def flat(*arrays: Any) -> Any:
+        given = iter(arrays)
+        leaves = [next(given) if kind is None else value for kind, value in signature]
+        return function(*structure.unflatten(leaves))
+
+    flat.__name__ = function.__name__.lstrip("_")
+    return jax.jit(flat)
+
+
+def _run(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    structure: Any
+    leaves, structure = jax.tree.flatten(args)
+    arrays, signature = [], []
+    for x in leaves:
+        if isinstance(x, _DYNAMIC):
+            arrays.append(x)
+            signature.append((None, getattr(x, "shape", ())))
+        else:
+            signature.append((type(x), x))
+    return _program(function, structure, tuple(signature))(*arrays)
+
+
+def compiled(function: _Function) -> _Function:
+    """Like `jax.jit`, for a module-level function. On the host it takes and gives NumPy arrays.
+
+    Leaves that are not arrays or floats, such as words, counts and our own functions, are static.
+    A user's function must come as a `Traced`.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if not is_host():
+            return _run(function, args)
+        with on_host(False):
+            return to_host(_run(function, args))
+
+    return call  # type: ignore[return-value]
+
+
+def compiled_on_host(function: _Function) -> _Function:
+    """`compiled` on the host. Within a program it is a plain call, which may take closures too."""
+    program = compiled(function)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        return (program if is_host() else function)(*args)
+
+    return call  # type: ignore[return-value]
+
+
+def _run_on_host(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    precision = np.finfo(common_dtype(args)).dtype
+    with on_host():
+        result = function(*to_host(args, precision))
+    return to_device(result, precision)
+
+
+def staged(function: _Function) -> _Function:
+    """The core of an estimator: run on the host if the call is bare, else as one program."""
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if is_host():
+            return function(*args)
+        return _run_on_host(function, args) if is_bare(args) else _run(function, args)
+
+    return call  # type: ignore[return-value]
+
+
+def settled(tree: Any, dtype: Any) -> Any:
+    """The tree in this precision, by NumPy if the call is bare, so that nothing is compiled."""
+    if not is_bare(tree):
+        return cast(tree, dtype)
+    with on_host():
+        return cast(to_host(tree), dtype)
+
+
+def folded(function: _Function) -> _Function:
+    """Array arithmetic that NumPy does whenever its arguments are known, within a trace too.
+
+    The function must reach nothing that is `compiled`.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if is_host() or is_traced(args):
+            return function(*args)
+        return _run_on_host(function, args)
+
+    return call  # type: ignore[return-value]

@@ -1,0 +1,107 @@
+"""Pytrees: their base classes, their precision, and moving them to and from the host."""
+
+import functools
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from estimax._jax.namespace import xp
+
+ARRAYS = (jax.Array, np.ndarray, np.generic)
+
+
+class Module(eqx.Module):
+    """An Equinox module whose private methods are quick to call.
+
+    Equinox makes a pytree of each bound method, which takes longer than a whole filter step.
+    """
+
+    def __getattribute__(self, name: str) -> Any:
+        return (object if name[0] == "_" else eqx.Module).__getattribute__(self, name)
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with other values in these fields, unchecked."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **fields)
+        return copy
+
+
+class Internal(Module):
+    """A module that users never see, so that all its methods can be quick."""
+
+    __getattribute__ = object.__getattribute__
+
+
+class Sealed(Internal):
+    """A module whose leaves have types of their own, which `cast` and `common_dtype` pass over."""
+
+
+def _is_sealed(node: Any) -> bool:
+    return Sealed in type(node).__mro__
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is under a JAX transformation, so that its value is unknown."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@functools.cache
+def _is_inexact(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.inexact))
+
+
+def is_inexact(x: Any) -> bool:
+    """Whether this is a real or complex floating-point array or number."""
+    return _is_inexact(x.dtype) if isinstance(x, ARRAYS) else isinstance(x, float | complex)
+
+
+def is_weak(x: Any) -> bool:
+    """Whether this came from a Python number, and so takes the precision of what it meets."""
+    return getattr(x, "weak_type", not isinstance(x, ARRAYS))
+
+
+def common_dtype(*trees: Any) -> np.dtype:
+    """The floating-point type in which to work on all of these."""
+    leaves = [x for x in jax.tree.leaves(trees, _is_sealed) if is_inexact(x)]
+    firm = {x.dtype for x in leaves if not is_weak(x)}
+    weak = [1j if np.iscomplexobj(x) else 1.0 for x in leaves if is_weak(x)]
+    return jax.dtypes.canonicalize_dtype(np.result_type(1.0, *firm, *weak))
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """The tree with every floating-point leaf in `dtype`."""
+    convert = lambda x: xp.asarray(x, dtype) if is_inexact(x) else x
+    return jax.tree.map(convert, tree, is_leaf=_is_sealed)
+
+
+def _in_precision(x: Any, precision: np.dtype) -> np.ndarray:
+    return np.asarray(x, np.result_type(precision, 1j) if np.iscomplexobj(x) else precision)
+
+
+def to_host(tree: Any, precision: np.dtype | None = None) -> Any:
+    """NumPy arrays in place of JAX's, but for random keys. Weak types take `precision`."""
+
+    def convert(x: Any) -> Any:
+        if precision is not None and is_inexact(x) and is_weak(x):
+            return _in_precision(x, precision)
+        if isinstance(x, jax.Array) and isinstance(x.dtype, np.dtype):
+            return np.asarray(x)
+        return x
+
+    return jax.tree.map(convert, tree)
+
+
+def to_device(tree: Any, precision: np.dtype | None = None) -> Any:
+    """JAX arrays in place of NumPy's, none wider than `precision`. This compiles nothing."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(tree)
+    moving = {i: x for i, x in enumerate(leaves) if isinstance(x, np.ndarray | np.generic)}
+    if precision is not None:
+        wide = lambda x: is_inexact(x) and x.real.itemsize > precision.itemsize
+        moving |= {i: _in_precision(x, precision) for i, x in moving.items() if wide(x)}
+    with jax.core.eval_context():
+        moved = jax.device_put(moving)
+    return structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)])

@@ -1,0 +1,96 @@
+"""What a search minimises, and the local coordinates in which it is expanded."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from estimax._jax.namespace import xp
+from estimax._jax.programs import compiled_on_host
+from estimax._jax.tracing import Traced
+from estimax._jax.trees import Internal
+from estimax._linalg.information import Information
+from estimax._linalg.small import mv
+from estimax._types import Mask, Matrix, Scalar, Vector
+from estimax.distributions._base import Expansion, expand_by_autodiff
+from estimax.params._layout import Layout
+
+
+class Chart(NamedTuple):
+    """Free scalars as a function of local coordinates z, which are zero at `u`.
+
+    A search coordinate has no slope on its limit, so there z moves the parameter linearly inward,
+    scaled so that the objective's slope is a half.
+    """
+
+    layout: Layout
+    u: Vector
+    edge: Vector  # for a coordinate on its limit, its scale there; else zero
+
+    @property
+    def on_edge(self) -> Mask:
+        return self.edge > 0
+
+    @property
+    def origin(self) -> Vector:
+        return xp.zeros_like(self.u)
+
+    def _inward(self) -> Matrix:
+        return self.layout.derivatives(self.u)[1] * self.edge[None] * (self.edge[None] / 2)
+
+    def __call__(self, z: Vector) -> Vector:
+        if not self.layout.restricted:
+            return self.u + z
+        return self.layout.decode(self.u + xp.where(self.on_edge, 0, z)) + mv(self._inward(), z)
+
+    def jacobian(self) -> Matrix:
+        """At the origin."""
+        return xp.where(self.on_edge[None], self._inward(), self.layout.derivatives(self.u)[0])
+
+    def with_edges(self, information: Information) -> Information:
+        """Hold coordinates on their limit apart from the rest, each with a one-sided error.
+
+        Its error is the z at which z/2 + curvature z²/2, the rise of the objective, reaches a half.
+        """
+        on_edge, values = self.on_edge, information.values
+        curvature = (values**2).sum(0) if information.factored else xp.diag(values)
+        precision = xp.where(on_edge, 0.5 + xp.sqrt(0.25 + xp.maximum(curvature, 0)), 0)
+        values = xp.where(on_edge[None], 0, values)
+        if information.factored:
+            return Information(xp.concatenate([values, xp.diag(precision)]), factored=True)
+        return Information(xp.where(on_edge[:, None], 0, values) + xp.diag(precision**2), False)
+
+
+class Objective(Internal):
+    """A function to minimise over a layout's free scalars. All that it depends on are its leaves.
+
+    The host calls `value` and `expand`, which compile what they need.
+    """
+
+    layout: Layout
+
+    def loss(self, flat: Vector) -> Scalar:
+        """Within a program, the function itself: differentiable in every mode."""
+        raise NotImplementedError
+
+    def __call__(self, u: Vector) -> Scalar:
+        """`loss`, in search coordinates."""
+        return self.loss(self.layout.decode(u)).astype(u.dtype)
+
+    @compiled_on_host
+    def value(self, u: Vector) -> Scalar:
+        """The same, where no derivative will be taken."""
+        return self(u)
+
+    @compiled_on_host
+    def expand(self, chart: Chart) -> Expansion:
+        """At the chart's origin."""
+        return expand_by_autodiff(lambda z: self.loss(chart(z)).astype(z.dtype), chart.origin)
+
+
+class Plain(Objective):
+    """Any function of the free scalars, given as a pytree."""
+
+    function: Traced
+
+    def loss(self, flat: Vector) -> Array:
+        return self.function(flat)

@@ -1,0 +1,61 @@
+"""Linear stand-ins for a nonlinear function of a Gaussian state."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from estimax._jax.derivatives import pin
+from estimax._linalg.belief import Belief
+from estimax._linalg.factor import cholesky, solve_lower, solve_upper, triangularize
+from estimax._linalg.small import diagonal, gram, mm, outer, symmetric
+from estimax._types import Matrix, Vector
+
+Function = Callable[[Vector], Vector]
+
+
+def wrap(difference: Array, angles: tuple[int, ...]) -> Array:
+    """Bring the listed entries of the last axis into [-π, π]."""
+    if not angles:
+        return difference
+    circular = np.broadcast_to(np.isin(np.arange(difference.shape[-1]), angles), difference.shape)
+    turns = jnp.round(jnp.nan_to_num(difference) / (2 * jnp.pi))
+    return difference - 2 * jnp.pi * jnp.where(circular, turns, 0)
+
+
+def tangent(function: Function, at: Vector) -> tuple[Vector, Matrix]:
+    """The value and the Jacobian."""
+    jacobian, value = jax.jacfwd(lambda x: (y := function(x), y), has_aux=True)(at)
+    return value, jacobian
+
+
+def unscented(
+    function: Function,
+    belief: Belief,
+    angles: tuple[int, ...],
+    settings: tuple[float, float, float],
+) -> tuple[Vector, Matrix, Matrix]:
+    """The unscented transform as a regression: the mean, the slope, and the covariance left over.
+
+    With these in place of a Jacobian, the linear filter and smoother become the unscented ones.
+    """
+    (alpha, beta, kappa), n = settings, len(belief.mean)
+    spread = alpha**2 * (n + kappa)
+    # The Cholesky factor, with the root's accuracy and the covariance's derivatives.
+    root = triangularize(belief.root)  # type: ignore[arg-type]
+    regular = root + jnp.diag((diagonal(root) == 0).astype(root.dtype))
+    if belief.cov is not None:
+        root, regular = lax.stop_gradient((root, regular))
+        white = solve_lower(regular, solve_lower(regular, belief.cov).T)
+        correction = cholesky(pin(symmetric(white), jnp.eye(n, dtype=root.dtype)))
+        root, regular = mm(root, correction), mm(regular, correction)
+    steps = spread**0.5 * root.T
+    centre = function(belief.mean)
+    images = jax.vmap(function)(belief.mean[None] + jnp.concatenate([steps, -steps]))
+    up, down = jnp.split(wrap(images - centre[None], angles), 2)
+    bends, rises = (up + down) / 2, (up - down) / (2 * spread**0.5)
+    shift = bends.sum(0) / spread
+    slope = solve_upper(regular.T, rises).T
+    return centre + shift, slope, gram(bends.T) / spread + (beta - alpha**2) * outer(shift, shift)

@@ -1,0 +1,1 @@
+"""The likelihood of a `System`, its first and second derivatives, and its information."""

@@ -1,0 +1,93 @@
+"""The backward recursion of disturbance smoothing (de Jong, 1989; Koopman, 1993).
+
+r and N are the gradient and the curvature of the log-likelihood of the later observations with
+respect to a state's mean. The score and the smoothed states both follow from them, and no
+covariance is inverted.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+
+from estimax._jax import loops
+from estimax._jax.namespace import xp
+from estimax._linalg.conditioning import Gain
+from estimax._linalg.small import adjoint, eye, mm, sandwich, symmetric
+from estimax._types import Matrix
+from estimax.kalman._recursion.step import Step
+from estimax.kalman._recursion.system import System
+
+
+class Adjoint(NamedTuple):
+    """r, with a column for each data set that shares the gains, and N."""
+
+    r: Matrix
+    N: Matrix
+
+
+class Row(NamedTuple):
+    """What the backward recursion reads of one step."""
+
+    step: Step
+    gain: Gain
+    surprise: Matrix
+    extra: Any
+
+
+Visit = Callable[[Row, Adjoint], tuple[Any, Any]]
+"""From a row, and the adjoint of the next predicted state, to values to sum and values to stack."""
+
+
+def pullback(gain: Gain, H: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """For one update: I - K H, the information Hᵀ S⁻¹ H, and the map from surprises to Hᵀ S⁻¹ v."""
+    unmixed = mm(gain.unmix, H)
+    weighted = adjoint(unmixed * gain.precision[:, None])
+    kept = eye(H.shape[1], unmixed) - mm(adjoint(gain.state), unmixed)
+    return kept, mm(weighted, unmixed), weighted
+
+
+def _element(row: Row) -> tuple[Matrix, Adjoint]:
+    """A step as a map of adjoints: the matrix that carries them back, and what the step adds."""
+    kept, information, weighted = pullback(row.gain, row.step.H)
+    return adjoint(mm(row.step.F, kept)), Adjoint(mm(weighted, row.surprise), information)
+
+
+def _apply(back: Matrix, own: Adjoint, later: Adjoint) -> Adjoint:
+    return Adjoint(own.r + mm(back, later.r), symmetric(own.N + sandwich(back, later.N)))
+
+
+def _step_back(given: tuple[Step, Visit], carry: tuple[Adjoint, Any], row: Row) -> Any:
+    (constant, visit), (later, sums) = given, carry
+    row = row._replace(step=constant.joined(row.step, later.N.shape[2:]))
+    terms, stacked = visit(row, later)
+    return (_apply(*_element(row), later), jax.tree.map(xp.add, sums, terms)), stacked
+
+
+def sweep_back(
+    system: System, rows: Row, visit: Visit, sums: Any, style: str
+) -> tuple[Adjoint, Any, Any]:
+    """Run from the last step to the first. Gives the first state's adjoint, and what `visit` saw.
+
+    `sums` are the zeros to add to. `style` is "parallel", or as in `loops.scan`.
+    """
+    n, lanes = len(system.m0), system.lanes
+    zeros = lambda columns: xp.zeros((n, columns, *lanes), rows.surprise.dtype)
+    last = Adjoint(zeros(rows.surprise.shape[2]), zeros(n))
+    if style != "parallel":
+        given, options = (system.constant, visit), {"length": system.stop, "style": style}
+        (first, sums), stacked = loops.scan(
+            _step_back, given, (last, sums), rows, reverse=True, **options
+        )
+        return first, sums, stacked
+
+    def compose(later: tuple[Matrix, Adjoint], now: tuple[Matrix, Adjoint]) -> Any:
+        return mm(now[0], later[0]), _apply(*now, later[1])
+
+    whole = lambda row: row._replace(step=system.step(row.step))
+    elements = jax.vmap(lambda row: _element(whole(row)))(rows)
+    adjoints = lax.associative_scan(jax.vmap(compose), elements, reverse=True)[1]
+    shifted = jax.tree.map(lambda x, end: xp.concatenate([x[1:], end[None]]), adjoints, last)
+    terms, stacked = jax.vmap(lambda row, later: visit(whole(row), later))(rows, shifted)
+    return jax.tree.map(lambda x: x[0], adjoints), jax.tree.map(lambda x: x.sum(0), terms), stacked

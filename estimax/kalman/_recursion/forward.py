@@ -1,0 +1,100 @@
+"""The forward pass: the choice of method, the guard on its accuracy, and its derivatives."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from estimax._checks.arrays import one_of
+from estimax._jax import loops
+from estimax._jax.derivatives import with_derivative
+from estimax._jax.namespace import is_host, xp
+from estimax._linalg.small import diagonal
+from estimax._types import Flag
+from estimax.kalman._recursion.parallel import run_parallel
+from estimax.kalman._recursion.sequential import Pass, Totals, run_tuned, scan_steps
+from estimax.kalman._recursion.system import System, as_one_program, in_lanes
+
+METHODS = ("auto", "covariance", "sqrt", "parallel")
+
+# The ratio of variances past which covariance arithmetic keeps too few digits, by precision.
+_WIDEST_RATIO = {np.dtype("float32"): 1e3, np.dtype("float64"): 1e6}
+# From this many rows, reusing a settled gain repays the host for compiling the loops that do it.
+_WORTH_COASTING = 2**15
+
+
+def check_method(method: str) -> str:
+    return one_of("method", method, METHODS)
+
+
+def resolve(method: str, system: System) -> str:
+    """What "auto" means here. With one state the square root costs nothing."""
+    if method != "auto":
+        return method
+    return "covariance" if system.m0.dtype == np.float64 and len(system.m0) > 1 else "sqrt"
+
+
+def lost_digits(system: System, totals: Totals, keep: tuple[str, ...]) -> Flag:
+    """Whether a covariance update subtracted numbers too close together.
+
+    The relative error is about eps times the ratio of a channel's largest predicted variance to
+    its smallest; for the filtered covariance, to its noise.
+    """
+    assert totals.extremes is not None
+    peak, precision = totals.extremes[: system.channels], totals.extremes[system.channels :]
+    exact = precision == xp.inf
+    if "cov" in keep:
+        noise = diagonal(system.constant.R if system.varying.R is None else system.varying.R.min(0))
+        precision = xp.maximum(precision, 1 / noise)
+    return ((peak * precision > _WIDEST_RATIO[system.m0.dtype]) | exact).any(0)
+
+
+def unguarded(system: System, keep: tuple[str, ...], method: str) -> Pass:
+    """Filter across lanes by just this method."""
+    long = system.time_invariant and system.rows >= _WORTH_COASTING
+    if is_host() and (long or method == "parallel"):
+        return as_one_program(_unguarded_in_lanes, system, keep, method)
+    return run_parallel(system, keep) if method == "parallel" else run_tuned(system, keep, method)
+
+
+def _unguarded_in_lanes(system: System, keep: tuple[str, ...], method: str) -> Pass:
+    return in_lanes(lambda lanes: unguarded(lanes, keep, method), system)
+
+
+def mend(spoilt: Flag, redo: Any, result: Any) -> Any:
+    """The result, but `redo()` in the lanes that rounding has spoilt."""
+    better = lambda: jax.tree.map(functools.partial(xp.where, spoilt), redo(), result)
+    return loops.cond(spoilt.any(), better, lambda: result)
+
+
+def guarded(system: System, keep: tuple[str, ...], method: str) -> Pass:
+    """Filter across lanes. Lanes on which covariance arithmetic fails are redone by square root."""
+    totals, records = unguarded(system, keep, method)
+    if method == "sqrt":
+        return totals, records
+    # A fallback is seldom run, so within a program it takes the form that is quickest to compile.
+    redo = lambda: (
+        unguarded(system, keep, "sqrt") if is_host() else scan_steps(system, keep, "sqrt", "plain")
+    )
+    return mend(lost_digits(system, totals, keep), redo, (totals._replace(extremes=None), records))
+
+
+def differentiable(system: System, keep: tuple[str, ...]) -> Pass:
+    """The pass that every derivative goes through."""
+    return scan_steps(system, keep, "both", "differentiable")
+
+
+def forward(system: System, keep: tuple[str, ...], method: str) -> Pass:
+    """Filter, storing the records named in `keep`. Differentiable to any order.
+
+    Besides the public methods there is "lean": by square root, in the smallest program.
+    """
+    method = resolve(method, system)
+
+    def fast(system: System) -> Pass:
+        if method == "lean":
+            return scan_steps(system, keep, "sqrt", "plain")
+        return in_lanes(lambda lanes: guarded(lanes, keep, method), system)
+
+    return with_derivative(fast, lambda system: differentiable(system, keep))(system)

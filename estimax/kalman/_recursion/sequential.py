@@ -1,0 +1,214 @@
+"""The forward pass, one step after another.
+
+`scan_steps` is the whole recursion. `run_tuned` takes the same steps faster, in up to three
+loops: one while some state is diffuse, a leaner one after that, and one for the means alone once
+the covariance has stopped changing. On the host, NumPy takes the place of the first.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from estimax._jax import loops
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.padding import rows_of
+from estimax._linalg.belief import Belief
+from estimax._linalg.conditioning import Gain
+from estimax._linalg.small import abs2, diagonal, eps, mv
+from estimax._types import Flag, Scalar, Vector
+from estimax.kalman._recursion.step import SPREADS, Record, Step, predict, record, update
+from estimax.kalman._recursion.system import System
+
+# About as many steps as NumPy takes in a quarter of the time that compiling them would.
+_MOST_STEPS_BY_HAND = 300
+
+
+class Totals(NamedTuple):
+    """What a forward pass gives besides its records."""
+
+    log_likelihood: Scalar
+    unresolved: Flag  # some state is still diffuse after the last observation
+    extremes: Vector | None  # see `extremes_of`; in covariance form only
+
+
+Pass = tuple[Totals, Record]
+
+
+class Tally(NamedTuple):
+    """The predicted state, and the running totals."""
+
+    belief: Belief
+    total: Vector  # the log-likelihood so far, channel by channel
+    lost: Vector | None  # what rounding took from `total` (Kahan, 1965); float32 only
+    unresolved: Flag
+    extremes: Vector | None
+
+    @classmethod
+    def start(cls, system: System, belief: Belief) -> "Tally":
+        zero = xp.zeros((system.channels, *system.lanes), system.m0.dtype)
+        extremes = xp.concatenate([zero, zero]) if belief.root is None else None
+        lost = zero if zero.dtype == np.float32 else None
+        return cls(belief, zero, lost, xp.zeros(system.lanes, bool), extremes)
+
+    @property
+    def totals(self) -> Totals:
+        return Totals(self.total.sum(0), self.unresolved, self.extremes)
+
+
+class Progress(NamedTuple):
+    """The state of a pass before step t."""
+
+    tally: Tally
+    records: Record
+    t: Array
+
+
+def extremes_of(gain: Gain) -> Vector:
+    """Each channel's variance before conditioning on the others, then its precision after."""
+    variance = xp.where(gain.precision > 0, gain.variance, 0)
+    before = variance + mv(abs2(gain.later).swapaxes(0, 1), variance)
+    return xp.concatenate([before, xp.where(gain.exact, xp.inf, gain.precision)])
+
+
+def take_step(
+    given: tuple[Step, tuple[str, ...]], tally: Tally, row: Step, gain: Gain | None = None
+) -> tuple[Tally, Record]:
+    """One step of a linear system, given its constants and the names of the records to keep."""
+    (constant, keep), (before, total, lost, unresolved, extremes) = given, tally
+    now, strict = constant.joined(row, unresolved.shape), extremes is None
+    after = update(before, now.y, now.observation(before), strict, gain)
+    terms = after.terms
+    if lost is not None:
+        terms = terms + lost
+        lost = xp.where(xp.isfinite(total + terms), terms - ((total + terms) - total), 0)
+    if extremes is not None and gain is None:
+        extremes = xp.maximum(extremes, extremes_of(after.gain))
+    if before.diffuse is not None:
+        unresolved = (after.belief.diffuse != 0).any((0, 1))
+    belief = predict(after.belief, now.transition(after.belief))
+    return Tally(belief, total + terms, lost, unresolved, extremes), record(before, after, keep)
+
+
+def scan_steps(system: System, keep: tuple[str, ...], form: str, style: str) -> Pass:
+    """Filter in a single loop. `form` is as in `System.start`, and `style` as in `loops.scan`."""
+    system, first = system.start(form)
+    given, tally = (system.constant, keep), Tally.start(system, first)
+    tally, records = loops.scan(
+        take_step, given, tally, system.varying, length=system.stop, style=style
+    )
+    return tally.totals, records
+
+
+def _room(system: System, keep: tuple[str, ...], *lead: int) -> Record:
+    """Zeros in the shape of a record."""
+    m, n = system.channels, len(system.m0)
+    zeros = lambda *shape, dtype=system.m0.dtype: xp.zeros((*lead, *shape, *system.lanes), dtype)
+
+    def field(name: str) -> Any:
+        if name == "gain":
+            flags = zeros(m, dtype=bool), zeros(m, dtype=bool)
+            return Gain(zeros(m, m), zeros(m, n), zeros(m, m), zeros(m), zeros(m), *flags)
+        if name.endswith("diffuse"):
+            return None if system.diffuse is None else zeros(n, system.diffuse.shape[1])
+        return zeros(n, n) if name.endswith("cov") else zeros(n if name.endswith("mean") else m)
+
+    return Record(**{name: field(name) for name in keep})
+
+
+def resolve_diffuse(system: System, first: Belief, keep: tuple[str, ...]) -> Progress:
+    """Step until no lane has a diffuse state, and drop that part. The host may give up sooner."""
+    at = Progress(Tally.start(system, first), _room(system, keep, system.rows), np.int32(0))
+    if first.diffuse is None:
+        return at
+    last = min(system.rows, len(first.mean) + _MOST_STEPS_BY_HAND) if is_host() else system.end
+
+    def step(at: Progress) -> Progress:
+        tally, row = take_step((system.constant, keep), at.tally, loops.read(system.varying, at.t))
+        return Progress(tally, loops.write(at.records, at.t, row), at.t + 1)
+
+    pending = lambda at: (at.tally.belief.diffuse != 0).any()
+    at = loops.while_loop(lambda at: (at.t < last) & pending(at), step, at)
+    if is_host() and pending(at):
+        return at
+    tally = at.tally._replace(
+        belief=at.tally.belief._replace(diffuse=None),
+        unresolved=at.tally.unresolved & (at.t == system.end),
+    )
+    return at._replace(tally=tally)
+
+
+class _Settling(NamedTuple):
+    tally: Tally
+    before: Belief  # the last step's
+    gain: Gain
+
+
+def _has_moved(before: Belief, after: Belief) -> Flag:
+    """Whether a step changed the covariance by more than rounding."""
+    if before.root is None:
+        std = xp.sqrt(xp.abs(diagonal(before.cov)))  # type: ignore[arg-type]
+        change, scale = after.cov - before.cov, std[:, None] * std[None]  # type: ignore[operator]
+    else:
+        change, scale = after.root - before.root, xp.sqrt(abs2(before.root).sum(1))[:, None]  # type: ignore[operator]
+    return (xp.abs(change) > 2 * eps(scale) * scale).any()
+
+
+def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> Progress:
+    """Whenever a step leaves the covariance unchanged, reuse its gain until the gaps change."""
+    spreads = tuple(name for name in keep if name in SPREADS)
+    means = tuple(name for name in keep if name not in SPREADS)
+    gaps = lambda t: xp.isfinite(loops.read(system.varying.y, t))
+
+    def full_step(state: _Settling, row: Step) -> tuple[_Settling, Record]:
+        tally, found = take_step((system.constant, (*keep, "gain")), state.tally, row)
+        return _Settling(tally, state.tally.belief, found.gain), found.only(keep)
+
+    def window(state: tuple[Progress, Array]) -> tuple[Progress, Array]:
+        (tally, records, t), source = state
+        start = _Settling(tally, tally.belief, _room(system, ("gain",)).gain)
+        (tally, before, gain), records, taken = loops.scan_window(
+            full_step, start, system.varying, records, t, system.end
+        )
+        t += taken
+        end, pattern = xp.where(_has_moved(before, tally.belief), t, system.end), gaps(t - 1)
+
+        def coast(at: Progress) -> Progress:
+            row = loops.read(system.varying, at.t)
+            tally, found = take_step((system.constant, means), at.tally, row, gain)
+            return Progress(tally, loops.write(at.records, at.t, found), at.t + 1)
+
+        bare = tally._replace(belief=Belief(tally.belief.mean, None, None, None))
+        steady = lambda at: (at.t < end) & (gaps(at.t) == pattern).all()
+        at = loops.while_loop(steady, coast, Progress(bare, records.only(means), t))
+        if spreads:
+            source = loops.fori_loop(t, at.t, lambda i, x: loops.write(x, i, t - 1), source)
+        tally = at.tally._replace(belief=tally.belief._replace(mean=at.tally.belief.mean))
+        records = records._replace(**{name: getattr(at.records, name) for name in means})
+        return Progress(tally, records, at.t), source
+
+    # The step whose covariances each step shares. They are copied in one go at the end.
+    source = xp.arange(system.rows if spreads else 0, dtype=np.int32)
+    at, source = loops.while_loop(lambda state: state[0].t < system.end, window, (at, source))
+    copied = jax.tree.map(lambda x: xp.take(x, source, 0, mode="clip"), at.records.only(spreads))
+    return at._replace(records=at.records._replace(**{k: getattr(copied, k) for k in spreads}))
+
+
+def run_tuned(system: System, keep: tuple[str, ...], form: str) -> Pass:
+    """Filter as fast as possible, across any lanes. Not differentiable."""
+    system, first = system.start(form)
+    tally, records, t = at = resolve_diffuse(system, first, keep)
+    given = system.constant, keep
+    if is_host():
+        if t < system.rows:
+            tally, rest = loops.scan(
+                take_step, given, tally, rows_of(system.varying, t, system.rows)
+            )
+            records = loops.write(records, t, rest)
+    elif system.time_invariant:
+        tally, records, _ = _run_invariant(system, at, keep)
+    else:
+        step = lambda tally, row: take_step(given, tally, row)
+        tally, records = loops.resume(step, tally, system.varying, records, t, system.end)
+    return tally.totals, records

@@ -1,0 +1,1 @@
+"""Smoothers of a `System`."""

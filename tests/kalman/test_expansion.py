@@ -1,0 +1,66 @@
+"""The closed-form Hessian of a fit, against autodiff of dense Gaussian conditioning."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import estimax as ex
+from estimax._jax.programs import staged
+from estimax._jax.tracing import trace
+from tests.helpers import close, fails, slow
+from tests.kalman import dense
+
+
+@staged
+def expansion(build, at, y):
+    return build(at)._expansion(build, at, y, None)
+
+
+def moved(model, names, z):
+    """Each named field changes in its own, curved, way."""
+    waves = lambda x, k: np.cos(np.arange(x.size) + k).reshape(x.shape)
+    change = lambda k, name, x: x * z[k] ** 2 if name in ("Q", "R", "P0") else x + waves(x, k) * z[k] * z[0]
+    return model | {name: change(k, name, model[name]) for k, name in enumerate(names)}
+
+
+@pytest.mark.parametrize(
+    "names, diffuse, per_step",
+    [
+        ("Q R P0 m0 u d", None, False),
+        ("R Q F H", [True, False, True], True),
+        pytest.param("Q F G B", None, True, marks=slow),
+        pytest.param("R H d", [True, True, True], False, marks=slow),
+    ],
+)
+def test_every_field(names, diffuse, per_step):
+    names, at = names.split(), np.linspace(0.7, 0.4, len(names.split()))
+    reference = lambda model, y, z: dense.condition(moved(model, names, z), y, diffuse)[2]
+    both = jax.jit(lambda *x: (*jax.value_and_grad(reference, 2)(*x), jax.hessian(reference, 2)(*x)))
+    for seed in range(3):
+        model, y = dense.random_problem(seed, per_step=per_step)
+        if diffuse:
+            model["P0"] = np.diag(1.0 - np.array(diffuse))
+        build = lambda z, model=model: ex.StateSpace(**moved(model, names, z), diffuse=diffuse)
+        close(expansion(trace(build, at), at, y), both(model, y, at), 1e-8)
+
+
+@slow
+def test_directions_that_no_data_see_may_turn():
+    y, at = np.random.default_rng(0).normal(size=30).cumsum(), np.array([2.0, 0.5])
+    F = np.diag([1, 1, -1.0])
+    build = lambda z: ex.StateSpace(F, jnp.array([[1, z[0], 1]]), z[1], 1.0)
+    total = lambda z: np.asarray(ex.kalman.log_likelihood(build(z), y))
+    slopes = lambda f, z, h: np.array([(f(z + h * e) - f(z - h * e)) / (2 * h) for e in np.eye(2)])
+    expected = total(at), slopes(total, at, 1e-5), slopes(lambda z: slopes(total, z, 1e-3), at, 1e-3)
+    close(expansion(trace(build, at), at, y), expected, 1e-4)
+
+
+def test_an_offset_that_a_diffuse_level_absorbs_is_unidentifiable(float32):
+    y = np.random.default_rng(0).normal(size=(2, 80))
+    y = y[0].cumsum() + 2 * y[1]
+    model = lambda p: ex.StateSpace(1, 1, p["Q"], 4.0, d=p["d"])
+    fit = fails("UNIDENTIFIABLE", ex.mle, model, y, {"Q": ex.Positive(1.0), "d": 3.0})
+    bound = fails("UNIDENTIFIABLE", ex.crlb, model, fit.value, like=y)
+    assert fit.value["d"] == 3 and fit.std["d"] == bound.std["d"] == np.inf
+    assert np.isfinite([fit.std["Q"], bound.std["Q"]]).all()
