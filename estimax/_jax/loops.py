@@ -4,18 +4,20 @@ The exception is `scan`. A loop over time is too slow for Python, so the host co
 for one chunk of rows, and feeds it any number of chunks.
 """
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from estimax._jax.namespace import is_host
+from estimax._jax.namespace import is_host, thrifty
 from estimax._jax.padding import pad_rows, rows_of
-from estimax._jax.programs import compiled
+from estimax._jax.programs import compiled, hastily
 
 _State = TypeVar("_State")
 
@@ -29,6 +31,9 @@ _LONGEST_WINDOW = 16
 # A chunk is long enough to hide the cost of a call, and small enough to stay in the cache.
 _LONGEST_CHUNK = 1024
 _CHUNK_BYTES = 2**21
+# A record this short runs in a hundredth of the time that its loop takes to compile.
+_SHORT_RECORD = 8192
+_TINY_BYTES = 512  # a state this small gains little from the compiler's optimising
 
 
 def _typed_like(new: _State, old: _State) -> _State:
@@ -52,7 +57,8 @@ def fori_loop(
 ) -> _State:
     """`lax.fori_loop`."""
     if not is_host():
-        return lax.fori_loop(start, stop, body, state)
+        with jax.disable_jit(False):  # see `thrifty`
+            return lax.fori_loop(start, stop, body, state)
     for index in range(start, stop):
         state = body(index, state)
     return state
@@ -160,34 +166,94 @@ def _step(body: Body, given: Any, carry: Any, row: Any) -> tuple[Any, Any]:
     return body(given, carry, row)
 
 
-def _room(body: Body, given: Any, carry: Any, rows: Any) -> Any:
+def _room(step: Callable[[Any, Any], Any], carry: Any, rows: Any) -> Any:
     """Zeros for the outputs of every row."""
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
-    shapes = jax.eval_shape(lambda row: _step(body, given, carry, row)[1], row)
+    shapes = jax.eval_shape(lambda row: step(carry, row)[1], row)
     return jax.tree.map(lambda y: jnp.zeros((count_rows(rows), *y.shape), y.dtype), shapes)
 
 
-@compiled
-def _chunk(body: Body, given: Any, carry: Any, rows: Any, stop: Array, reverse: bool) -> Any:
-    step = lambda carry, row: _step(body, given, carry, row)
-    return _steps(step, (carry, _room(body, given, carry, rows)), rows, 0, stop, reverse)
+class _Packed(NamedTuple):
+    """The arrays of a pytree side by side in one for each floating-point type, with flags as numbers.
+
+    Every array that a loop writes costs two kernels to compile, whatever its size.
+    """
+
+    arrays: dict[str, Array]
+    layout: "_Packing"
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Packing:
+    structure: Any
+    places: tuple[tuple[str, int, tuple[int, ...], Any], ...]  # array, offset, shape and type
+
+
+def _pack(tree: Any) -> _Packed:
+    leaves, structure = jax.tree.flatten(tree)
+    default = next((x.dtype for x in leaves if x.dtype != bool), np.dtype(bool))
+    parts: dict[str, list[Array]] = {}
+    places = []
+    for x in leaves:
+        dtype = default if x.dtype == bool else x.dtype
+        beside = parts.setdefault(dtype.name, [])
+        places.append((dtype.name, sum(map(len, beside)), x.shape, x.dtype))
+        beside.append(x.astype(dtype).reshape(-1))
+    arrays = {name: jnp.concatenate(beside) for name, beside in parts.items()}
+    return _Packed(arrays, _Packing(structure, tuple(places)))
+
+
+def _unpack_rows(packed: _Packed) -> Any:
+    def leaf(name: str, start: int, shape: tuple[int, ...], dtype: Any) -> Array:
+        rows = packed.arrays[name][:, start : start + math.prod(shape)]
+        return rows.astype(dtype).reshape(len(rows), *shape)
+
+    return packed.layout.structure.unflatten([leaf(*place) for place in packed.layout.places])
+
+
+def _chunk(
+    body: Body, given: Any, carry: Any, rows: Any, stop: Array, reverse: bool, short: bool
+) -> Any:
+    @jax.jit
+    def step(carry: Any, row: Any) -> tuple[Any, _Packed]:
+        with thrifty(short):
+            carry, output = body(given, carry, row)
+            return carry, _pack(output)
+
+    return _steps(step, (carry, _room(step, carry, rows)), rows, 0, stop, reverse)
+
+
+_optimised_chunk = compiled(_chunk)
 
 
 def _in_chunks(body: Body, given: Any, carry: Any, rows: Any, reverse: bool) -> tuple[Any, Any]:
     # The outputs are not known yet, but they are about the size of the carry.
-    size = sum(x.nbytes for x in jax.tree.leaves(carry)) + sum(
-        map(_row_bytes, jax.tree.leaves(rows))
-    )
+    carried = sum(x.nbytes for x in jax.tree.leaves(carry))
+    size = carried + sum(map(_row_bytes, jax.tree.leaves(rows)))
     length, width = count_rows(rows), min(_LONGEST_CHUNK, _CHUNK_BYTES // size + 1)
-    outputs = None
+    short, outputs = length <= _SHORT_RECORD, None
+    run = (
+        functools.partial(hastily, _chunk) if short and carried <= _TINY_BYTES else _optimised_chunk
+    )
     for start in range(0, length, width)[:: -1 if reverse else 1]:
         count = min(width, length - start)
-        chunk = pad_rows(rows_of(rows, start, start + count), width)
-        carry, part = _chunk(body, given, carry, chunk, np.int32(count), reverse)
+        chunk = jax.tree.map(functools.partial(_cut, start, count, width), rows)
+        carry, part = run(body, given, carry, chunk, np.int32(count), reverse, short)
+        part = _unpack_rows(rows_of(part, 0, count))
+        if count == length:
+            return carry, part
         if outputs is None:
             outputs = jax.tree.map(lambda y: np.empty((length, *y.shape[1:]), y.dtype), part)
-        write(outputs, start, rows_of(part, 0, count))
+        write(outputs, start, part)
     return carry, outputs
+
+
+def _cut(start: int, count: int, width: int, x: np.ndarray) -> np.ndarray:
+    """Some rows, in an array of a whole chunk. The loop never reads the rest."""
+    chunk = np.zeros((width, *x.shape[1:]), x.dtype)
+    chunk[:count] = x[start : start + count]
+    return chunk
 
 
 def _by_hand(body: Body, given: Any, carry: Any, rows: Any, reverse: bool) -> tuple[Any, Any]:
@@ -227,7 +293,7 @@ def scan(
     if style != "tuned" and length is None:
         return lax.scan(step, carry, rows, reverse=reverse)
     stop = count_rows(rows) if length is None else length
-    outputs = _room(body, given, carry, rows)
+    outputs = _room(step, carry, rows)
     if style == "plain":
         return _steps(step, (carry, outputs), rows, 0, stop, reverse)
     if style == "tuned":

@@ -18,6 +18,7 @@ from jax import lax
 
 class _Mode(threading.local):
     host = False
+    thrifty = False
 
 
 _mode = _Mode()
@@ -37,6 +38,25 @@ def on_host(host: bool = True) -> Iterator[None]:
             yield
     finally:
         _mode.host = before
+
+
+def is_thrifty() -> bool:
+    """Whether what is being traced should be quick to compile, even if it then runs slower."""
+    return _mode.thrifty
+
+
+@contextlib.contextmanager
+def thrifty(wanted: bool) -> Iterator[None]:
+    """Trace for someone who is waiting for their first answer.
+
+    Each `jax.numpy` function is itself jitted, and tracing it as such takes twice as long.
+    """
+    before, _mode.thrifty = _mode.thrifty, wanted
+    try:
+        with jax.disable_jit(wanted):
+            yield
+    finally:
+        _mode.thrifty = before
 
 
 def _with_default_type(create: Callable[..., Any]) -> Callable[..., Any]:

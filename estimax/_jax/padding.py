@@ -16,7 +16,7 @@ _COSTLY_VALUES = 2**20
 
 def capacity(length: int, width: int = 1) -> int:
     """The rows to allow for a record of `length` rows, each of `width` values."""
-    for size in (_SHORT, _LONG):
+    for size in (_LONG,) if width == 1 else (_SHORT, _LONG):
         if length <= size and size * width <= _CHEAP_VALUES:
             return size
     octave = 1 << (length - 1).bit_length()

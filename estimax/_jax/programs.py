@@ -23,6 +23,11 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 MOST_PROGRAMS = 256
 # An array this large on an accelerator is worth leaving there, even at the price of compiling.
 _TOO_LARGE_TO_FETCH = 2**20
+# JAX 0.10 still has XLA's older CPU code generator, which compiles our loops in half the time and
+# runs them as fast. Only an outermost program can ask for it.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# Later versions save as much by not optimising, which slows a loop over tiny arrays up to threefold.
+_HASTY_OPTIONS = _OPTIONS or {"xla_backend_optimization_level": 0}
 _DYNAMIC = (*ARRAYS, float, complex)
 
 with jax.core.eval_context():
@@ -64,7 +69,12 @@ def _is_fetchable(x: jax.Array) -> bool:
 
 
 @functools.lru_cache(MOST_PROGRAMS)
-def _program(function: Callable[..., Any], structure: Any, signature: tuple[Any, ...]) -> Any:
+def _program(
+    function: Callable[..., Any],
+    structure: Any,
+    signature: tuple[Any, ...],
+    options: tuple[tuple[str, Any], ...],
+) -> Any:
     """`signature` has a shape for each array, and (type, value) for each other leaf."""
 
     def flat(*arrays: Any) -> Any:
@@ -73,10 +83,12 @@ def _program(function: Callable[..., Any], structure: Any, signature: tuple[Any,
         return function(*structure.unflatten(leaves))
 
     flat.__name__ = function.__name__.lstrip("_")
-    return jax.jit(flat)
+    return jax.jit(flat, compiler_options=dict(options))
 
 
-def _run(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+def _run(
+    function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any] = _OPTIONS
+) -> Any:
     structure: Any
     leaves, structure = jax.tree.flatten(args)
     arrays, signature = [], []
@@ -86,7 +98,10 @@ def _run(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
             signature.append((None, getattr(x, "shape", ())))
         else:
             signature.append((type(x), x))
-    return _program(function, structure, tuple(signature))(*arrays)
+    outermost = get_opaque_trace_state() == _NO_TRANSFORMATION
+    return _program(
+        function, structure, tuple(signature), tuple(options.items()) if outermost else ()
+    )(*arrays)
 
 
 def compiled(function: _Function) -> _Function:
@@ -104,6 +119,12 @@ def compiled(function: _Function) -> _Function:
             return to_host(_run(function, args))
 
     return call  # type: ignore[return-value]
+
+
+def hastily(function: Callable[..., Any], *args: Any) -> Any:
+    """From the host, run a function that has too little to do for optimising it to pay."""
+    with on_host(False):
+        return to_host(_run(function, args, _HASTY_OPTIONS))
 
 
 def compiled_on_host(function: _Function) -> _Function:

@@ -108,10 +108,10 @@ def square_root(cov: Matrix) -> Matrix:
     return loop(len(cov), eliminate, (cov, xp.zeros_like(cov)))[1].swapaxes(0, 1)
 
 
-def triangularize(rows: Matrix, hot: bool = True) -> Matrix:
+def triangularize(rows: Matrix) -> Matrix:
     """The lower-triangular L with L Lᴴ = rows rowsᴴ, by modified Gram-Schmidt.
 
-    Its diagonal is not negative. Not differentiable where L is singular. See `loop` for `hot`.
+    Its diagonal is not negative. Not differentiable where L is singular.
     """
     size = len(rows)
     if size == 1:
@@ -130,7 +130,7 @@ def triangularize(rows: Matrix, hot: bool = True) -> Matrix:
         return rest - column[:, None] * unit[None], put(columns, j, column)
 
     empty = xp.zeros((size, size, *rows.shape[2:]), rows.dtype)
-    return loop(size, project, (rows, empty), hot)[1].swapaxes(0, 1)
+    return loop(size, project, (rows, empty), hot=True)[1].swapaxes(0, 1)
 
 
 def eigh(a: Matrix) -> tuple[Vector, Matrix]:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from estimax._jax.loops import fori_loop
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_host, is_thrifty, xp
 from estimax._types import Matrix, Vector
 
 _Carry = TypeVar("_Carry")
@@ -91,13 +91,17 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
     if inner > 1 and rows * inner * b.shape[1] > _BROADCAST_WORK:
         return einsum("ik...,kj...->ij...", a, b)
     # Without a lane axis we may be under vmap, where a reduction over a short axis is slow.
-    if inner == 1 or (a.ndim == 2 and 0 < inner <= _WRITTEN_OUT_TERMS):
+    if inner == 1:
+        return a * b
+    if a.ndim == 2 and 0 < inner <= _WRITTEN_OUT_TERMS and not is_thrifty():
         return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(inner)))
     return (a[:, :, None] * b[None]).sum(1)
 
 
 def mv(a: Matrix, x: Vector) -> Vector:
     """The matrix-vector product."""
+    if is_thrifty() and a.size <= _BROADCAST_WORK:
+        return (a * x[None]).sum(1)
     return mm(a, x[:, None])[:, 0]
 
 
@@ -159,7 +163,7 @@ def loop(
     count: int, body: Callable[[Any, _Carry], _Carry], carry: _Carry, hot: bool = False
 ) -> _Carry:
     """`lax.fori_loop`, written out when short. That runs faster, but takes longer to compile."""
-    if count > (_UNROLLED_STEPS if hot else 2):
+    if count > (_UNROLLED_STEPS if hot and not is_thrifty() else 2):
         return fori_loop(0, count, body, carry)
     for index in range(count):
         carry = body(index, carry)

@@ -14,7 +14,7 @@ from estimax._checks.arrays import all_finite, checked
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
 from estimax._jax.namespace import xp
 from estimax._jax.padding import pad
-from estimax._jax.programs import compiled_on_host, staged
+from estimax._jax.programs import staged
 from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg import noise
 from estimax._linalg.belief import Belief, believe
@@ -27,7 +27,7 @@ from estimax.kalman._kinds.arguments import RANKS, TRANSITION
 from estimax.kalman._kinds.base import Sequential
 from estimax.kalman._kinds.lyapunov import stationary_cov
 from estimax.kalman._kinds.sum import summed
-from estimax.kalman._likelihood.expansion import expand, lean_value
+from estimax.kalman._likelihood import expansion, scalar
 from estimax.kalman._likelihood.information import expected_information
 from estimax.kalman._likelihood.score import total_log_likelihood
 from estimax.kalman._recursion.forward import forward
@@ -35,9 +35,8 @@ from estimax.kalman._recursion.step import Observation, Step, Transition
 from estimax.kalman._recursion.system import System, assemble, time_first, time_last
 from estimax.results._status import Status, first_failure, inherited
 
-# Up to this many states and channels, a likelihood's expansion costs less than the host's steps
-# between its loops, and is small enough to compile whole.
-_ONE_PROGRAM_SIZE = 2
+# Forward mode costs the square of the parameters, so the scalar filter takes no more than this.
+_MOST_SCALAR_PARAMETERS = 8
 
 
 class StateSpace(Sequential):
@@ -249,13 +248,20 @@ class StateSpace(Sequential):
         terms = forward(system, ("terms",), "auto")[1].terms
         return xp.where(status == 0, terms.reshape(len(x), -1).sum(1), xp.nan)
 
+    def _is_scalar(self, at: Vector) -> bool:
+        return self.states == self.channels == 1 and len(at) <= _MOST_SCALAR_PARAMETERS
+
     def _value(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Scalar:
-        return lean_value(Partial(_system_at, build, x, length), at)
+        family = Partial(_system_at, build, x, length)
+        return scalar.value(family, at) if self._is_scalar(at) else expansion.value(family, at)
 
     def _expansion(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Expansion:
-        small = self.states + self.channels <= _ONE_PROGRAM_SIZE
-        run = compiled_on_host(expand) if small else expand
-        return run(Partial(_system_at, build, x, length), at, len(x))
+        family = Partial(_system_at, build, x, length)
+        return (
+            scalar.expand(family, at)
+            if self._is_scalar(at)
+            else expansion.expand(family, at, len(x))
+        )
 
     def _information(
         self, build: Build, at: Vector, like: Array, length: Integer | None

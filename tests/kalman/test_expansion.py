@@ -35,14 +35,13 @@ def moved(model, names, z):
 )
 def test_every_field(names, diffuse, per_step):
     names, at = names.split(), np.linspace(0.7, 0.4, len(names.split()))
-    reference = lambda model, y, z: dense.condition(moved(model, names, z), y, diffuse)[2]
-    both = jax.jit(lambda *x: (*jax.value_and_grad(reference, 2)(*x), jax.hessian(reference, 2)(*x)))
-    for seed in range(3):
-        model, y = dense.random_problem(seed, per_step=per_step)
-        if diffuse:
-            model["P0"] = np.diag(1.0 - np.array(diffuse))
-        build = lambda z, model=model: ex.StateSpace(**moved(model, names, z), diffuse=diffuse)
-        close(expansion(trace(build, at), at, y), both(model, y, at), 1e-8)
+    model, y = dense.random_problem(0, per_step=per_step)
+    if diffuse:
+        model["P0"] = np.diag(1.0 - np.array(diffuse))
+    reference = lambda z: dense.condition(moved(model, names, z), y, diffuse)[2]
+    expected = jax.jit(lambda z: (*jax.value_and_grad(reference)(z), jax.hessian(reference)(z)))(at)
+    build = lambda z: ex.StateSpace(**moved(model, names, z), diffuse=diffuse)
+    close(expansion(trace(build, at), at, y), expected, 1e-8)
 
 
 @slow

@@ -188,11 +188,12 @@ def expand(family: Family, at: Vector, rows: int) -> Expansion:
     return Expansion(value, *slopes)
 
 
-def lean_value(family: Family, at: Vector) -> Scalar:
+def value(family: Family, at: Vector) -> Scalar:
     """The value that `expand` gives."""
-    system, status = compiled_on_host(_call)(family, at)
+    system, status = _call(family, at)
     return xp.where(status == 0, augment(system.unpadded(), "lean", "plain")[0], xp.nan)
 
 
+@compiled_on_host
 def _call(family: Family, at: Vector) -> tuple[System, Integer]:
     return family(at)

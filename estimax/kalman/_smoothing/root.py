@@ -92,7 +92,7 @@ def _forth(constant: Step, belief: Belief, row: Step) -> tuple[Belief, tuple[_Li
 def _back(_: None, later: _Later, link: _Link) -> tuple[_Later, Moments]:
     n, basis, flat = len(link.mean), link.basis, later.flat
     centre, carried = link.shift + mv(link.carried, later.centre), mm(link.carried, later.spread)
-    spread = triangularize(_beside(carried, link.fresh), hot=False)
+    spread = triangularize(_beside(carried, link.fresh))
     root = mm(basis, spread)
     cov = gram(root)
     if flat is not None:
