@@ -1,4 +1,4 @@
-"""Print the benchmark tables as Markdown. Each line of the second runs in a fresh process."""
+"""Print the benchmark tables as Markdown. Waits and scale run in fresh processes."""
 
 import platform
 import subprocess
@@ -6,7 +6,7 @@ import sys
 
 import jax
 
-from benchmarks import scale
+from benchmarks import scale, waits
 
 jax.config.update("jax_enable_x64", True)
 
@@ -22,15 +22,20 @@ FILTERS = [
     "large_gradient",
 ]
 FITS = ["noise", "curves", "levinson"]
+ROWS = [*waits.WAITS, *FILTERS, *FITS, *scale.CASES]
 
 
 def main(names):
-    if unknown := set(names) - {*FILTERS, *FITS, *scale.CASES}:
-        raise SystemExit(
-            f"Unknown rows {sorted(unknown)}; choose from {[*FILTERS, *FITS, *scale.CASES]}."
-        )
+    if unknown := set(names) - set(ROWS):
+        raise SystemExit(f"Unknown rows {sorted(unknown)}; choose from {ROWS}.")
     print(f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.default_backend()}\n")
-    if rows := [name for name in names if name not in scale.CASES]:
+    if rows := [waits.WAITS[name] for name in names if name in waits.WAITS]:
+        print(waits.HEADER)
+        for row in rows:
+            for x64 in (False, True)[: 1 if row.case == "demo" else 2]:
+                print(waits.measure(row, x64), flush=True)
+        print()
+    if rows := [name for name in names if name in FILTERS + FITS]:
         from benchmarks import filters, fits, harness
 
         print(
@@ -51,4 +56,4 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*FILTERS, *FITS, *scale.CASES])
+    main(sys.argv[1:] or ROWS)

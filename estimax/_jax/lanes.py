@@ -52,7 +52,7 @@ def across_lanes(run: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:
     return lambda tree: jax.tree.map(lambda x: x[0], batch(jax.tree.map(lambda x: x[None], tree)))
 
 
-def in_groups(function: Callable[[Array], Any], argument: Array, width: int = 128) -> Any:
+def in_groups(function: Callable[[Array], Any], argument: Array, width: int) -> Any:
     """`function(argument)`, which `vmap` on a CPU runs `width` lanes at a time. Not differentiable.
 
     A batched loop runs until its slowest lane ends; here a lane waits only for its own group.

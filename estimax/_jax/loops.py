@@ -38,7 +38,7 @@ _TINY_BYTES = 512  # a state this small gains little from the compiler's optimis
 
 def _typed_like(new: _State, old: _State) -> _State:
     """NumPy widens types where JAX does not, and a loop's state must keep its own."""
-    return jax.tree.map(lambda x, like: np.asarray(x, getattr(like, "dtype", None)), new, old)
+    return jax.tree.map(lambda x, like: np.asarray(x, like.dtype)[()], new, old)
 
 
 def while_loop(

@@ -11,6 +11,11 @@ import numpy as np
 from estimax._jax.namespace import xp
 
 ARRAYS = (jax.Array, np.ndarray, np.generic)
+# A program moves a score of arrays in the time that `device_put` takes for one, but it is compiled
+# for their shapes. So it is kept for results that have many arrays too small to be records.
+_TINY, _WORTH_A_PROGRAM = 4, 12
+
+move_together = jax.jit(lambda arrays: arrays)
 
 
 class Module(eqx.Module):
@@ -95,7 +100,7 @@ def to_host(tree: Any, precision: np.dtype | None = None) -> Any:
 
 
 def to_device(tree: Any, precision: np.dtype | None = None) -> Any:
-    """JAX arrays in place of NumPy's, none wider than `precision`. This compiles nothing."""
+    """JAX arrays in place of NumPy's, none wider than `precision`."""
     structure: Any
     leaves, structure = jax.tree.flatten(tree)
     moving = {i: x for i, x in enumerate(leaves) if isinstance(x, np.ndarray | np.generic)}
@@ -103,5 +108,7 @@ def to_device(tree: Any, precision: np.dtype | None = None) -> Any:
         wide = lambda x: is_inexact(x) and x.real.itemsize > precision.itemsize
         moving |= {i: _in_precision(x, precision) for i, x in moving.items() if wide(x)}
     with jax.core.eval_context():
-        moved = jax.device_put(moving)
+        tiny = {i: x for i, x in moving.items() if x.size <= _TINY}
+        moved = move_together(tiny) if len(tiny) > _WORTH_A_PROGRAM else {}
+        moved |= jax.device_put({i: x for i, x in moving.items() if i not in moved})
     return structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)])

@@ -68,6 +68,15 @@ def norm(x: Array, axis: int = 0) -> Array:
     return safe_sqrt(abs2(x / peak).sum(axis)) * peak.squeeze(axis)
 
 
+def compensated(total: Array, lost: Array | None, term: Array) -> tuple[Array, Array | None]:
+    """total + term, and what rounding has taken from the total (Kahan, 1965), if that is kept."""
+    if lost is None:
+        return total + term, None
+    term = term + lost
+    after = total + term
+    return after, xp.where(xp.isfinite(after), term - (after - total), 0)
+
+
 def adjoint(a: Matrix) -> Matrix:
     """The conjugate transpose."""
     return a.swapaxes(0, 1).conj()

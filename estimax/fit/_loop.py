@@ -19,6 +19,7 @@ from estimax.params._layout import Layout
 from estimax.results._status import Status, first_failure
 
 RUNNING = -1
+GROUP = 128  # lanes of a batch that search together; each waits for the slowest of them
 
 
 class Search(NamedTuple):
@@ -83,10 +84,12 @@ def snap(layout: Layout, u: Vector, curvature: Vector) -> tuple[Vector, Vector]:
     return xp.where(near, fold, u), xp.where(near, scale, 0)
 
 
-def implicitly(objective: Objective, solve: Callable[[Vector], Search], start: Vector) -> Search:
+def implicitly(
+    objective: Objective, solve: Callable[[Vector], Search], start: Vector, width: int = GROUP
+) -> Search:
     """Run `solve`. Its end point gets the derivatives that keep the objective's gradient zero, by
     the implicit function theorem (Blondel and others, 2022). Those are traced only if asked for."""
-    search = in_groups(solve, start)
+    search = in_groups(solve, start, width)
     return search._replace(u=_stationary((objective, search.u)))
 
 

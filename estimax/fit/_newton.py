@@ -18,11 +18,12 @@ from estimax._jax import loops
 from estimax._jax.derivatives import with_derivative
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.tracing import trace
+from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.factor import eigh
 from estimax._linalg.small import eps, mv, or_one, symmetric
 from estimax._types import Flag, Integer, Matrix, Scalar, Vector
 from estimax.distributions._base import Expansion
-from estimax.fit._loop import Search, begin, implicitly, iterate, outcome, snap, tolerances
+from estimax.fit._loop import GROUP, Search, begin, implicitly, iterate, outcome, snap, tolerances
 from estimax.fit._objective import Chart, Objective, Plain
 from estimax.fit._steppers import Stepper
 from estimax.params._layout import Layout
@@ -32,6 +33,7 @@ _CONCAVE = -1e-3  # a scaled eigenvalue below this is no rounding error
 _STEADY = 0.25  # the change in curvature along the last step that a true minimum may show
 _FASTEST_SHRINK = 2.0  # in the logarithm of a scale, for one full step
 _JOINT_SHRINK = 0.5  # the same when all scales shrink together; the line search doubles it
+_LEAST_JOINT_GROWTH = 0.5  # below this, in the same logarithm, Newton's own step does as well
 _UNTESTED_RISE = 0.05  # of the objective, allowed to an exact step this near the optimum
 _WORTH_ESCAPING = 1e-3  # the least gain for which to leave a false minimum of the chart
 
@@ -41,6 +43,9 @@ _GENTLE_TRIES = 4  # halvings, after which a step shrinks by eighths
 _MOST_TRIES = 40  # enough to span the range of float32
 # Up to this many parameters, the host takes values from the expansion and compiles nothing more.
 _FEW_PARAMETERS = 32
+# Newton's searches take about equally long. Small ones go in wide groups, so that a batch of up to
+# this many needs no loop over groups compiled.
+_FEW_TERMS, _WIDE = 256, 1024
 
 
 class Memory(NamedTuple):
@@ -89,7 +94,8 @@ def _course(
     """Newton's step as the curve u exp(t rate) + t shift.
 
     Where a scale is far too large the objective is concave in it, and it shrinks by factors.
-    If they all are, they shrink together first: one at a time, some would collapse.
+    If they all are, they shrink together first: one at a time, some would collapse. If they all
+    are far too small, they grow together to the right size in one step.
     """
     if not layout.restricted:
         return xp.zeros_like(u), move
@@ -97,11 +103,18 @@ def _course(
     geometric = (layout.fold(u) == 0) & (xp.diag(curvature) < 0) & (move * u < 0)
     rate = xp.where(geometric, xp.maximum(move / xp.where(geometric, u, 1), -_FASTEST_SHRINK), 0)
     outward = xp.where(scales, u, 0)
-    together = ((outward * mv(curvature, outward)).sum() < 0) & ((outward * gradient).sum() > 1)
+    slope, bend = (outward * gradient).sum(), (outward * mv(curvature, outward)).sum()
+    # Along their common logarithm t, a Gaussian likelihood is A t + B exp(-2t).
+    twice_A, four_B = 3 * slope + bend, slope + bend
+    floor = rounding_level(u) * four_B
+    growth = xp.log(or_one(four_B / xp.maximum(twice_A, floor))) / 2
+    too_small = (slope < -1) & (twice_A > -floor) & (growth > _LEAST_JOINT_GROWTH)
+    together = too_small | ((bend < 0) & (slope > 1))
     # Limiting the rates turns the step, which may then lead uphill.
     downhill = (gradient * xp.where(geometric, u * rate, move)).sum() < (gradient * move).sum() / 4
     geometric = geometric & downhill
-    rate = xp.where(together, xp.where(scales, -_JOINT_SHRINK, 0), xp.where(geometric, rate, 0))
+    joint = xp.where(too_small, growth, -_JOINT_SHRINK)
+    rate = xp.where(together, xp.where(scales, joint, 0), xp.where(geometric, rate, 0))
     return rate, xp.where(together | geometric, 0, move)
 
 
@@ -248,7 +261,8 @@ class Minimum(NamedTuple):
 def minimise(objective: Objective, start: Vector, settings: Settings) -> Minimum:
     """Minimise an objective from these free scalars."""
     solve = lambda u: _newton(objective, u, settings)
-    search = implicitly(objective, solve, objective.layout.encode(start))
+    small = isinstance(settings.terms, int) and settings.terms <= _FEW_TERMS
+    search = implicitly(objective, solve, objective.layout.encode(start), _WIDE if small else GROUP)
     chart = Chart(objective.layout, search.u, search.edge)
     if settings.approximate is None:
         # The search has the expansion there, but not its derivatives.

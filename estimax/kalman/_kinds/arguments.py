@@ -14,7 +14,7 @@ from estimax._checks.calls import as_result, call
 from estimax._checks.covariance import checked_covariance
 from estimax._jax.namespace import is_host
 from estimax._jax.programs import is_bare
-from estimax._jax.trees import is_traced
+from estimax._jax.trees import is_traced, move_together
 from estimax._types import Data
 
 RANKS = {"F": 2, "Q": 2, "G": 2, "B": 2, "u": 1, "H": 2, "R": 2, "d": 1, "s": 1}
@@ -74,16 +74,12 @@ def as_signal(name: str, value: Data, width: int) -> Array:
 def store(fields: dict[str, Any]) -> dict[str, Array | None]:
     """Checked fields as JAX arrays.
 
-    A control loop may make a model at every step. One call of a program moves the constant fields
-    several times faster than `device_put` moves each.
+    A control loop may make a model at every step, so the constant fields move the quick way.
     """
     small = lambda name, x: not isinstance(x, Array | None) and np.ndim(x) <= RANKS.get(name, 2)
     moving = {name: copy.copy(x) for name, x in fields.items() if small(name, x)}
-    fields = fields | _moved(moving) if moving and not is_host() and is_bare() else fields
+    fields = fields | move_together(moving) if moving and not is_host() and is_bare() else fields
     return {name: None if x is None else stored(x) for name, x in fields.items()}
-
-
-_moved = jax.jit(lambda fields: fields)
 
 
 def as_start(

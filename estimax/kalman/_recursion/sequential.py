@@ -16,7 +16,7 @@ from estimax._jax.namespace import is_host, xp
 from estimax._jax.padding import rows_of
 from estimax._linalg.belief import Belief
 from estimax._linalg.conditioning import Gain
-from estimax._linalg.small import abs2, diagonal, eps, mv
+from estimax._linalg.small import abs2, compensated, diagonal, eps, mv
 from estimax._types import Flag, Scalar, Vector
 from estimax.kalman._recursion.step import SPREADS, Record, Step, predict, record, update
 from estimax.kalman._recursion.system import System
@@ -41,7 +41,7 @@ class Tally(NamedTuple):
 
     belief: Belief
     total: Vector  # the log-likelihood so far, channel by channel
-    lost: Vector | None  # what rounding took from `total` (Kahan, 1965); float32 only
+    lost: Vector | None  # what rounding took from `total`; float32 only
     unresolved: Flag
     extremes: Vector | None
 
@@ -79,16 +79,13 @@ def take_step(
     (constant, keep), (before, total, lost, unresolved, extremes) = given, tally
     now, strict = constant.joined(row, unresolved.shape), extremes is None
     after = update(before, now.y, now.observation(before), strict, gain)
-    terms = after.terms
-    if lost is not None:
-        terms = terms + lost
-        lost = xp.where(xp.isfinite(total + terms), terms - ((total + terms) - total), 0)
+    total, lost = compensated(total, lost, after.terms)
     if extremes is not None and gain is None:
         extremes = xp.maximum(extremes, extremes_of(after.gain))
     if before.diffuse is not None:
         unresolved = (after.belief.diffuse != 0).any((0, 1))
     belief = predict(after.belief, now.transition(after.belief))
-    return Tally(belief, total + terms, lost, unresolved, extremes), record(before, after, keep)
+    return Tally(belief, total, lost, unresolved, extremes), record(before, after, keep)
 
 
 def scan_steps(system: System, keep: tuple[str, ...], form: str, style: str) -> Pass:

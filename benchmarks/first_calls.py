@@ -1,0 +1,216 @@
+"""One wait, timed in this fresh process after the imports: `python first_calls.py NAME`.
+
+It prints the seconds, and the number of programs compiled. It uses public names alone, so that it
+also runs on an earlier release. A case sets itself up and returns the call to time.
+"""
+
+import sys
+import time
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import estimax as ex
+
+RNG = np.random.default_rng(0)
+F, H, Q, R = np.eye(4) + 0.1 * np.eye(4, k=2), np.eye(2, 4), 0.1 * np.eye(4), np.eye(2)
+TRACK = RNG.normal(size=(200, 2))
+STREAMED = 2000
+
+
+def walk(steps):
+    return np.cumsum(2 * RNG.normal(size=steps)) + 5 * RNG.normal(size=steps)
+
+
+def tracker():
+    return ex.StateSpace(F, H, Q, R, P0=np.eye(4))
+
+
+def fit_level(y):
+    return ex.kalman.learn_noise(ex.StateSpace(1, 1, 1, 1), y).check()
+
+
+def level():
+    return lambda y=walk(100): fit_level(y)
+
+
+def longer_level():
+    fit_level(walk(100))
+    return lambda y=walk(101): fit_level(y)
+
+
+def filtered():
+    return lambda: ex.kalman.filter(tracker(), TRACK).check()
+
+
+def smoothed():
+    return lambda: ex.kalman.smooth(tracker(), TRACK).check()
+
+
+def forecast():
+    return lambda: ex.kalman.forecast(tracker(), TRACK, 10).check()
+
+
+def dynamax(function):
+    from dynamax.linear_gaussian_ssm import inference
+
+    def run(Q, R, y):
+        params = inference.make_lgssm_params(jnp.zeros(4), jnp.eye(4), F, Q, H, R)
+        return getattr(inference, function)(params, y)
+
+    return run
+
+
+def dynamax_filter():
+    return lambda run=jax.jit(dynamax("lgssm_filter")): run(Q, R, TRACK)
+
+
+def dynamax_smoother():
+    return lambda run=jax.jit(dynamax("lgssm_smoother")): run(Q, R, TRACK)
+
+
+def dynamax_gradient():
+    run = dynamax("lgssm_filter")
+    gradient = jax.jit(jax.value_and_grad(lambda *x: run(*x).marginal_loglik, (0, 1)))
+    return lambda: gradient(Q, R, TRACK)
+
+
+def decay(points):
+    x = np.sort(RNG.uniform(0, 4, points))
+    y = 2.5 * np.exp(-1.3 * x) + 0.5 + 0.05 * RNG.normal(size=points)
+    return lambda p: p[0] * jnp.exp(-p[1] * x) + p[2], y
+
+
+def curve(points=50):
+    signal, y = decay(points)
+    return lambda: ex.nonlinear_least_squares(signal, y, [1, 1, 0]).check()
+
+
+def curve_new_x():
+    curve()()
+    return curve()
+
+
+def curve_new_size():
+    curve()()
+    return curve(57)
+
+
+def optimistix_curve():
+    import optimistix
+
+    (signal, y), solver = decay(50), optimistix.LevenbergMarquardt(rtol=1e-4, atol=1e-4)
+    start = np.array([1.0, 1, 0])
+    return lambda: optimistix.least_squares(lambda p, _: signal(p) - y, solver, jnp.array(start))
+
+
+def structural():
+    t = np.arange(144)
+    y = walk(144) + 0.5 * t + 20 * np.sin(2 * np.pi * t / 12)
+    return lambda: ex.kalman.learn_noise(ex.models.trend() + ex.models.seasonal(12), y).check()
+
+
+def var():
+    y = RNG.normal(size=(200, 2))
+    for t in range(1, len(y)):
+        y[t] += np.array([[0.5, 0.2], [-0.1, 0.6]]) @ y[t - 1]
+    model = lambda p: ex.StateSpace(p["F"], np.eye(2), p["Q"], 0.0, P0="stationary")
+    return lambda: ex.mle(model, y, {"F": np.zeros((2, 2)), "Q": ex.Covariance(np.eye(2))}).check()
+
+
+def rls(taps):
+    design = np.lib.stride_tricks.sliding_window_view(RNG.normal(size=500 + taps), taps)
+    y = design @ RNG.normal(size=taps) + 0.01 * RNG.normal(size=len(design))
+    return lambda: ex.rls(design, y, prior=ex.Gaussian(0, 100), forgetting=0.999).check()
+
+
+def rls_16():
+    return rls(16)
+
+
+def rls_128():
+    return rls(128)
+
+
+def posterior():
+    y = RNG.exponential(size=50)
+    return lambda: ex.bayes.posterior(ex.Exponential, ex.Exponential(1.0), y).check()
+
+
+def batch():
+    model, ys = ex.StateSpace(1, 1, 1, 1), np.stack([walk(100) for _ in range(1000)])
+    return lambda: jax.jit(jax.vmap(lambda y: ex.kalman.learn_noise(model, y)))(ys).check()
+
+
+def many_series():
+    return [walk(steps) for steps in RNG.integers(50, 2001, 300)]
+
+
+def loop():
+    return lambda ys=many_series(): [fit_level(y).std for y in ys]
+
+
+def statsmodels_loop():
+    from statsmodels.tsa.api import UnobservedComponents
+
+    warnings.simplefilter("ignore")
+    fit = lambda y: UnobservedComponents(y, "llevel", use_exact_diffuse=True).fit(disp=False)
+    return lambda ys=many_series(): [fit(y).bse for y in ys]
+
+
+def streamed(step):
+    """Warm, since a control loop runs for long."""
+    rows = [(RNG.normal(size=2), F + dt * np.eye(4, k=2)) for dt in RNG.uniform(0, 0.1, STREAMED)]
+    for row in rows[:3]:
+        step(*row)
+    return lambda: [step(*row) for row in rows]
+
+
+def stream(changing=False):
+    model = tracker()
+    state = ex.kalman.initial(model)
+
+    def step(y, F):
+        nonlocal state
+        state = ex.kalman.update(model, state, y)
+        state = ex.kalman.predict(model.replace(F=F) if changing else model, state)
+        return np.asarray(state.mean)
+
+    return streamed(step)
+
+
+def filterpy_stream(changing=False):
+    from filterpy.kalman import KalmanFilter
+
+    peer = KalmanFilter(4, 2)
+    peer.F, peer.H, peer.Q, peer.R = F, H, Q, R
+    return streamed(lambda y, F: (peer.update(y), peer.predict(F=F if changing else None), peer.x))
+
+
+def changing_stream():
+    return stream(changing=True)
+
+
+def filterpy_changing_stream():
+    return filterpy_stream(changing=True)
+
+
+def rls_stream():
+    state = ex.linear.rls_initial(4, prior=ex.Gaussian(0, 100))
+
+    def step(y, F):
+        nonlocal state
+        state = ex.linear.rls_update(state, F[0] + y[1] * F[1], y[0], forgetting=0.99)
+        return np.asarray(state.mean)
+
+    return streamed(step)
+
+
+if __name__ == "__main__":
+    run, events = globals()[sys.argv[1]](), []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    print(time.perf_counter() - start, sum("backend_compile" in name for name in events))
