@@ -14,7 +14,7 @@ from tests.conftest import ROOT
 
 LAYERS = [
     {"_types"},
-    {"_linalg", "_checks", "_batching", "_progress"},
+    {"_linalg", "_checks", "_jax"},
     {"distributions", "params", "results"},
     {"linear", "fit", "bounds"},
     {"kalman", "bayes", "wiener", "models"},
@@ -54,11 +54,11 @@ def test_every_other_module_is_private():
 
 def test_imports_point_down_the_layers():
     height = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "estimax").glob("*/*.py"):
+    for path in (ROOT / "estimax").glob("*/**/*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("estimax"):
                 target = (node.module.split(".")[1:] or [node.names[0].name])[0]
-                assert height[target] <= height[path.parent.name], f"{path} imports {target}"
+                assert height[target] <= height[path.relative_to(ROOT).parts[1]], f"{path} imports {target}"
         assert not re.search(r"jax\._src|lstsq|linalg\.p?inv", path.read_text()), path
 
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
+from estimax._jax.derivatives import pin
 from estimax._linalg import factor
-from estimax._linalg.derivatives import pin
 from estimax._linalg.information import Information
 from tests.helpers import close
 

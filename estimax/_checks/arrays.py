@@ -64,6 +64,8 @@ def _is_gap(entry: Any) -> bool:
 
 
 def _to_numpy(name: str, value: Any) -> np.ndarray:
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     try:
@@ -94,6 +96,11 @@ def _warn_if_rounded(name: str, exact: np.ndarray, rounded: np.ndarray) -> None:
         )
 
 
+@np.errstate(over="ignore")
+def _canonical(x: np.ndarray) -> np.ndarray:
+    return x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
+
+
 def checked(
     name: str,
     value: Data,
@@ -102,23 +109,23 @@ def checked(
     allow_complex: bool = False,
     infinite: bool = False,
     measured: bool = False,
+    series: bool = True,
 ) -> Any:
     """Floating-point numbers, left where they are: in a JAX array, NumPy or a Python float.
 
     `missing` allows NaN, and `infinite` infinities. Both `missing` and `measured` mark values
-    whose variation matters, and warn if float32 would lose it.
+    whose variation matters, and warn if float32 would lose it, unless they are no `series`.
     """
-    if not isinstance(value, np.ndarray) and is_traced(value):
+    if is_traced(value):
         array = jnp.asarray(value)
         array = array if is_inexact(array) else array.astype(float)
     else:
         host = _to_numpy(name, value)
         exact = host.astype(float) if host.dtype.kind in "biu" else host
-        with np.errstate(over="ignore"):
-            array = exact.astype(jax.dtypes.canonicalize_dtype(exact.dtype), copy=False)
+        array = _canonical(exact)
         if not np.isfinite(array).all():
             _refuse_non_finite(name, exact, array, missing, infinite)
-        if array.dtype != exact.dtype and (missing or measured):
+        if array.dtype != exact.dtype and series and (missing or measured):
             _warn_if_rounded(name, exact, array)
         if type(value) in (int, float):
             return float(value)

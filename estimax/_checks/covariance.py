@@ -12,6 +12,8 @@ from estimax._linalg.factor import cholesky
 from estimax._linalg.small import adjoint, diagonal, eps, eye, or_one
 from estimax._types import Data, Flag
 
+_SURELY_POSITIVE = 1e-37, 1e38  # and finite, even in float32
+
 
 def _slack(cov: Any) -> tuple[float, float]:
     """How much asymmetry, and how negative an eigenvalue, rounding can explain."""
@@ -33,6 +35,8 @@ def checked_covariance(
     allow_complex: bool = False,
 ) -> Any:
     """A variance, a vector of variances or a matrix; with `per_step`, also a stack of matrices."""
+    if type(value) is float and _SURELY_POSITIVE[0] < value < _SURELY_POSITIVE[1]:
+        return value
     cov = checked(name, value, allow_complex=allow_complex)
     sides = set(np.shape(cov)[-2:])
     if np.ndim(cov) > 2 + per_step or len(sides) > 1 or (size is not None and sides - {size}):

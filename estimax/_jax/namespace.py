@@ -24,20 +24,25 @@ class _Mode(threading.local):
 _mode = _Mode()
 
 
+@contextlib.contextmanager
+def _setting(name: str, value: bool, alongside: Any = None) -> Iterator[None]:
+    before = getattr(_mode, name)
+    setattr(_mode, name, value)
+    try:
+        with alongside or contextlib.nullcontext():
+            yield
+    finally:
+        setattr(_mode, name, before)
+
+
 def is_host() -> bool:
     """Whether arrays are NumPy's, so that their values may steer Python."""
     return _mode.host
 
 
-@contextlib.contextmanager
-def on_host(host: bool = True) -> Iterator[None]:
+def on_host(host: bool = True) -> contextlib.AbstractContextManager[None]:
     """Make `xp` NumPy, or JAX again. As in JAX, overflow and NaN are values and not warnings."""
-    before, _mode.host = _mode.host, host
-    try:
-        with np.errstate(all="ignore") if host else contextlib.nullcontext():
-            yield
-    finally:
-        _mode.host = before
+    return _setting("host", host, np.errstate(all="ignore") if host else None)
 
 
 def is_thrifty() -> bool:
@@ -45,18 +50,12 @@ def is_thrifty() -> bool:
     return _mode.thrifty
 
 
-@contextlib.contextmanager
-def thrifty(wanted: bool) -> Iterator[None]:
+def thrifty(wanted: bool) -> contextlib.AbstractContextManager[None]:
     """Trace for someone who is waiting for their first answer.
 
     Each `jax.numpy` function is itself jitted, and tracing it as such takes twice as long.
     """
-    before, _mode.thrifty = _mode.thrifty, wanted
-    try:
-        with jax.disable_jit(wanted):
-            yield
-    finally:
-        _mode.thrifty = before
+    return _setting("thrifty", wanted, jax.disable_jit(wanted))
 
 
 def _with_default_type(create: Callable[..., Any]) -> Callable[..., Any]:

@@ -57,7 +57,7 @@ def is_bare(tree: Any = None) -> bool:
     """Whether this call is under no transformation, with arrays that the host should handle."""
     if is_host():
         return True
-    if get_opaque_trace_state() != _NO_TRANSFORMATION:
+    if not is_outermost():
         return False
     arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
     return not is_traced(arrays) and all(map(_is_fetchable, arrays))
@@ -86,6 +86,11 @@ def _program(
     return jax.jit(flat, compiler_options=dict(options))
 
 
+def is_outermost() -> bool:
+    """Whether this call is under no transformation."""
+    return get_opaque_trace_state() == _NO_TRANSFORMATION
+
+
 def _run(
     function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any] = _OPTIONS
 ) -> Any:
@@ -98,9 +103,8 @@ def _run(
             signature.append((None, getattr(x, "shape", ())))
         else:
             signature.append((type(x), x))
-    outermost = get_opaque_trace_state() == _NO_TRANSFORMATION
     return _program(
-        function, structure, tuple(signature), tuple(options.items()) if outermost else ()
+        function, structure, tuple(signature), tuple(options.items()) if is_outermost() else ()
     )(*arrays)
 
 

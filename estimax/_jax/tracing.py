@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import Jaxpr, Literal, Var
 
 from estimax._jax.forms import form_of
@@ -51,8 +52,18 @@ class Traced(Sealed):
     def __call__(self, *args: Any) -> Any:
         jaxpr = self.code.jaxpr
         pairs = zip([*self.captured, *jax.tree.leaves(args)], jaxpr.invars, strict=True)
-        inputs = [x if x.dtype == var.aval.dtype else x.astype(var.aval.dtype) for x, var in pairs]
+        inputs = [_typed(x, var.aval) for x, var in pairs]
         return self.code.outputs.unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))
+
+
+def _typed(x: Any, like: Any) -> Any:
+    """With the type that the trace had. A weak one is lost on the host, and results depend on it."""
+    have = jax.typeof(x)
+    if (have.dtype, have.weak_type) == (like.dtype, like.weak_type):
+        return x
+    return lax.convert_element_type(
+        x, type(np.zeros((), like.dtype).item()) if like.weak_type else like.dtype
+    )
 
 
 def shapes_of(tree: Any) -> Any:
@@ -87,6 +98,8 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
 
 def _firm(x: Any, dtype: Any) -> Any:
     """An array that will keep its type, and its contents if the user later changes theirs."""
-    if isinstance(x, jax.core.Tracer) or (isinstance(x, jax.Array) and not x.weak_type):
+    if isinstance(x, jax.core.Tracer) or (
+        isinstance(x, jax.Array) and not getattr(x, "weak_type", False)
+    ):
         return x
     return np.array(x, dtype)

@@ -1,14 +1,15 @@
 """Pytrees: their base classes, their precision, and moving them to and from the host."""
 
 import functools
-from typing import Any, Self
+import types
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from estimax._jax.namespace import xp
+from estimax._jax.namespace import is_host, xp
 
 ARRAYS = (jax.Array, np.ndarray, np.generic)
 # A program moves a score of arrays in the time that `device_put` takes for one, but it is compiled
@@ -19,19 +20,38 @@ move_together = jax.jit(lambda arrays: arrays)
 
 
 class Module(eqx.Module):
-    """An Equinox module whose private methods are quick to call.
+    """An Equinox module whose fields, private methods and `replace` are quick to reach.
 
     Equinox makes a pytree of each bound method, which takes longer than a whole filter step.
     """
 
+    # Whether a control loop may leave NumPy arrays in the fields, to be moved if they are asked for.
+    _lazy: ClassVar[bool] = False
+
     def __getattribute__(self, name: str) -> Any:
-        return (object if name[0] == "_" else eqx.Module).__getattribute__(self, name)
+        found = object.__getattribute__(self, name)
+        if type(found) is types.MethodType and name[0] != "_" and name != "replace":
+            return eqx.Module.__getattribute__(self, name)
+        lazy = type(found) is np.ndarray and found.ndim < 3 and type(self)._lazy
+        return as_jax(found) if lazy else found
 
     def _with(self, **fields: Any) -> Self:
         """A copy with other values in these fields, unchecked."""
         copy = object.__new__(type(self))
-        vars(copy).update(vars(self), **fields)
+        object.__setattr__(copy, "__dict__", fields_of(self) | fields)
         return copy
+
+
+def fields_of(module: Module) -> dict[str, Any]:
+    """`vars`, without the detour through Python."""
+    return object.__getattribute__(module, "__dict__")
+
+
+def as_jax(x: Any) -> Any:
+    """Off the host, a NumPy array as JAX's; anything else as it is."""
+    if type(x) is not np.ndarray or is_host():
+        return x
+    return move_together(x)
 
 
 class Internal(Module):
@@ -50,6 +70,8 @@ def _is_sealed(node: Any) -> bool:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is under a JAX transformation, so that its value is unknown."""
+    if type(tree) in (np.ndarray, float, np.float64, np.float32):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

@@ -1,8 +1,9 @@
 """A Gaussian belief that is updated one step at a time, accurately and differentiably."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from estimax._jax.derivatives import pin
+from estimax._jax.derivatives import pin, with_derivative
 from estimax._jax.namespace import xp
 from estimax._linalg import conditioning
 from estimax._linalg.conditioning import Gain
@@ -51,6 +52,17 @@ def rebuild(
         return Belief(mean, None, triangularize(wide_root), diffuse)
     root = triangularize(xp.stop_gradient(wide_root))
     return Belief(mean, pin(cov, gram(root)), root, diffuse)
+
+
+def in_best_form(take: Callable[..., Any], belief: Belief, *given: Any) -> tuple[Belief, Any]:
+    """`take(belief, *given)`, by square root alone unless it is differentiated. It gives a belief,
+    which gets both forms again, and anything else."""
+
+    def by_root(parts: tuple[Any, ...]) -> tuple[Belief, Any]:
+        belief, rest = take(parts[0]._replace(cov=None), *parts[1:])
+        return belief._replace(cov=belief.finite_cov), rest
+
+    return with_derivative(by_root, lambda parts: take(*parts))((belief, *given))
 
 
 def _root_of(cov: Matrix, known: Matrix | None) -> Matrix:

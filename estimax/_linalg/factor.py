@@ -55,7 +55,7 @@ def cholesky(a: Matrix) -> Matrix:
 
 def solve_lower(lower: Matrix, b: Array) -> Array:
     """Forward substitution, for a vector or a matrix on the right."""
-    if len(lower) > _LAPACK_SIZE:
+    if len(lower) > _LAPACK_SIZE or (is_host() and len(lower) > 1):
         dtype = xp.result_type(lower, b)
         if not is_host():
             return solve_triangular(lower.astype(dtype), b.astype(dtype), lower=True)
@@ -94,6 +94,10 @@ def square_root(cov: Matrix) -> Matrix:
     if len(cov) == 1:
         return safe_sqrt(cov.real).astype(cov.dtype)
     variances = or_one(diagonal(cov))
+    if is_host() and cov.ndim == 2:  # LAPACK is far quicker, and as good unless a pivot is small
+        lower = cholesky(cov)
+        if (diagonal(lower) ** 2 > eps(cov) ** 0.5 * variances).all():
+            return lower
 
     def eliminate(j: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         rest, columns = carry

@@ -149,7 +149,9 @@ def eye(size: int, like: Matrix) -> Matrix:
 
 def positions(like: Vector) -> Array:
     """0, 1, 2, ... along the first axis of `like`, shaped to broadcast against it."""
-    return np.arange(len(like), dtype=np.int32).reshape(-1, *(1 for _ in like.shape[1:]))
+    return np.arange(len(like), dtype=jax.dtypes.canonicalize_dtype(int)).reshape(
+        -1, *(1 for _ in like.shape[1:])
+    )
 
 
 def largest(score: Vector) -> Array:

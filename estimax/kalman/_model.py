@@ -1,7 +1,7 @@
 """The linear Gaussian state-space model."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from estimax._checks.arrays import all_finite, checked
+from estimax._checks.arrays import all_finite
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
 from estimax._jax.namespace import xp
 from estimax._jax.padding import pad
 from estimax._jax.programs import staged
-from estimax._jax.trees import cast, common_dtype, is_traced
+from estimax._jax.trees import cast, common_dtype, fields_of, is_traced
 from estimax._linalg import noise
 from estimax._linalg.belief import Belief, believe
 from estimax._linalg.information import Information
@@ -75,6 +75,7 @@ class StateSpace(Sequential):
     _P0: Array | None
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     tied: tuple[int, ...] | None = eqx.field(static=True)
+    _lazy: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -124,19 +125,16 @@ class StateSpace(Sequential):
 
     def replace(self, **changes: Any) -> "StateSpace":
         """A copy with some arguments changed, checked like a new model."""
-        old = self._fields()
-        same = lambda k: k in old and getattr(changes[k], "shape", None) == old[k].shape
-        if all(map(same, changes)):  # nothing else need be checked again
-            check = lambda k, x: (
-                checked_covariance(k, x, per_step=True) if k in ("Q", "R") else checked(k, x)
-            )
-            model = self._with(**arguments.store({k: check(k, x) for k, x in changes.items()}))
-            model._refuse_unstable()
+        fields = fields_of(self)
+        if (swapped := arguments.swapped(fields, changes)) is not None:
+            model = self._with(**swapped)
+            if "F" in changes and fields["_P0"] is None:
+                model._refuse_unstable()
             return model
         # A new P0 speaks for the whole start unless only some states were diffuse.
         flags = {} if "P0" in changes and all(self.diffuse) else {"diffuse": self.diffuse}
         return StateSpace(
-            **old | {"m0": self.m0, "P0": self.P0, "tied": self.tied} | flags | changes
+            **self._fields() | {"m0": self.m0, "P0": self.P0, "tied": self.tied} | flags | changes
         )
 
     def __add__(self, other: "StateSpace") -> "StateSpace":

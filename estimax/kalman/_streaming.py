@@ -1,26 +1,26 @@
 """The filter one step at a time."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import all_finite, checked, expect
 from estimax._checks.covariance import is_covariance
-from estimax._jax.derivatives import with_derivative
 from estimax._jax.namespace import on_host, xp
-from estimax._jax.programs import compiled, folded, is_bare, staged
-from estimax._jax.trees import cast, common_dtype, is_traced, to_host
+from estimax._jax.programs import compiled, folded, is_outermost, staged
+from estimax._jax.trees import Module, as_jax, cast, common_dtype, fields_of, is_traced
 from estimax._linalg import noise
-from estimax._linalg.belief import Belief, believe, rebuild
+from estimax._linalg.belief import Belief, believe, in_best_form, rebuild
 from estimax._linalg.conditioning import with_infinities
 from estimax._types import Data, Integer, Matrix, Scalar, Vector
 from estimax.distributions._gaussian import Gaussian
+from estimax.kalman._kinds import quick
 from estimax.kalman._kinds.arguments import TRANSITION
 from estimax.kalman._kinds.base import Sequential, check_model
+from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion import step
 from estimax.results._result import Result, announce, std_of, void_unless
 from estimax.results._status import Status, first_failure
@@ -42,15 +42,16 @@ class FilterState(Result):
     log_likelihood: Scalar
     step: Integer
     _belief: Belief
+    _lazy: ClassVar[bool] = True
 
     @property
     def mean(self) -> Vector:
-        return self._belief.mean
+        return as_jax(self._belief.mean)
 
     @property
     def cov(self) -> Matrix:
         belief = self._belief
-        return belief.cov if belief.diffuse is None else _total_cov(belief)  # type: ignore[return-value]
+        return as_jax(belief.cov) if belief.diffuse is None else _total_cov(belief)
 
     def _table(self) -> Table:
         rows = self._rows(
@@ -83,47 +84,73 @@ def update(model: Sequential, state: FilterState | Gaussian, y: Data) -> FilterS
 
     The model may differ from call to call, as when sensors take turns.
     """
-    state = _as_state(model, state, moving=False)
-    y = checked("y", y, missing=True)
-    if np.ndim(y) > 1 or np.size(y) != model.channels:
+    if done := _quickly(quick.update, model, state, y):
+        return done
+    state, row = _as_state(model, state), checked("y", y, missing=True, series=False)
+    if np.ndim(row) > 1 or np.size(row) != model.channels:
         raise ValueError(
-            f"y has shape {np.shape(y)}; expected one observation, ({model.channels},)."
+            f"y has shape {np.shape(row)}; expected one observation, ({model.channels},)."
         )
-    return announce(_update(_now(model, state)._traced(state.mean), state, y))
+    model = _now(model, state, moving=False)
+    known = row if type(row) is float or is_traced(row) else np.asarray(row)
+    return _quickly(quick.update, model, state, known) or _take(_update, model, state, row)
 
 
 def predict(model: Sequential, state: FilterState | Gaussian) -> FilterState:
     """Carry the belief through one transition."""
-    state = _as_state(model, state, moving=True)
-    return announce(_predict(_now(model, state)._traced(state.mean), state))
+    if done := _quickly(quick.predict, model, state):
+        return done
+    state = _as_state(model, state)
+    model = _now(model, state, moving=True)
+    return _quickly(quick.predict, model, state) or _take(_predict, model, state)
 
 
-def _now(model: Sequential, state: FilterState) -> Sequential:
-    """Without its other steps, if possible, so that the program does not depend on their number."""
-    if not model._per_step() or not is_bare((model, state)):
+def _quickly(take: Callable[..., Any], model: Any, state: Any, *y: Any) -> FilterState | None:
+    """An ordinary step, or None. It is tried before any check, and again once all is in order."""
+    if type(model) is not StateSpace or type(state) is not FilterState or not is_outermost():
+        return None
+    changes = take(fields_of(model), fields_of(state), *y)
+    return changes and Module._with(state, **changes)
+
+
+def _take(
+    core: Callable[..., FilterState], model: Sequential, state: FilterState, *y: Any
+) -> FilterState:
+    """The general step. NumPy can take a linear model's, but other kinds' hooks need JAX."""
+    driver = staged if isinstance(model, StateSpace) else compiled
+    return announce(driver(core)(model._traced(state._belief.mean), state, *y))
+
+
+def _now(model: Sequential, state: FilterState, moving: bool) -> Sequential:
+    """In a bare call, the model without its other steps, whose number then does not matter."""
+    if not (names := model._per_step()) or is_traced(t := vars(state)["step"]):
+        return model
+    for name, length in _rows(model, moving).items():
+        if int(t) >= length:
+            raise ValueError(f"{name} has {length} steps, but state is at step {t}.")
+    if not is_outermost():
         return model
     with on_host():
-        rows = to_host(model._with(**{k: None for k in model._fields().keys() - model._per_step()}))
-        return model._with(**rows._at(np.asarray(state.step))._fields())
+        rows = model._with(**{name: np.asarray(getattr(model, name)) for name in names})
+        return rows._at(np.asarray(t))
 
 
 def _rows(model: Sequential, moving: bool) -> dict[str, int]:
     return {k: length for k, length in model._per_step().items() if (k in TRANSITION) == moving}
 
 
-def _as_state(model: Sequential, state: Any, moving: bool) -> FilterState:
+def _as_state(model: Sequential, state: Any) -> FilterState:
     check_model(model)
-    expect("state", state, (FilterState, Gaussian), "the result of kalman.initial, or a Gaussian")
     n = model.states
-    if isinstance(state, Gaussian) and state._shape() in ((), (n,)):
-        if jnp.iscomplexobj(state.mean) or jnp.iscomplexobj(state.cov):
+    expect("state", state, (FilterState, Gaussian), "the result of kalman.initial, or a Gaussian")
+    if not isinstance(state, FilterState):
+        if state._shape() not in ((), (n,)):
+            raise ValueError(f"state has a mean of shape {state._shape()}; expected ({n},).")
+        if common_dtype(state).kind == "c":
             raise ValueError("state is complex; the Kalman filter expects real values.")
         state = _from_gaussian(state, n)
-    if state.mean.shape != (n,):
-        raise ValueError(f"state has a mean of shape {state.mean.shape}; expected ({n},).")
-    for name, length in _rows(model, moving).items():
-        if not is_traced(state.step) and np.asarray(state.step) >= length:
-            raise ValueError(f"{name} has {length} steps, but state is at step {state.step}.")
+    if state._belief.mean.shape != (n,):
+        raise ValueError(f"state has a mean of shape {state._belief.mean.shape}; expected ({n},).")
     return state
 
 
@@ -154,21 +181,10 @@ def _commit(
         *faults,
         (~all_finite(new), Status.NON_FINITE),
     )
-    kept = jax.tree.map(lambda a, b: jnp.where(status == Status.OK, a, b), new, old)
+    kept = jax.tree.map(lambda a, b: xp.where(status == Status.OK, a, b), new, old)
     return FilterState(status, kept.log_likelihood, kept.step, kept._belief)
 
 
-def _in_best_form(take: Callable[..., Any], belief: Belief, *given: Any) -> tuple[Belief, Any]:
-    """Take a step by square root alone, unless it is differentiated. The state keeps both forms."""
-
-    def by_root(parts: tuple[Any, ...]) -> tuple[Belief, Any]:
-        belief, rest = take(parts[0]._replace(cov=None), *parts[1:])
-        return belief._replace(cov=belief.finite_cov), rest
-
-    return with_derivative(by_root, lambda parts: take(*parts))((belief, *given))
-
-
-@compiled
 def _update(model: Sequential, state: FilterState, y: Array) -> FilterState:
     model, state, y = cast((model, state, y.reshape(-1)), common_dtype(model, state, y))
 
@@ -176,20 +192,19 @@ def _update(model: Sequential, state: FilterState, y: Array) -> FilterState:
         after = step.update(belief, y, now._observation(belief, y), strict=True)
         return rebuild(*after.belief), after.terms.sum()
 
-    belief, term = _in_best_form(take_in, state._belief, model._at(state.step), y)
+    belief, term = in_best_form(take_in, state._belief, model._at(state.step), y)
     return _commit(
         model,
         state,
         state._with(log_likelihood=state.log_likelihood + term, _belief=belief),
         False,
-        (jnp.isinf(y).any(), Status.INVALID_INPUT),
-        (term == -jnp.inf, Status.SINGULAR),
+        (xp.isinf(y).any(), Status.INVALID_INPUT),
+        (term == -xp.inf, Status.SINGULAR),
     )
 
 
-@compiled
 def _predict(model: Sequential, state: FilterState) -> FilterState:
     model, state = cast((model, state), common_dtype(model, state))
     move = lambda belief, now: (step.predict(belief, now._transition(belief)), None)
-    belief = _in_best_form(move, state._belief, model._at(state.step))[0]
+    belief = in_best_form(move, state._belief, model._at(state.step))[0]
     return _commit(model, state, state._with(step=state.step + 1, _belief=belief), True)

@@ -1,8 +1,9 @@
 """The steps of recursive least squares, on whitened samples."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from estimax._checks.arrays import all_finite, expect
@@ -10,7 +11,7 @@ from estimax._checks.covariance import is_covariance, or_identity
 from estimax._jax.derivatives import pin
 from estimax._jax.namespace import xp
 from estimax._linalg import conditioning
-from estimax._linalg.belief import Belief, believe, observe, rebuild
+from estimax._linalg.belief import Belief, believe, in_best_form, observe, rebuild
 from estimax._linalg.information import regress
 from estimax._linalg.noise import dense, smooth_root, whitener
 from estimax._linalg.small import abs2, adjoint, diagonal, eps, gram, mm, mv, or_one, outer
@@ -35,8 +36,8 @@ class Fit(NamedTuple):
     @property
     def ceiling(self) -> Vector:
         """The variances past which forgetting has left nothing that the precision can hold."""
-        most = float(jnp.finfo(self.energy.dtype).max) ** 0.8
-        return jnp.minimum(eps(self.energy) ** -1.3 / or_one(self.energy), most)
+        most = float(np.finfo(self.energy.dtype).max) ** 0.8
+        return xp.minimum(eps(self.energy) ** -1.3 / or_one(self.energy), most)
 
 
 def whiten(H: Matrix, y: Vector, noise: Array, weight: Scalar) -> Sample:
@@ -69,10 +70,9 @@ def forget(fit: Fit, factor: Scalar) -> Fit:
     that are still excited. At the ceiling it is held by observing the current mean.
     """
     belief = fit.belief
-    belief = belief._replace(
-        cov=belief.cov / factor, root=belief.root * lax.stop_gradient(factor**-0.5)
-    )
-    over = (diagonal(belief.cov) > fit.ceiling) & (factor < 1)
+    cov = None if belief.cov is None else belief.cov / factor
+    belief = belief._replace(cov=cov, root=belief.root * lax.stop_gradient(factor**-0.5))
+    over = (diagonal(belief.finite_cov) > fit.ceiling) & (factor < 1)
 
     def hold(belief: Belief) -> Belief:
         H = jnp.diag(fit.ceiling**-0.5).astype(belief.mean.dtype)
@@ -86,10 +86,16 @@ def forget(fit: Fit, factor: Scalar) -> Fit:
 
 def add(fit: Fit, sample: Sample, factor: Scalar | None) -> Fit:
     """Take in one sample, after forgetting if there is a `factor`."""
-    fit = fit if factor is None else forget(fit, factor)
-    innovation = sample.y - mv(sample.H, fit.belief.mean)
-    unit = jnp.eye(len(sample.y), dtype=sample.H.dtype)
-    belief = observe(fit.belief, sample.H, unit, innovation, sample.observed)[0]
+
+    def take_in(belief: Belief, energy: Vector, sample: Sample, factor: Any) -> tuple[Belief, None]:
+        belief = belief if factor is None else forget(Fit(belief, energy), factor).belief
+        innovation, unit = (
+            sample.y - mv(sample.H, belief.mean),
+            jnp.eye(len(sample.y), dtype=sample.H.dtype),
+        )
+        return observe(belief, sample.H, unit, innovation, sample.observed)[0], None
+
+    belief = in_best_form(take_in, *fit, sample, factor)[0]
     fresh = abs2(sample.H).sum(0)
     energy = jnp.where(
         fresh > 0, fit.energy * (1 if factor is None else factor) + fresh, fit.energy
@@ -130,10 +136,15 @@ def refit(start: Belief, H: Matrix, y: Vector) -> Belief:
     return rebuild(start.mean + mv(basis, shift), gram(root), root, None)
 
 
+def headroom(p: int) -> int:
+    """How far below the ceiling a variance that is being held there may lie."""
+    return 8 * p
+
+
 def reported_cov(fit: Fit, factor: Scalar | None) -> Matrix:
     """The covariance, infinite where nothing is known yet or everything has been forgotten."""
     cov = fit.belief.total_cov
     if factor is None:
         return cov
-    lost = (diagonal(fit.belief.cov) > fit.ceiling / (8 * len(cov))) & (factor < 1)
+    lost = (diagonal(fit.belief.cov) > fit.ceiling / headroom(len(cov))) & (factor < 1)
     return jnp.where(jnp.diag(lost), jnp.inf, cov)

@@ -99,6 +99,8 @@ def as_forgetting(forgetting: Data) -> Scalar | None:
     """The factor as an array, or None for the plain 1 that means no forgetting."""
     if isinstance(forgetting, int | float) and forgetting == 1:
         return None
+    if type(forgetting) is float and 0 < forgetting < 1:
+        return forgetting  # type: ignore[return-value]
     factor = checked("forgetting", forgetting)
     if np.ndim(factor) or (not is_traced(factor) and not 0 < np.asarray(factor) <= 1):
         raise ValueError(f"forgetting must be a scalar in (0, 1]; got {forgetting}.")

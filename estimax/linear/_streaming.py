@@ -1,5 +1,8 @@
 """Recursive least squares, one sample at a time."""
 
+import math
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,15 +10,17 @@ from jax import Array
 
 from estimax._checks.arrays import all_finite, as_count, checked, expect
 from estimax._checks.covariance import checked_covariance, is_covariance
-from estimax._jax.programs import compiled, staged
-from estimax._jax.trees import cast, common_dtype
+from estimax._jax.namespace import on_host
+from estimax._jax.programs import compiled, is_outermost, staged
+from estimax._jax.trees import as_jax, cast, common_dtype
+from estimax._linalg import quick
 from estimax._linalg.conditioning import rounding_level
 from estimax._types import Data, Matrix, Scalar, Vector
 from estimax.distributions._gaussian import Gaussian
 from estimax.linear import _recursion as recursion
 from estimax.linear._recursion import Fit
 from estimax.linear._rls import as_forgetting, valid_forgetting
-from estimax.results._result import Result, announce, std_of, void_unless
+from estimax.results._result import SUCCESS, Result, announce, std_of, void_unless
 from estimax.results._status import Status, first_failure
 from estimax.results._table import Table
 
@@ -32,10 +37,11 @@ class RLSState(Result):
 
     cov: Matrix
     _fit: Fit
+    _lazy: ClassVar[bool] = True
 
     @property
     def mean(self) -> Vector:
-        return self._fit.belief.mean
+        return as_jax(self._fit.belief.mean)
 
     def _table(self) -> Table:
         parameters = {"parameter": range(self.mean.shape[-1])}
@@ -71,7 +77,36 @@ def rls_update(
     state: RLSState, H: Data, y: Data, *, noise: Data = 1.0, forgetting: Data = 1.0
 ) -> RLSState:
     """Take in a row H (p,) with its value y, or m rows (m, p) with m values and their `noise`."""
-    return announce(_step(state, *_sample(state, H, y, noise), as_forgetting(forgetting), False))
+    given = *_sample(state, H, y, noise), as_forgetting(forgetting)
+    return _quick_update(state, *given) or announce(_step(state, *given, False))
+
+
+@np.errstate(all="ignore")
+def _quick_update(state: RLSState, H: Any, y: Any, noise: Any, factor: Any) -> RLSState | None:
+    """The ordinary step, at the speed of a control loop; None if anything about it is unusual."""
+    belief, energy = state._fit
+    dtype = belief.mean.dtype
+    if not is_outermost() or np.ndim(noise) or dtype != jax.dtypes.canonicalize_dtype(float):
+        return None
+    H, y, noise = np.asarray(H), np.asarray(y), np.asarray(noise)
+    if "c" in (H.dtype.kind, y.dtype.kind, noise.dtype.kind):
+        return None
+    if (start := quick.on_host_if_proper(belief)) is None or belief.mean.ndim > 1:
+        return None
+    scale, factor = float(noise) ** -0.5, 1.0 if factor is None else float(factor)
+    H, y = H.astype(dtype).reshape(y.size, -1) * scale, y.astype(dtype).reshape(-1) * scale
+    root, fresh, energy = start[1] * factor**-0.5, (H * H).sum(0), np.asarray(energy)
+    following = np.where(fresh > 0, energy * factor + fresh, energy)
+    mean, after, _ = quick.condition(start[0], root, H, np.eye(len(y), dtype=dtype), y)
+    new = quick.believed(mean, after, belief)
+    if new is None or not math.isfinite(sum(y.tolist()) + sum(following.tolist())):
+        return None
+    if factor < 1:  # near the ceiling, the general step holds the variances and reports them lost
+        with on_host():
+            ceiling = Fit(new, np.maximum(energy, following)).ceiling
+        if ((root * root).sum(1) > ceiling / recursion.headroom(len(mean))).any():
+            return None
+    return state._with(status=SUCCESS, cov=new.cov, _fit=Fit(new, following))
 
 
 def rls_downdate(state: RLSState, H: Data, y: Data, *, noise: Data = 1.0) -> RLSState:
@@ -84,8 +119,11 @@ def rls_downdate(state: RLSState, H: Data, y: Data, *, noise: Data = 1.0) -> RLS
 
 def _sample(state: RLSState, H: Data, y: Data, noise: Data) -> tuple[Matrix, Vector, Array]:
     expect("state", state, RLSState, "the result of rls_initial")
-    H, y = (checked(k, x, missing=True, allow_complex=True) for k, x in (("H", H), ("y", y)))
-    p, m = state.mean.shape[-1], np.size(y)
+    H, y = (
+        checked(k, x, missing=True, series=False, allow_complex=True)
+        for k, x in (("H", H), ("y", y))
+    )
+    p, m = state._fit.belief.mean.shape[-1], np.size(y)
     if (
         np.ndim(y) > 1
         or not m

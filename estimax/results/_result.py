@@ -96,6 +96,8 @@ class Result(Module):
         cls.__repr__ = Result.__repr__  # type: ignore[method-assign]
 
 
+SUCCESS = np.broadcast_to(np.int32(Status.OK), ())  # read-only, so that states can share it
+
 _AnyResult = TypeVar("_AnyResult", bound=Result)
 
 

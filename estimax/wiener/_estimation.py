@@ -55,7 +55,7 @@ def smooth(x: Data, signal: Data, noise: Data) -> SignalEstimate:
     >>> print(ex.wiener.smooth([3, 0], [2, 1], 1).mean.round(3))
     [1.875 0.375]
     """
-    return announce(_separate(*_arguments(x, signal, noise), causal=False))
+    return announce(_separate(*_arguments(x, signal, noise), False))
 
 
 def filter(x: Data, signal: Data, noise: Data) -> SignalEstimate:
@@ -66,7 +66,7 @@ def filter(x: Data, signal: Data, noise: Data) -> SignalEstimate:
     >>> print(ex.wiener.filter([3, 0], [2, 1], 1).mean.round(3))
     [2.    0.375]
     """
-    return announce(_separate(*_arguments(x, signal, noise), causal=True))
+    return announce(_separate(*_arguments(x, signal, noise), True))
 
 
 def predict(x: Data, r: Data, steps: int = 1, *, noise: Data = 0.0) -> SignalEstimate:

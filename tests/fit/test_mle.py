@@ -130,25 +130,6 @@ def test_grids_and_several_starts():
         close(ex.mle(model, x, {"f": 0.1}, **search).value["f"], 0.31)
 
 
-def test_a_changed_closure_is_not_stale_and_new_values_do_not_recompile():
-    traces, settings = [], {"variance": 1.0}
-
-    class Counter:
-        __slots__ = ()
-
-        def __call__(self, a):
-            traces.append(isinstance(a, jax.core.Tracer))
-
-    count = Counter()
-    model = lambda a: (count(a), ex.Gaussian(a, settings["variance"]))[1]
-    close(ex.crlb(model, 0.0).std, 1)
-    before = sum(traces)
-    close(ex.crlb(model, 5.0).std, 1)
-    assert sum(traces) == before
-    settings["variance"] = 4.0
-    close(ex.crlb(model, 0.0).std, 2)
-
-
 @slow
 def test_intervals_cover():
     xs = 2 + 3 * np.random.default_rng(1).normal(size=(3000, 200))

@@ -1,6 +1,5 @@
 """Checks on the arguments of a state-space model. Arrays stay where they are until `store`."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from estimax._checks.arrays import as_data, checked, one_of, reshaped, stored
 from estimax._checks.calls import as_result, call
 from estimax._checks.covariance import checked_covariance
 from estimax._jax.namespace import is_host
-from estimax._jax.programs import is_bare
+from estimax._jax.programs import is_outermost
 from estimax._jax.trees import is_traced, move_together
 from estimax._types import Data
 
@@ -76,10 +75,27 @@ def store(fields: dict[str, Any]) -> dict[str, Array | None]:
 
     A control loop may make a model at every step, so the constant fields move the quick way.
     """
-    small = lambda name, x: not isinstance(x, Array | None) and np.ndim(x) <= RANKS.get(name, 2)
-    moving = {name: copy.copy(x) for name, x in fields.items() if small(name, x)}
-    fields = fields | move_together(moving) if moving and not is_host() and is_bare() else fields
-    return {name: None if x is None else stored(x) for name, x in fields.items()}
+    fields, moving, quick = dict(fields), {}, is_outermost() and not is_host()
+    for name, x in fields.items():
+        if quick and (type(x) is float or (type(x) is np.ndarray and x.ndim <= RANKS.get(name, 2))):
+            moving[name] = x if type(x) is float else x.copy()
+        elif x is not None:
+            fields[name] = stored(x)
+    return fields | move_together(moving) if moving else fields
+
+
+def swapped(fields: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any] | None:
+    """New constant NumPy fields in the shapes of the old, after which nothing else need be checked
+    again. They stay in NumPy, read-only. None for any other changes."""
+    new = {}
+    for name, x in changes.items():
+        if type(x) is not np.ndarray or x.ndim != RANKS.get(name) or is_host():
+            return None
+        if x.shape != getattr(fields.get(name), "shape", None):
+            return None
+        new[name] = (checked_covariance if name in ("Q", "R") else checked)(name, x).copy()
+        new[name].flags.writeable = False
+    return new
 
 
 def as_start(

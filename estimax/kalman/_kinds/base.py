@@ -113,7 +113,8 @@ class Sequential(Distribution):
         return {k: x for k, x in vars(self).items() if k in RANKS and x is not None}
 
     def _per_step(self) -> dict[str, int]:
-        return {k: len(x) for k, x in self._fields().items() if x.ndim > RANKS[k]}
+        fields = vars(self)
+        return {k: len(x) for k in RANKS if (x := fields.get(k)) is not None and x.ndim > RANKS[k]}
 
     def _rows(self, length: int) -> dict[str, Array]:
         """The per-step fields, with their last rows repeated up to this length."""
