@@ -33,12 +33,14 @@ def fit_level(y):
 
 
 def level():
-    return lambda y=walk(100): fit_level(y)
+    y = walk(100)
+    return lambda: fit_level(y)
 
 
 def longer_level():
     fit_level(walk(100))
-    return lambda y=walk(101): fit_level(y)
+    y = walk(101)
+    return lambda: fit_level(y)
 
 
 def filtered():
@@ -64,11 +66,13 @@ def dynamax(function):
 
 
 def dynamax_filter():
-    return lambda run=jax.jit(dynamax("lgssm_filter")): run(Q, R, TRACK)
+    run = jax.jit(dynamax("lgssm_filter"))
+    return lambda: run(Q, R, TRACK)
 
 
 def dynamax_smoother():
-    return lambda run=jax.jit(dynamax("lgssm_smoother")): run(Q, R, TRACK)
+    run = jax.jit(dynamax("lgssm_smoother"))
+    return lambda: run(Q, R, TRACK)
 
 
 def dynamax_gradient():
@@ -149,7 +153,8 @@ def many_series():
 
 
 def loop():
-    return lambda ys=many_series(): [fit_level(y).std for y in ys]
+    ys = many_series()
+    return lambda: [fit_level(y).std for y in ys]
 
 
 def statsmodels_loop():
@@ -157,7 +162,8 @@ def statsmodels_loop():
 
     warnings.simplefilter("ignore")
     fit = lambda y: UnobservedComponents(y, "llevel", use_exact_diffuse=True).fit(disp=False)
-    return lambda ys=many_series(): [fit(y).bse for y in ys]
+    ys = many_series()
+    return lambda: [fit(y).bse for y in ys]
 
 
 def streamed(step):

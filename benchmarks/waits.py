@@ -19,7 +19,7 @@ ROUNDS = int(os.environ.get("ROUNDS", 3))
 
 
 class Wait(NamedTuple):
-    """`case` may take `limit` times as long as `against`. With no `against`, it may compile nothing."""
+    """`case` may take `limit` times as long as `against`; without one, it may compile nothing."""
 
     title: str
     case: str
@@ -47,7 +47,9 @@ WAITS = {
     "new_size": Wait("a curve with more points", "curve_new_size", "curve", 0.1, released=True),
     "loop": Wait("300 noise fits in a loop", "loop", "statsmodels_loop", 0.5),
     "stream": Wait("`update` and `predict`", "stream", "filterpy_stream", 3, **_STEP),
-    "new_F": Wait("the same with a new F", "changing_stream", "filterpy_changing_stream", 5, **_STEP),
+    "new_F": Wait(
+        "the same with a new F", "changing_stream", "filterpy_changing_stream", 5, **_STEP
+    ),
     "rls_stream": Wait("`rls_update`", "rls_stream", "filterpy_stream", 3, **_STEP),
     "demo": Wait("`make demo`, once installed", "demo", "demo", 1 / 3, released=True),
 }
@@ -74,7 +76,11 @@ def once(case, root, x64):
         command = ["-m", "examples.nile"] if case == "demo" else [first_calls.__file__, case]
         start = time.perf_counter()
         printed = subprocess.check_output([sys.executable, *command], cwd=root, env=environment)
-        return (time.perf_counter() - start, 0) if case == "demo" else tuple(map(float, printed.split()))
+        return (
+            (time.perf_counter() - start, 0)
+            if case == "demo"
+            else tuple(map(float, printed.split()))
+        )
 
 
 def shown(seconds):

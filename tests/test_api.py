@@ -58,7 +58,9 @@ def test_imports_point_down_the_layers():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("estimax"):
                 target = (node.module.split(".")[1:] or [node.names[0].name])[0]
-                assert height[target] <= height[path.relative_to(ROOT).parts[1]], f"{path} imports {target}"
+                assert height[target] <= height[path.relative_to(ROOT).parts[1]], (
+                    f"{path} imports {target}"
+                )
         assert not re.search(r"jax\._src|lstsq|linalg\.p?inv", path.read_text()), path
 
 

@@ -1,8 +1,10 @@
 """Files saved by a released version still open. Never regenerate them: add a migration instead."""
 
+import pickle
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import numpy as np
 
 import estimax as ex
@@ -32,3 +34,18 @@ def test_format_1():
         ([Y.mean()], [[variance / 6]], [Y.mean()], [[1 / 6]]),
     )
     assert fit.ok and state.ok and line.ok and recursive.ok
+
+
+def test_pickles_of_format_1():
+    """Each entry is a pickle of its own, so that a failure names its class."""
+    old = {
+        k: pickle.loads(x)
+        for k, x in pickle.loads(SAVED.with_suffix(".pickle").read_bytes()).items()
+    }
+    fit, state, _, recursive = objects()
+    assert jax.tree.structure(old["fit"]) == jax.tree.structure(fit)
+    close(tuple(jax.tree.leaves(old["state"])), jax.tree.leaves(state))
+    close(old["filtered"].mean, ex.kalman.filter(old["fit"].model, Y).mean)
+    close(ex.kalman.update(fit.model, old["state"], 9.0).mean, [8])
+    close(ex.linear.rls_update(old["recursive"], [1], 5).mean, (recursive.mean * 6 + 5) / 7)
+    close(old["efficiency"].estimator([1, 2, 6]), 3)

@@ -117,7 +117,7 @@ def checked(
     whose variation matters, and warn if float32 would lose it, unless they are no `series`.
     """
     if is_traced(value):
-        array = jnp.asarray(value)
+        array: Any = jnp.asarray(value)
         array = array if is_inexact(array) else array.astype(float)
     else:
         host = _to_numpy(name, value)
@@ -161,7 +161,7 @@ def reshaped(x: Any, shape: tuple[int, ...]) -> Any:
         return x
     if is_traced(x):
         return jnp.broadcast_to(x, shape) if x.ndim == 0 else x.reshape(shape)
-    if is_weak(x) and jax.config.jax_enable_x64 and not is_host():  # only JAX has weak arrays
+    if is_weak(x) and common_dtype() == np.float64 and not is_host():  # only JAX has weak arrays
         with jax.core.eval_context():
             return jnp.broadcast_to(x, shape) if np.ndim(x) == 0 else x.reshape(shape)
     x = np.asarray(x, common_dtype(x))
@@ -254,7 +254,7 @@ def expect_shape(name: str, array: Array, *shapes: tuple[int, ...], why: str = "
         raise ValueError(f"{name} has shape {np.shape(array)}; expected {wanted}{why}.")
 
 
-def all_finite(*trees: Any) -> Array:
+def all_finite(*trees: Any) -> Any:
     """Whether no entry of any leaf is NaN or infinite."""
     flags = (xp.isfinite(x).all() for x in jax.tree.leaves(trees))
     return functools.reduce(operator.and_, flags, np.True_)

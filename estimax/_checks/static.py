@@ -44,7 +44,7 @@ class _Key:
 
 
 class Static(Internal):
-    """A function of arguments like `args`. If it is a pytree, like a network, its arrays stay leaves."""
+    """A function of arguments like `args`. If it is a pytree, its arrays stay leaves."""
 
     arrays: Any
     key: _Key = eqx.field(static=True)

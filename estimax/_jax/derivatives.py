@@ -69,7 +69,7 @@ def sparse_jacobian(function: Callable[[Array], Any], at: Array) -> tuple[Any, A
 
     slopes, value = jax.jacfwd(watched, has_aux=True)(at)
     found = iter(slopes)
-    return value, jax.tree.structure(value).unflatten([next(found) if m else None for m in moves])
+    return value, jax.tree.structure(value).unflatten([next(found) if m else None for m in moves])  # type: ignore[attr-defined]
 
 
 def sparse_jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:

@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 # Fits are differentiated through their Hessians, so a custom rule counts to the third order.
 _RULE_ORDERS = 3
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 # JAX hands back the same object for each call of a jitted function, so these are met again.
-_known: weakref.WeakKeyDictionary[Jaxpr, dict[int, "Form"]] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Any, dict[int, "Form"]] = weakref.WeakKeyDictionary()
 
 
 class Form:
@@ -42,7 +42,7 @@ def digest(x: Any) -> Hashable:
     return x.dtype, x.shape, hashlib.sha256(x.tobytes()).digest()
 
 
-def form_of(jaxpr: Jaxpr, orders: int = _RULE_ORDERS) -> Form:
+def form_of(jaxpr: Any, orders: int = _RULE_ORDERS) -> Form:
     """Its operations, their parameters and their wiring; not the values of its constants."""
     numbers: dict[Any, Hashable] = {
         var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])
@@ -51,7 +51,7 @@ def form_of(jaxpr: Jaxpr, orders: int = _RULE_ORDERS) -> Form:
     lines: list[Hashable] = [tuple(var.aval for var in numbers)]
     for eqn in jaxpr.eqns:
         if eqn.primitive.name in _CUSTOM_RULES:
-            settings = _setting(eqn.params["call_jaxpr"], orders), _rule(eqn, orders)
+            settings: Any = _setting(eqn.params["call_jaxpr"], orders), _rule(eqn, orders)
         else:
             settings = _setting(eqn.params, orders)
         lines.append((eqn.primitive, settings, *map(name, eqn.invars)))
@@ -59,7 +59,7 @@ def form_of(jaxpr: Jaxpr, orders: int = _RULE_ORDERS) -> Form:
     return Form(*lines, tuple(map(name, jaxpr.outvars)))
 
 
-def _setting(value: Any, orders: int) -> Hashable:
+def _setting(value: Any, orders: int) -> Any:
     """A parameter of an operation. One that cannot be compared is taken to have changed."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         forms = _known.setdefault(value, {})
@@ -80,7 +80,7 @@ def _setting(value: Any, orders: int) -> Hashable:
     return type(value), value
 
 
-def _rule(eqn: JaxprEqn, orders: int) -> Hashable:
+def _rule(eqn: Any, orders: int) -> Any:
     """A custom derivative is Python that has not run yet, so it too is known by its trace."""
     if not orders:
         return None

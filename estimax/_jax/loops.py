@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from estimax._jax.namespace import is_host, thrifty
+from estimax._jax.namespace import is_host, thrifty, xp
 from estimax._jax.padding import pad_rows, rows_of
 from estimax._jax.programs import compiled, hastily
 
@@ -174,7 +174,7 @@ def _room(step: Callable[[Any, Any], Any], carry: Any, rows: Any) -> Any:
 
 
 class _Packed(NamedTuple):
-    """The arrays of a pytree side by side in one for each floating-point type, with flags as numbers.
+    """A pytree's arrays side by side, in one for each type, with flags as numbers.
 
     Every array that a loop writes costs two kernels to compile, whatever its size.
     """
@@ -239,7 +239,7 @@ def _in_chunks(body: Body, given: Any, carry: Any, rows: Any, reverse: bool) -> 
     for start in range(0, length, width)[:: -1 if reverse else 1]:
         count = min(width, length - start)
         chunk = jax.tree.map(functools.partial(_cut, start, count, width), rows)
-        carry, part = run(body, given, carry, chunk, np.int32(count), reverse, short)
+        carry, part = run(body, given, carry, chunk, xp.int32(count), reverse, short)
         part = _unpack_rows(rows_of(part, 0, count))
         if count == length:
             return carry, part

@@ -37,6 +37,6 @@ def pad_rows(tree: Any, length: int, fill: Any = None) -> Any:
     return jax.tree.map(lambda x: pad(x, length, fill), tree)
 
 
-def rows_of(tree: Any, start: int, stop: int) -> Any:
+def rows_of(tree: Any, start: Any, stop: Any) -> Any:
     """These rows of every leaf."""
     return jax.tree.map(lambda x: x[start:stop], tree)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from estimax._jax.namespace import is_host, on_host
+from estimax._jax.namespace import is_host, on_host, thrifty
 from estimax._jax.trees import ARRAYS, cast, common_dtype, is_traced, to_device, to_host
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -25,9 +25,12 @@ MOST_PROGRAMS = 256
 _TOO_LARGE_TO_FETCH = 2**20
 # JAX 0.10 still has XLA's older CPU code generator, which compiles our loops in half the time and
 # runs them as fast. Only an outermost program can ask for it.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-# Later versions save as much by not optimising, which slows a loop over tiny arrays up to threefold.
+_OPTIONS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
+# Later versions save as much by not optimising, which slows a tiny loop up to threefold.
 _HASTY_OPTIONS = _OPTIONS or {"xla_backend_optimization_level": 0}
+_SMALL = 2**13  # values in an array that even unoptimised code gets through in microseconds
 _DYNAMIC = (*ARRAYS, float, complex)
 
 with jax.core.eval_context():
@@ -96,7 +99,8 @@ def _run(
 ) -> Any:
     structure: Any
     leaves, structure = jax.tree.flatten(args)
-    arrays, signature = [], []
+    arrays: list[Any] = []
+    signature: list[tuple[Any, Any]] = []
     for x in leaves:
         if isinstance(x, _DYNAMIC):
             arrays.append(x)
@@ -121,6 +125,24 @@ def compiled(function: _Function) -> _Function:
             return _run(function, args)
         with on_host(False):
             return to_host(_run(function, args))
+
+    return call  # type: ignore[return-value]
+
+
+def compiled_hastily(function: _Function) -> _Function:
+    """`compiled_on_host`, for a function with no long loop. Small arguments make it `thrifty`."""
+
+    @functools.wraps(function)
+    def quickly_traced(*args: Any) -> Any:
+        with thrifty(True):
+            return function(*args)
+
+    careful = compiled_on_host(function)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        small = is_host() and all(np.size(x) <= _SMALL for x in jax.tree.leaves(args))
+        return hastily(quickly_traced, *args) if small else careful(*args)
 
     return call  # type: ignore[return-value]
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import Literal, Var
 
 from estimax._jax.forms import form_of
 from estimax._jax.namespace import on_host
@@ -24,7 +24,7 @@ from estimax._jax.trees import Sealed
 class _Code:
     """A trace without its numbers."""
 
-    def __init__(self, jaxpr: Jaxpr, outputs: Any) -> None:
+    def __init__(self, jaxpr: Any, outputs: Any) -> None:
         self.jaxpr, self.outputs, self.form = jaxpr, outputs, form_of(jaxpr)
 
     def __hash__(self) -> int:
@@ -57,7 +57,7 @@ class Traced(Sealed):
 
 
 def _typed(x: Any, like: Any) -> Any:
-    """With the type that the trace had. A weak one is lost on the host, and results depend on it."""
+    """With the type that the trace had, even a weak one, which the host loses."""
     have = jax.typeof(x)
     if (have.dtype, have.weak_type) == (like.dtype, like.weak_type):
         return x
@@ -81,7 +81,7 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
     values, inputs = list(closed.consts), list(jaxpr.constvars)
 
     def lifted(x: Any) -> Any:
-        if not isinstance(x, Literal) or not jnp.issubdtype(x.aval.dtype, jnp.number):
+        if not isinstance(x, Literal) or not jnp.issubdtype(x.aval.dtype, jnp.number):  # type: ignore[attr-defined]
             return x
         values.append(x.val)
         inputs.append(Var(x.aval))

@@ -25,7 +25,7 @@ class Module(eqx.Module):
     Equinox makes a pytree of each bound method, which takes longer than a whole filter step.
     """
 
-    # Whether a control loop may leave NumPy arrays in the fields, to be moved if they are asked for.
+    # Whether a control loop may leave NumPy arrays in the fields, to be moved when read.
     _lazy: ClassVar[bool] = False
 
     def __getattribute__(self, name: str) -> Any:

@@ -11,6 +11,9 @@ from estimax._linalg.factor import square_root, triangularize
 from estimax._linalg.small import gram, mm, sandwich, symmetric
 from estimax._types import Mask, Matrix, Vector
 
+Form = Any
+"""A matrix, or None in a belief that does not keep that form."""
+
 
 class Belief(NamedTuple):
     """N(mean, cov + κ diffuse diffuseᴴ) as κ → ∞.
@@ -21,14 +24,14 @@ class Belief(NamedTuple):
     """
 
     mean: Vector
-    cov: Matrix | None
-    root: Matrix | None
+    cov: Form
+    root: Form
     diffuse: Matrix | None
 
     @property
     def finite_cov(self) -> Matrix:
         """The covariance without its diffuse part, whichever the form."""
-        return gram(self.root) if self.cov is None else symmetric(self.cov)  # type: ignore[arg-type]
+        return gram(self.root) if self.cov is None else symmetric(self.cov)
 
     @property
     def total_cov(self) -> Matrix:
@@ -76,9 +79,9 @@ def narrow(
     mean, cov, root, diffuse = belief
     gain = None
     if root is not None:
-        given = (root, diffuse, H, _root_of(R, R_root))
+        given: tuple[Any, Any, Any, Any] = (root, diffuse, H, _root_of(R, R_root))
         given = given if cov is None else xp.stop_gradient(given)
-        root, diffuse, gain = conditioning.condition_root(*given, observed)
+        root, diffuse, gain = conditioning.condition_root(*given, observed)  # type: ignore[call-arg]
     if cov is not None:
         cov, diffuse, gain = conditioning.condition_cov(cov, belief.diffuse, H, R, observed, gain)
         cov = cov if root is None else pin(cov, gram(root))

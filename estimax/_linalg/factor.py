@@ -38,9 +38,9 @@ def cholesky(a: Matrix) -> Matrix:
     """The lower factor of a positive definite matrix; NaN for any other. Differentiable."""
     if is_host() and a.ndim == 2:
         try:
-            return np.linalg.cholesky(a)
+            return xp.linalg.cholesky(a)
         except np.linalg.LinAlgError:
-            return np.full_like(a, np.nan)
+            return xp.full_like(a, xp.nan)
     if len(a) > _LAPACK_SIZE and a.ndim == 2:
         return xp.linalg.cholesky(a)
 
@@ -141,7 +141,7 @@ def eigh(a: Matrix) -> tuple[Vector, Matrix]:
     """Eigenvalues, in no order, and eigenvectors of a real symmetric matrix. Jacobi's, if small."""
     size = len(a)
     if is_host():
-        values, vectors = np.linalg.eigh(a)
+        values, vectors = xp.linalg.eigh(a)
         return values, vectors
     if size > _JACOBI_SIZE:
         values, vectors = xp.linalg.eigh(a, symmetrize_input=False)

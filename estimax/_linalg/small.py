@@ -147,7 +147,7 @@ def eye(size: int, like: Matrix) -> Matrix:
     return xp.broadcast_to(identity, (size, size, *lanes))
 
 
-def positions(like: Vector) -> Array:
+def positions(like: Vector) -> Any:
     """0, 1, 2, ... along the first axis of `like`, shaped to broadcast against it."""
     return np.arange(len(like), dtype=jax.dtypes.canonicalize_dtype(int)).reshape(
         -1, *(1 for _ in like.shape[1:])

@@ -93,7 +93,7 @@ def decide(posterior: Any, user_cost: Traced) -> Decision:
         ).sum()
         reach = 0.2
 
-    def curvature(scalars: Callable[[Vector], Vector], zero: Vector) -> Array:
+    def curvature(scalars: Any, zero: Vector) -> Array:
         """By secants, since a sum of kinked costs has no curvature between its nodes."""
         slope = jax.vmap(jax.grad(lambda z: expected(scalars(z))))
         steps = reach * jnp.eye(p, dtype=dtype)

@@ -97,7 +97,7 @@ class Posterior(Result):
 
 
 @compiled
-def _quantile(posterior: Posterior, probability: Scalar) -> Params:
+def _quantile(posterior: Posterior, probability: Scalar | float) -> Params:
     probability = jnp.asarray(probability, posterior.cov.dtype)
     w = jax.vmap(quantile, (0, None))(posterior._marginals, probability)
     return posterior._layout.unpack(posterior._range.value(w))

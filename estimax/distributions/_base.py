@@ -1,7 +1,7 @@
 """The protocol through which fits and bounds see a distribution."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from estimax._jax.trees import Module
 from estimax._linalg.information import Information
 from estimax._types import Data, Flag, Integer, Key, Matrix, Scalar, Vector
 
-Build = Callable[[Vector], "Distribution"]
+Build = Any
 """From parameters to distributions of one kind. On the host it must be a pytree."""
 
 
@@ -87,8 +87,8 @@ class Distribution(Module):
                 f"shape {shape}; expected that shape, or independent rows of it."
             )
 
-    def _traced(self, like: Array | None = None, draws: bool = False) -> "Distribution":
-        """With any functions of the user's as they are now: a pytree of arrays, for data like this."""
+    def _traced(self, like: Array | None = None, draws: bool = False) -> Self:
+        """With the user's functions as they are now: a pytree of arrays, for data like this."""
         return self
 
     def _extends(self, x: Array) -> bool:

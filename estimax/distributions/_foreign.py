@@ -87,7 +87,7 @@ class Foreign(Distribution):
         declared = hasattr(self.inner, "batch_shape") and hasattr(self.inner, "event_shape")
         return declared and super()._extends(x)
 
-    def _traced(self, like: Array | None = None, draws: bool = False) -> Distribution:
+    def _traced(self, like: Array | None = None, draws: bool = False) -> Any:
         assert like is not None
         draw = None
         if draws and self._drawable():

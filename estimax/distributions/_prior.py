@@ -95,7 +95,8 @@ class Prior(Internal):
         template = structure.unflatten([jnp.zeros(shape, dtype) for shape in shapes])
         pairs = zip(parts, shapes, strict=True)
         traced = (
-            as_distribution(part)._traced(np.zeros(shape, dtype), True) for part, shape in pairs
+            as_distribution(part)._traced(np.zeros(shape, dtype), True)
+            for part, shape in pairs  # type: ignore[arg-type]
         )
         return cls(tuple(traced), cast(Layout.around(template), dtype))
 

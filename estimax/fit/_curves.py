@@ -161,11 +161,11 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
         return solve_residuals(squares, start, rounding=rounding, dof=dof, **options)
 
     def robust_round(flat: Vector) -> tuple[Vector, tuple[Search, Scalar]]:
-        width, std = curve.loss_scale, 1
+        width, std = curve.loss_scale, xp.ones((), flat.dtype)
         if width is None:
             if not known:
                 residual = misfit.at(misfit.chart(layout.encode(flat)))
-                std = or_one(xp.maximum(robust_std(residual, observed), rounding))  # type: ignore[assignment]
+                std = or_one(xp.maximum(robust_std(residual, observed), rounding))
             width = xp.asarray(LOSSES[curve.loss][1] * std, flat.dtype)
         search = solve(misfit._with(width=width), flat)
         return layout.decode(search.u), (search, width)

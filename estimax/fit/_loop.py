@@ -33,7 +33,7 @@ class Search(NamedTuple):
 
 
 def begin(u: Vector, memory: Any) -> Search:
-    return Search(u, xp.zeros_like(u), np.int32(0), np.int32(RUNNING), memory)  # type: ignore[arg-type]
+    return Search(u, xp.zeros_like(u), xp.int32(0), xp.int32(RUNNING), memory)
 
 
 def _words(search: Search) -> str:

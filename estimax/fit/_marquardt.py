@@ -1,8 +1,8 @@
 """Levenberg-Marquardt and Gauss-Newton steps for the shared loop.
 
 Damping is scaled by the Jacobian's columns, so units do not matter. Geodesic acceleration
-(Transtrum and Sethna, 2012) follows curved valleys, and refuses the leaps onto a plateau that strand
-plain Levenberg-Marquardt.
+(Transtrum and Sethna, 2012) follows curved valleys, and refuses the leaps onto a plateau that
+strand plain Levenberg-Marquardt.
 """
 
 from collections.abc import Callable

@@ -24,7 +24,7 @@ def solve_residuals(
     rounding: Scalar,
     dof: Scalar | None,
 ) -> Search:
-    """Minimise from these free scalars. Residuals have unit variance, or one estimated with `dof`."""
+    """Minimise from these free scalars. The noise is of unit variance, or estimated with `dof`."""
 
     def unit(value: Scalar) -> Any:
         if dof is None:

@@ -48,7 +48,7 @@ class Squares(Objective):
         return _everything(self, chart, chart.origin)[0] if is_host() else _linearised(self, chart)
 
     def bent(self, chart: Chart) -> tuple[Linearised, Vector]:
-        """With the curvature that the chart adds to the loss, which is all there is near a limit."""
+        """With the curvature that the chart adds, which is all there is near a limit."""
         if is_host():
             return _everything(self, chart, chart.origin)[:2]
         return _linearised(self, chart), _bending(self, chart)

@@ -34,7 +34,7 @@ def grid_axes(layout: Layout, grid: Mapping[str, Data] | None) -> dict[int, Arra
     """The values to try for some of the free scalars, by position."""
     if grid is None:
         return None
-    expect("grid", grid, Mapping, "a dict from parameter names to values")  # type: ignore[type-abstract]
+    expect("grid", grid, Mapping, "a dict from parameter names to values")
     axes = {}
     for name, values in grid.items():
         if name not in layout.names:

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -48,6 +47,8 @@ def _round_end(u: Vector, steps: Array, most: Array, length: int) -> Array:
 def _update(
     optimizer: Any, loss: Any, point: Params, state: Any, value: Scalar, gradient: Params
 ) -> Any:
+    import optax  # here, since importing it takes longer than many fits
+
     updates, following = optimizer.update(
         gradient, state, point, value=value, grad=gradient, value_fn=lambda point: loss(point)
     )
@@ -68,6 +69,8 @@ class Optimiser(Stepper):
     @classmethod
     def of(cls, optimizer: Any, objective: Objective) -> "Optimiser":
         """Trace it, for objectives of this shape."""
+        import optax
+
         optimizer = optax.with_extra_args_support(optimizer)
         point = jax.eval_shape(lambda layout: layout.loosen(layout.flat), objective.layout)
         value = jax.ShapeDtypeStruct((), jax.tree.leaves(point)[0].dtype)
@@ -113,6 +116,8 @@ class LBFGS(Stepper):
     def advance(
         self, objective: Objective, state: Any, u: Vector, scale: Vector, steps: Array, most: Array
     ) -> Advanced:
+        import optax
+
         search = optax.scale_by_backtracking_linesearch(
             max_backtracking_steps=30, decrease_factor=0.5, increase_factor=4.0
         )
@@ -158,4 +163,4 @@ class FixedPoint(Stepper):
             flat = layout.pack(self.update(objective, layout.unpack(layout.decode(u))))
             return history.at[count].set(objective.value(u)), layout.encode(flat.astype(u.dtype))
 
-        return *lax.fori_loop(steps, end, step, (state, u)), end
+        return *lax.fori_loop(steps, end, step, (state, u)), end  # type: ignore[return-value]

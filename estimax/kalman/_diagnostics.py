@@ -2,14 +2,17 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaincc
 from jaxtyping import Bool, Float
 
-from estimax._checks.arrays import as_count, as_data, as_probability, expect, expect_shape
-from estimax._jax.programs import compiled
+from estimax._checks.arrays import as_count, as_data, as_probability, expect, expect_shape, reshaped
+from estimax._jax import loops
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.padding import capacity, pad
+from estimax._jax.programs import compiled, staged
 from estimax._linalg.information import Information
 from estimax._linalg.small import mv, or_one
 from estimax._types import Data, Flag, Integer, Scalar, Vector
@@ -79,7 +82,9 @@ def nis(filtered: Filtered, *, level: float = 0.95) -> Consistency:
     [2.]
     """
     expect("filtered", filtered, Filtered, "the result of kalman.filter")
-    return announce(_nis(filtered, as_probability("level", level)))
+    return announce(
+        _nis(filtered.normalized_innovation, filtered.status, as_probability("level", level))
+    )
 
 
 def nees(
@@ -103,7 +108,12 @@ def nees(
     truth, shape = as_data("states", states), estimate.mean.shape
     expect_shape("states", truth, shape, shape[:1] if shape[1] == 1 else shape)
     return announce(
-        _nees(estimate, truth.reshape(shape), as_probability("level", level), tuple(angles))
+        _nees(
+            estimate,
+            reshaped(truth, shape),
+            as_probability("level", level),
+            tuple(map(int, angles)),
+        )
     )
 
 
@@ -119,21 +129,30 @@ def whiteness(filtered: Filtered, lags: int = 10, *, level: float = 0.95) -> Whi
     expect("filtered", filtered, Filtered, "the result of kalman.filter")
     if as_count("lags", lags) >= len(filtered.mean):
         raise ValueError(f"lags is {lags}; expected less than the {len(filtered.mean)} steps.")
-    return announce(_whiteness(filtered, int(lags), as_probability("level", level)))
+    return announce(
+        _whiteness(
+            filtered.normalized_innovation,
+            filtered.status,
+            int(lags),
+            as_probability("level", level),
+        )
+    )
 
 
 def _consistency(
     values: Vector, dof: Vector, most: int, level: Scalar, status: Integer
 ) -> Consistency:
     total = dof.sum()
-    counts = jnp.append(jnp.arange(most + 1, dtype=dof.dtype), total)
-    lows, highs = (chi_square((1 + side * level) / 2, counts) for side in (-1, 1))
+    counts = xp.append(xp.arange(most + 1, dtype=dof.dtype), total)
+    lows, highs = (
+        chi_square(xp.asarray((1 + side * level) / 2, dof.dtype), counts) for side in (-1, 1)
+    )
     low, high = lows[dof.astype(int)], highs[dof.astype(int)]
     inside = ((dof > 0) & (low <= values) & (values <= high)).sum() / or_one((dof > 0).sum())
     mean, mean_low, mean_high = (x / or_one(total) for x in (values.sum(), lows[-1], highs[-1]))
     status = first_failure(inherited(status), (total == 0, Status.NO_DATA))
     consistent = (status == Status.OK) & (mean_low <= mean) & (mean <= mean_high)
-    values = jnp.where(dof > 0, values, jnp.nan)
+    values = xp.where(dof > 0, values, xp.nan)
     return Consistency(
         status,
         values,
@@ -148,31 +167,36 @@ def _consistency(
     )
 
 
-@compiled
-def _nis(filtered: Filtered, level: Scalar) -> Consistency:
-    white = filtered.normalized_innovation
-    seen = ~jnp.isnan(white)
-    values, dof = (jnp.where(seen, white, 0) ** 2).sum(1), seen.sum(1).astype(white.dtype)
-    return _consistency(values, dof, white.shape[1], level, filtered.status)
+@staged
+def _nis(white: Array, status: Integer, level: Scalar) -> Consistency:
+    seen = ~xp.isnan(white)
+    values, dof = (xp.where(seen, white, 0) ** 2).sum(1), seen.sum(1).astype(white.dtype)
+    return _consistency(values, dof, white.shape[1], level, status)
 
 
-@compiled
+def _squared_error(angles: tuple[int, ...], row: tuple[Array, ...]) -> tuple[Scalar, Scalar]:
+    mean, cov, truth = row
+    known = jnp.isfinite(truth) & jnp.isfinite(jnp.diag(cov))
+    inverse = Information(jnp.where(known[:, None] & known[None], cov, 0), factored=False).invert()
+    error = wrap(jnp.where(known, truth - mean, 0), angles)
+    return (mv(inverse.root.T, error) ** 2).sum(), inverse.rank.astype(mean.dtype)
+
+
+@staged
 def _nees(estimate: Any, truth: Array, level: Scalar, angles: tuple[int, ...]) -> Consistency:
-    def one(mean: Vector, cov: Array, truth: Vector) -> tuple[Scalar, Scalar]:
-        known = jnp.isfinite(truth) & jnp.isfinite(jnp.diag(cov))
-        inverse = Information(
-            jnp.where(known[:, None] & known[None], cov, 0), factored=False
-        ).invert()
-        error = wrap(jnp.where(known, truth - mean, 0), angles)
-        return (mv(inverse.root.T, error) ** 2).sum(), inverse.rank.astype(mean.dtype)
-
-    values, dof = jax.vmap(one)(estimate.mean, estimate.cov, truth.astype(estimate.mean.dtype))
+    rows = estimate.mean, estimate.cov, truth.astype(estimate.mean.dtype)
+    values, dof = loops.map_rows(_squared_error, angles, rows)
     return _consistency(values, dof, truth.shape[1], level, estimate.status)
 
 
+@staged
+def _whiteness(white: Array, status: Integer, lags: int, level: Scalar) -> Whiteness:
+    white = pad(white, capacity(len(white), white.shape[1]), np.nan) if is_host() else white
+    return _ljung_box(white, status, lags, level)
+
+
 @compiled
-def _whiteness(filtered: Filtered, lags: int, level: Scalar) -> Whiteness:
-    white = filtered.normalized_innovation
+def _ljung_box(white: Array, status: Integer, lags: int, level: Scalar) -> Whiteness:
     seen, dtype = ~jnp.isnan(white), white.dtype
     count, white = seen.sum(0).astype(dtype), jnp.where(seen, white, 0)
     centred = jnp.where(seen, white - (white.sum(0) / or_one(count))[None], 0)
@@ -191,9 +215,7 @@ def _whiteness(filtered: Filtered, lags: int, level: Scalar) -> Whiteness:
         lax.stop_gradient(or_one((pairs[1:] > 0).sum(0)).astype(dtype) / 2), statistic / 2
     )
     band = jnp.sqrt(chi_square(level, jnp.ones((), dtype)) / or_one(count))
-    status = first_failure(
-        inherited(filtered.status), ((pairs[1:] == 0).all(0).any(), Status.NO_DATA)
-    )
+    status = first_failure(inherited(status), ((pairs[1:] == 0).all(0).any(), Status.NO_DATA))
     return Whiteness(
         status, correlation, band, statistic, p_value, (p_value > 1 - level) & (status == Status.OK)
     )

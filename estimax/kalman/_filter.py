@@ -162,7 +162,8 @@ def _filter(model: Sequential, y: Array, gate: Any, method: str) -> Filtered:
     if gate is None:
         return _run(model, y, method)[0]
     y = y.reshape(len(y), -1)
-    outlier = outliers(*cast((model, y), common_dtype(model, y)), gate)
+    model, y = cast((model, y), common_dtype(model, y))
+    outlier = outliers(model, y, gate)
     return _run(model, xp.where(outlier[:, None], xp.nan, y), method)[0]._with(outlier=outlier)
 
 

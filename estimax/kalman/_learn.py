@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from estimax._jax.namespace import xp
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import is_bare, staged
 from estimax._jax.trees import cast, common_dtype
@@ -68,7 +69,7 @@ def learn(
     bare = len(y) > 1 and is_bare((traced, y))
     rows = capacity(len(y), traced.channels) if bare else None
     if optimizer is not None:
-        shaped = lambda *args: _problem(*args, kinds, rows)[1]
+        shaped = lambda model, y: _problem(model, y, kinds, rows)[1]
         options = options.using(optimizer, jax.eval_shape(shaped, traced, y))
     fit = _learn(traced, y, kinds, rows, options)
     return announce(fit._with(model=with_functions(fit.model, model)))
@@ -80,7 +81,7 @@ def _problem(
     model, y = cast((model, y.reshape(len(y), -1)), common_dtype(model, y))
     noise, length = NoiseModel.of(model, *kinds), None
     if rows is not None:
-        model, y, length = model._with(**model._rows(rows)), pad(y, rows, np.nan), np.int32(len(y))
+        model, y, length = model._with(**model._rows(rows)), pad(y, rows, np.nan), xp.int32(len(y))
     return noise, Problem(noise.on(model), Layout.of(noise.start(), "model"), y, length)
 
 

@@ -290,7 +290,7 @@ class StateSpace(Sequential):
 
 
 def _system_at(build: Build, y: Array, length: Integer | None, z: Vector) -> tuple[System, Integer]:
-    return build(z)._system(y, length)  # type: ignore[attr-defined]
+    return build(z)._system(y, length)
 
 
 @staged

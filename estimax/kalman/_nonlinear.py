@@ -59,8 +59,8 @@ class NonlinearStateSpace(Sequential):
     P0: Array
     u: Array | None
     s: Array | None
-    _f: Static | Traced
-    _h: Static | Traced
+    _f: Any  # a `Static`, or on its way into a program a `Traced`; likewise `_h`
+    _h: Any
     _channels: int = eqx.field(static=True)
     _scalar_inputs: tuple[bool, bool] = eqx.field(static=True)
     angles: tuple[int, ...] = eqx.field(static=True)
@@ -135,8 +135,8 @@ class NonlinearStateSpace(Sequential):
             "sigma_points",
         ]
         given = {name: getattr(self, name) for name in names} | {
-            "f": self._f.value,  # type: ignore[union-attr]
-            "h": self._h.value,  # type: ignore[union-attr]
+            "f": self._f.value,
+            "h": self._h.value,
         }
         for name, x, scalar in zip("us", (self.u, self.s), self._scalar_inputs, strict=True):
             given[name] = reshaped(x, x.shape[:1]) if scalar and x is not None else x

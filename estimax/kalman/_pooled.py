@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -74,11 +73,13 @@ def learn_pooled(
     rows = capacity(steps, data.size // steps) if is_bare((first, models, data)) else None
     plan = _Plan(kinds, rows, as_count("chunk_size", chunk_size), check_mesh(mesh))
     options, warm_up = Options.checked(optimizer=optimizer, max_steps=max_steps), None
-    shaped = lambda: jax.eval_shape(lambda *x: _problem(*x, plan)[1], first, models, data)
+    shaped = lambda: jax.eval_shape(lambda a, b, y: _problem(a, b, y, plan)[1], first, models, data)
     if batch_size is not None:
         size, key = min(as_count("batch_size", batch_size), len(data)), as_key(key)
         count = as_count("epochs", epochs)
         if optimizer is None:
+            import optax
+
             rates = optax.cosine_decay_schedule(_FIRST_RATE, count * (len(data) // size))
             optimizer = optax.adam(rates, b2=0.9)
         index = np.arange(size)
@@ -91,7 +92,7 @@ def learn_pooled(
         fit = _learn_pooled(first, models, data, plan, options, warm_up)
     if models is None:
         return announce(fit._with(model=with_functions(fit.model, model)))  # type: ignore[arg-type]
-    return announce(fit._with(model=_tuned(first, list(model), kinds, fit._flat)))  # type: ignore[arg-type]
+    return announce(fit._with(model=_tuned(first, list(model), kinds, fit._flat)))
 
 
 class _Plan(NamedTuple):
@@ -118,7 +119,7 @@ def _problem(
         longer = lambda x, fill=None: pad(x.swapaxes(0, 1), rows, fill).swapaxes(0, 1)
         if models is not None:
             models = models._with(**{k: longer(getattr(models, k)) for k in first._per_step()})
-        first, length = first._with(**first._rows(rows)), np.int32(data.shape[1])
+        first, length = first._with(**first._rows(rows)), xp.int32(data.shape[1])
         data = longer(data, np.nan)
     pool = Pool(noise.on(first), models, plan.chunk_size, plan.mesh)
     return noise, PooledProblem(pool, Layout.of(noise.start(), "model"), data, length)
@@ -164,7 +165,7 @@ def _warmed(problem: Problem, plan: _WarmUp) -> Vector:
     point = layout.loosen(layout.encode(layout.flat))
     carry = point, plan.optimiser.init(point)
     for epoch in progress_steps(plan.epochs, "Epochs", plan.progress if is_host() else False):
-        carry = _epoch(problem, plan.optimiser, carry, plan.key, np.int32(epoch), plan.size)
+        carry = _epoch(problem, plan.optimiser, carry, plan.key, xp.int32(epoch), plan.size)
     flat = layout.decode(layout.tighten(carry[0]))
     return xp.where(xp.isfinite(flat).all(), flat, layout.flat)
 

@@ -71,7 +71,7 @@ def posterior_crlb(
     as_covariance("R", model.R, per_step=True, definite=True)
     like = model._blank(steps, like)
     return announce(
-        _posterior_crlb(model._traced(), like, as_key(key), as_count("trajectories", trajectories))
+        _posterior_crlb(model._traced(), like, as_key(key), as_count("trajectories", trajectories))  # type: ignore[arg-type]
     )
 
 

@@ -64,7 +64,7 @@ class FilterState(Result):
 def _total_cov(belief: Belief) -> Matrix:
     """For one belief or a batch."""
     lanes = lambda x: None if x is None else xp.moveaxis(x, (-2, -1), (0, 1))
-    return xp.moveaxis(with_infinities(lanes(belief.cov), lanes(belief.diffuse)), (0, 1), (-2, -1))
+    return xp.moveaxis(with_infinities(lanes(belief.cov), lanes(belief.diffuse)), (0, 1), (-2, -1))  # type: ignore[arg-type]
 
 
 def initial(model: Sequential) -> FilterState:
@@ -132,7 +132,7 @@ def _now(model: Sequential, state: FilterState, moving: bool) -> Sequential:
         return model
     with on_host():
         rows = model._with(**{name: np.asarray(getattr(model, name)) for name in names})
-        return rows._at(np.asarray(t))
+        return rows._at(np.asarray(t))  # type: ignore[arg-type]
 
 
 def _rows(model: Sequential, moving: bool) -> dict[str, int]:

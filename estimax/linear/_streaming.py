@@ -60,8 +60,8 @@ def rls_initial(size: int, *, prior: Gaussian | None = None, dtype: type = float
     size = as_count("size", size)
     if prior is not None:
         recursion.check_prior(prior, size)
-    # The zero carries the type; like `float` and `complex`, a Python number leaves the precision open.
-    zero = dtype(0) if dtype in (float, complex) else np.zeros((), dtype)
+    # The zero carries the type. A Python number leaves the precision open.
+    zero: Any = dtype(0) if dtype in (float, complex) else np.zeros((), dtype)
     return announce(_initial(size, prior, zero))
 
 
@@ -84,7 +84,7 @@ def rls_update(
 @np.errstate(all="ignore")
 def _quick_update(state: RLSState, H: Any, y: Any, noise: Any, factor: Any) -> RLSState | None:
     """The ordinary step, at the speed of a control loop; None if anything about it is unusual."""
-    belief, energy = state._fit
+    belief = state._fit.belief
     dtype = belief.mean.dtype
     if not is_outermost() or np.ndim(noise) or dtype != jax.dtypes.canonicalize_dtype(float):
         return None
@@ -95,8 +95,9 @@ def _quick_update(state: RLSState, H: Any, y: Any, noise: Any, factor: Any) -> R
         return None
     scale, factor = float(noise) ** -0.5, 1.0 if factor is None else float(factor)
     H, y = H.astype(dtype).reshape(y.size, -1) * scale, y.astype(dtype).reshape(-1) * scale
-    root, fresh, energy = start[1] * factor**-0.5, (H * H).sum(0), np.asarray(energy)
-    following = np.where(fresh > 0, energy * factor + fresh, energy)
+    root, fresh = start[1] * factor**-0.5, (H * H).sum(0)
+    energy = np.asarray(state._fit.energy)
+    following: Any = np.where(fresh > 0, energy * factor + fresh, energy)
     mean, after, _ = quick.condition(start[0], root, H, np.eye(len(y), dtype=dtype), y)
     new = quick.believed(mean, after, belief)
     if new is None or not math.isfinite(sum(y.tolist()) + sum(following.tolist())):

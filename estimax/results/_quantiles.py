@@ -22,7 +22,7 @@ def _invert(tail: Callable[[Array], Array], target: Array, like: Array) -> Array
 
 
 @compiled
-def two_sided(level: Array, dof: Array) -> Array:
+def two_sided(level: Array | float, dof: Array) -> Array:
     """The c with P(|t| < c) = level, for Student's t; infinite `dof` gives the normal."""
     level, dof = jnp.broadcast_arrays(jnp.asarray(level, dof.dtype), lax.stop_gradient(dof))
     z = -special.ndtri((1 - level) / 2)

@@ -112,7 +112,7 @@ def to_lags(r: Vector, count: int) -> Vector:
 
 
 class _Projection(NamedTuple):
-    """The covariances of the part with the latest innovations, at every lag, and the sums so far."""
+    """The part's covariances with the latest innovations, at every lag, and the sums so far."""
 
     forward: Vector
     backward: Vector

@@ -41,7 +41,7 @@ Visit = Callable[[Any, Any, Order, Array], tuple[Any, Any]]
 
 
 def roomy(x: Vector, length: int) -> Vector:
-    """A vector as `recurse` holds them for `length` lags. The host adds zeros, up to a few sizes."""
+    """A vector as `recurse` holds them for `length` lags. The host pads it with zeros."""
     return pad(x, capacity(length) + len(x) - length, 0) if is_host() else x
 
 

@@ -82,9 +82,9 @@ def yule_walker(x: Data, order: int, *, remove_mean: bool = True) -> LinearPredi
 def _levinson(r: Vector) -> LinearPredictor:
     last, reflection, status, _, _ = recurse(r)
     fields = (-last.forward[1 : len(r)], reflection, xp.maximum(last.error, 0))
-    return LinearPredictor(
+    return LinearPredictor(  # type: ignore[call-arg]
         status, *void_unless(status != Status.INVALID_INPUT, fields), xp.zeros((), r.dtype)
-    )  # type: ignore[call-arg]
+    )
 
 
 @staged

@@ -20,7 +20,9 @@ def expansion(build, at, y):
 def moved(model, names, z):
     """Each named field changes in its own, curved, way."""
     waves = lambda x, k: np.cos(np.arange(x.size) + k).reshape(x.shape)
-    change = lambda k, name, x: x * z[k] ** 2 if name in ("Q", "R", "P0") else x + waves(x, k) * z[k] * z[0]
+    change = lambda k, name, x: (
+        x * z[k] ** 2 if name in ("Q", "R", "P0") else x + waves(x, k) * z[k] * z[0]
+    )
     return model | {name: change(k, name, model[name]) for k, name in enumerate(names)}
 
 
@@ -51,7 +53,11 @@ def test_directions_that_no_data_see_may_turn():
     build = lambda z: ex.StateSpace(F, jnp.array([[1, z[0], 1]]), z[1], 1.0)
     total = lambda z: np.asarray(ex.kalman.log_likelihood(build(z), y))
     slopes = lambda f, z, h: np.array([(f(z + h * e) - f(z - h * e)) / (2 * h) for e in np.eye(2)])
-    expected = total(at), slopes(total, at, 1e-5), slopes(lambda z: slopes(total, z, 1e-3), at, 1e-3)
+    expected = (
+        total(at),
+        slopes(total, at, 1e-5),
+        slopes(lambda z: slopes(total, z, 1e-3), at, 1e-3),
+    )
     close(expansion(trace(build, at), at, y), expected, 1e-4)
 
 

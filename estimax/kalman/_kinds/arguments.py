@@ -1,5 +1,6 @@
 """Checks on the arguments of a state-space model. Arrays stay where they are until `store`."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -36,8 +37,8 @@ def as_matrix(name: str, value: Data, rows: int | None, columns: int | None) -> 
     ):
         sides = f"{rows or 'm'}, {columns or 'k'}"
         raise ValueError(
-            f"{name} has shape {np.shape(given)}; with {rows or columns} states, expected ({sides}), "
-            f"or (T, {sides}) for one matrix per step."
+            f"{name} has shape {np.shape(given)}; with {rows or columns} states, expected "
+            f"({sides}), or (T, {sides}) for one matrix per step."
         )
     return matrix
 
@@ -78,7 +79,7 @@ def store(fields: dict[str, Any]) -> dict[str, Array | None]:
     fields, moving, quick = dict(fields), {}, is_outermost() and not is_host()
     for name, x in fields.items():
         if quick and (type(x) is float or (type(x) is np.ndarray and x.ndim <= RANKS.get(name, 2))):
-            moving[name] = x if type(x) is float else x.copy()
+            moving[name] = copy.copy(x)
         elif x is not None:
             fields[name] = stored(x)
     return fields | move_together(moving) if moving else fields

@@ -49,11 +49,11 @@ class Sequential(Distribution):
     # What follows suits most kinds. `StateSpace` replaces some of it with exact, faster forms.
 
     def _first_belief(self) -> Belief:
-        return believe(self.m0, dense(self.P0, self.states))  # type: ignore[attr-defined]
+        return believe(self.m0, dense(self.P0, self.states))
 
     def _sound(self) -> Flag:
         """Whether every value is finite and every covariance is one."""
-        Q, R, P0 = map(is_covariance, (self.Q, self.R, self.P0))  # type: ignore[attr-defined]
+        Q, R, P0 = map(is_covariance, (self.Q, self.R, self.P0))
         return all_finite(self.m0, self._fields()) & Q & R & P0
 
     def _valid(self) -> Flag:

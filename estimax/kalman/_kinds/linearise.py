@@ -44,7 +44,7 @@ def unscented(
     (alpha, beta, kappa), n = settings, len(belief.mean)
     spread = alpha**2 * (n + kappa)
     # The Cholesky factor, with the root's accuracy and the covariance's derivatives.
-    root = triangularize(belief.root)  # type: ignore[arg-type]
+    root = triangularize(belief.root)
     regular = root + jnp.diag((diagonal(root) == 0).astype(root.dtype))
     if belief.cov is not None:
         root, regular = lax.stop_gradient((root, regular))

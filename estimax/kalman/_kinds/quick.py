@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.covariance import is_covariance
-from estimax._jax.namespace import on_host
+from estimax._jax.namespace import on_host, xp
 from estimax._jax.trees import common_dtype
 from estimax._linalg import quick
 from estimax._linalg.factor import square_root
@@ -54,7 +54,7 @@ def _root(cov: Array, size: int, dtype: np.dtype, definite: bool = False) -> Any
 @functools.lru_cache(_REMEMBERED)
 def _remembered_root(cov: _Same, size: int, dtype: np.dtype, definite: bool) -> Any:
     with on_host():
-        host = np.asarray(cov.held, dtype)
+        host = xp.asarray(cov.held, dtype)
         usable = host.ndim < 3 and common_dtype(host, cov.held) == dtype and is_covariance(host)
         root = square_root(dense(host, size)) if usable else None
     return None if root is None or (definite and not root.any(0).all()) else root
@@ -83,7 +83,7 @@ _all_but_F = operator.itemgetter("H", "Q", "R", "G", "B", "u", "d", "m0", "_P0")
 
 
 def _step_of(fields: dict[str, Any], mean: np.ndarray) -> Step | None:
-    """A `StateSpace` in NumPy, if it is constant and valid, suits the mean, and its R has full rank.
+    """A `StateSpace` in NumPy, if constant, valid, suited to the mean, and with R of full rank.
 
     F is left out, since it may be new at every step.
     """
@@ -108,7 +108,7 @@ def update(model: dict[str, Any], state: dict[str, Any], y: Any) -> dict[str, An
     row, dtype = np.asarray(y), start[0].dtype
     if row.dtype.kind != "f" or row.ndim > 1 or row.size != len(now.H):
         return None
-    if dtype != np.float64 and jax.config.jax_enable_x64 and common_dtype(start[0], y) != dtype:
+    if dtype != jax.dtypes.canonicalize_dtype(float) and common_dtype(start[0], y) != dtype:
         return None
     row = row.astype(dtype).ravel()
     mean, root, density = quick.condition(

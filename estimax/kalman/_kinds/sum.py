@@ -65,7 +65,7 @@ def _summed_fields(first: Any, second: Any) -> dict[str, Any]:
     else:
         R = _join("R", xp.add, *(dense(x.R, m) for x in models))
     if all(model._P0 is None for model in models):
-        P0 = "stationary" if first._stationary or second._stationary else "diffuse"
+        P0: Any = "stationary" if first._stationary or second._stationary else "diffuse"
     else:
         P0 = block_diagonal(*(model._first_cov() for model in models))
     return {

@@ -25,7 +25,7 @@ class _Report(NamedTuple):
 def _step(
     given: tuple[Any, Vector | None, bool], belief: Belief, row: tuple[Vector, dict[str, Array]]
 ) -> tuple[Belief, _Report]:
-    """`given` has the model, any gate's limits by the number of channels, and whether to linearise."""
+    """`given` has the model, a gate's limit for each channel count, and whether to linearise."""
     (constant, limits, linearise), (y, fields) = given, row
     model, outlier, step = constant._with(**fields), None, None
     seen = model._observation(belief, y)
@@ -67,7 +67,7 @@ def outliers(model: Any, y: Array, gate: Scalar) -> Mask:
     Fortmann, 1988). Each is left out before the next is judged."""
     model, y, gate = xp.stop_gradient((model, y, gate))
     limits = chi_square(gate, xp.arange(y.shape[1] + 1, dtype=y.dtype))
-    return _walk(model, y, None, limits, False).outlier & ~xp.isinf(y).any(1)  # type: ignore[operator]
+    return _walk(model, y, None, limits, False).outlier & ~xp.isinf(y).any(1)
 
 
 def simulated(model: Any, key: Key, steps: int) -> tuple[Array, Array]:

@@ -6,11 +6,9 @@ that its derivatives keep no digits. Here the filter starts from a modest proper
 is then integrated out. The likelihood is the same for any such prior.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jax import Array
-
-from estimax._jax.namespace import xp
+from estimax._jax.namespace import is_host, xp
 from estimax._linalg.conditioning import gaussian_terms, rounding_level
 from estimax._linalg.information import Information, Inverse
 from estimax._linalg.small import abs2, diagonal, eps, gram, loop, mm, mv, or_one, sandwich
@@ -33,8 +31,8 @@ class Augmented(NamedTuple):
     log_likelihood: Scalar
     proper: System
     records: Record
-    root: Matrix | None = None  # those axes, as shifts along the diffuse directions
-    unseen: Array | None = None  # which of them are instead unit directions that no data see
+    root: Any = None  # those axes, as shifts along the diffuse directions
+    unseen: Any = None  # which of them are instead unit directions that no data see
 
 
 def is_augmented(system: System) -> bool:
@@ -64,7 +62,7 @@ def _apart(design: Matrix, inverse: Inverse) -> tuple[Matrix, Matrix, Scalar]:
     """The root made orthogonal to the null space, an orthonormal basis of that space, and the log
     of the product of the nonzero eigenvalues of designᵀ design."""
     root, spare = inverse.root, inverse.spare
-    if len(root) == 1:
+    if len(root) == 1 or (is_host() and not spare.any()):
         return root, spare, inverse.log_det
     unseen = spare - mm(root, mm(mm(design, root).T, mm(design, spare)))
     sizes = Information(unseen, factored=True).invert()
@@ -93,7 +91,7 @@ def augment(system: System, method: str, style: str, states: bool = False) -> Au
     inverse = Information(design, factored=True).invert(level=rounding_level(design))
     root, unseen, log_volume = _apart(design, inverse)
     axes = mm(effects.surprise.reshape(-1, count), root)
-    left, best = records.surprise.reshape(-1), 0
+    left, best = records.surprise.reshape(-1), xp.zeros(count, axes.dtype)
     for _ in range(2):  # the second pass removes the rounding of a large offset
         share = mv(axes.T, left * weight**2)
         left, best = left - mv(axes, share), best - share
@@ -117,7 +115,7 @@ def stand_in_prior(system: System) -> tuple[Matrix, Scalar]:
     It is wider by 1/√eps than what the whole record leaves, which balances bias against rounding.
     """
     system, tiny = xp.stop_gradient(system), eps(system.m0)
-    cov = gram(mm(system.diffuse, augment(system, "lean", "plain").root))  # type: ignore[arg-type]
+    cov = gram(mm(system.diffuse, augment(system, "lean", "plain").root))
     records = forward(system, ("gain", "cov"), "lean")[1]
     spent = records.gain.diffuse.any(1, keepdims=True)
     peak = xp.where(spent, xp.diagonal(records.cov, 0, 1, 2), 0).max(0)

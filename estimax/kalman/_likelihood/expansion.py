@@ -22,13 +22,13 @@ from jax import Array
 from estimax._jax.derivatives import sparse_jacobian
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.padding import pad_rows, rows_of
-from estimax._jax.programs import compiled_on_host
+from estimax._jax.programs import compiled_hastily, compiled_on_host
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.small import adjoint, diagonal, matmul, mm, or_one, sandwich, symmetric
 from estimax._types import Integer, Matrix, Scalar, Vector
 from estimax.distributions._base import Expansion
 from estimax.kalman._likelihood.augmented import Augmented, augment
-from estimax.kalman._likelihood.score import contract, moves_matrices, start_slopes, step_slopes
+from estimax.kalman._likelihood.score import as_score, contract, moves_matrices, step_slopes
 from estimax.kalman._likelihood.tangents import State, Tangents, carry_forward
 from estimax.kalman._recursion.backward import Adjoint, Row, sweep_back
 from estimax.kalman._recursion.step import Step
@@ -85,7 +85,7 @@ def _by_start(fit: Augmented, weighted: Array, moved: Tangents) -> tuple[Vector,
         # The diffuse likelihood also measures how far the directions that no data see have turned.
         turn = 2 * mm(
             fit.root[..., None, None], xp.where(fit.unseen[None, :, None, None], quadratic, 0)
-        )  # type: ignore[index]
+        )
         spread = spread - _inner(turn, turn)
     return diagonal(form).sum(0)[:, 0], 4 * _inner(linear, linear), spread
 
@@ -141,14 +141,14 @@ def curvature(system: System, slopes: System, count: int) -> Curvature:
     return Curvature(
         fit.log_likelihood,
         gradient - diagonal(S).sum((0, 2)) / 2,
-        sum(mean_terms),  # type: ignore[arg-type]
-        sum(spread_terms),  # type: ignore[arg-type]
-        sum(xp.abs(diagonal(term)) for term in mean_terms + spread_terms),  # type: ignore[arg-type]
-        System(constant, gathered(slopes.varying, by_time), diffuse=None, **start_slopes(first)),
+        xp.stack(mean_terms).sum(0),
+        xp.stack(spread_terms).sum(0),
+        xp.abs(xp.diagonal(xp.stack(mean_terms + spread_terms), 0, 1, 2)).sum(0),
+        as_score(constant, gathered(slopes.varying, by_time), first),
     )
 
 
-@compiled_on_host
+@compiled_hastily
 def _linearised(family: Family, at: Vector) -> tuple[System, Integer, System]:
     (system, status), (slopes, _) = sparse_jacobian(family, at)
     return system, status, slopes
@@ -163,7 +163,7 @@ def linearise(family: Family, at: Vector) -> tuple[System, Integer, System]:
     return system, status, slopes
 
 
-@compiled_on_host
+@compiled_hastily
 def _bending(family: Family, at: Vector, score: System) -> Matrix:
     """The Hessian that comes from the fields not being linear in the parameters."""
     return jax.hessian(lambda z: contract(score, family(z)[0]))(at)
@@ -184,8 +184,8 @@ def expand(family: Family, at: Vector, rows: int) -> Expansion:
     hessian = symmetric(by_mean + by_spread + _bending(family, at, score))
     value = xp.where(status == 0, value, xp.nan)
     # A lane that failed must not put NaN in a gradient that it shares with others.
-    slopes = (xp.where(xp.isfinite(value), x, 0) for x in without_rounding(hessian, gradient, size))
-    return Expansion(value, *slopes)
+    kept = (xp.where(xp.isfinite(value), x, 0) for x in without_rounding(hessian, gradient, size))
+    return Expansion(value, *kept)
 
 
 def value(family: Family, at: Vector) -> Scalar:

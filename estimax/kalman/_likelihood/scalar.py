@@ -44,7 +44,7 @@ def _step(given: tuple[Step, bool], state: _State, row: Step) -> tuple[_State, N
     diffuse = observed & (seen != 0)
     used = diffuse | (observed & ~(finite <= 0))  # neither missing nor known without error
     scale = jnp.where(diffuse, seen * seen, jnp.where(used, finite, 1))
-    # A division is a kernel of its own. So there is one, of a ratio whose value is one in any units.
+    # Each division is a kernel. So only one is differentiated, of a ratio that is one in any units.
     weight = lax.stop_gradient(1 / scale)
     ratio = (scale - lax.stop_gradient(scale)) * weight + 1
     unit = ratio**-1

@@ -44,9 +44,9 @@ def step_slopes(row: Row, later: Adjoint) -> tuple[Step, Matrix]:
     return Step(y=-u[:, 0], R=R, Q=(gram(r) - N) / 2, d=u[:, 0], c=r[:, 0]), u
 
 
-def start_slopes(first: Adjoint) -> dict[str, Matrix]:
-    """The gradients in m0 and P0."""
-    return {"m0": first.r[:, 0], "P0": (gram(first.r) - first.N) / 2}
+def as_score(constant: Step, varying: Step, first: Adjoint) -> System:
+    """The gradients in these fields, and in m0 and P0, in the shape of a system."""
+    return System(constant, varying, first.r[:, 0], (gram(first.r) - first.N) / 2, None)
 
 
 def _only(fields: Step, names: Wanted) -> Step:
@@ -65,7 +65,7 @@ def _score(
     sums = widen(jax.tree.map(xp.zeros_like, _only(system.constant, wanted[0])), system.lanes)
     rows, visit = Row(system.varying, gains, surprises, None), Partial(_visit, *wanted)
     first, sums, stacked = sweep_back(system, rows, visit, sums, style)
-    return System(sums, stacked, diffuse=None, **start_slopes(first))
+    return as_score(sums, stacked, first)
 
 
 def _value_and_score(system: System, wanted: tuple[Wanted, Wanted], method: str) -> Any:
@@ -78,9 +78,10 @@ def _value_and_score(system: System, wanted: tuple[Wanted, Wanted], method: str)
 
     if is_augmented(system):
         value, proper, records, *_ = augment(system, method, "differentiable")
+        sweep = lambda style: functools.partial(_score, wanted=wanted, style=style)
         score = with_derivative(
-            lambda parts: in_lanes(lambda *lanes: _score(*lanes, wanted, quickly), *parts),
-            lambda parts: _score(*parts, wanted, "differentiable"),
+            lambda parts: in_lanes(sweep(quickly), *parts),
+            lambda parts: sweep("differentiable")(*parts),
         )((proper, records.gain, records.surprise))
     else:
         fast = lambda lanes: after(lanes, guarded(lanes, _NEEDED, method), quickly)

@@ -36,7 +36,7 @@ def _respond(
 def responses(
     system: System, gains: Gain, directions: Matrix, means: bool, style: str
 ) -> Responses:
-    """The responses to these directions, with or without the means'. `style` is as in `sweep_back`."""
+    """The responses to these directions, the means' if asked. `style` is as in `sweep_back`."""
     needed = lambda fields: Step(y=fields.y, H=fields.H, F=fields.F)
     given, rows = (
         (needed(system.constant), means),

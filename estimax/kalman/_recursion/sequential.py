@@ -83,7 +83,7 @@ def take_step(
     if extremes is not None and gain is None:
         extremes = xp.maximum(extremes, extremes_of(after.gain))
     if before.diffuse is not None:
-        unresolved = (after.belief.diffuse != 0).any((0, 1))
+        unresolved = (after.belief.diffuse != 0).any((0, 1))  # type: ignore[union-attr]
     belief = predict(after.belief, now.transition(after.belief))
     return Tally(belief, total, lost, unresolved, extremes), record(before, after, keep)
 
@@ -116,7 +116,7 @@ def _room(system: System, keep: tuple[str, ...], *lead: int) -> Record:
 
 def resolve_diffuse(system: System, first: Belief, keep: tuple[str, ...]) -> Progress:
     """Step until no lane has a diffuse state, and drop that part. The host may give up sooner."""
-    at = Progress(Tally.start(system, first), _room(system, keep, system.rows), np.int32(0))
+    at = Progress(Tally.start(system, first), _room(system, keep, system.rows), xp.int32(0))
     if first.diffuse is None:
         return at
     last = min(system.rows, len(first.mean) + _MOST_STEPS_BY_HAND) if is_host() else system.end
@@ -145,10 +145,10 @@ class _Settling(NamedTuple):
 def _has_moved(before: Belief, after: Belief) -> Flag:
     """Whether a step changed the covariance by more than rounding."""
     if before.root is None:
-        std = xp.sqrt(xp.abs(diagonal(before.cov)))  # type: ignore[arg-type]
-        change, scale = after.cov - before.cov, std[:, None] * std[None]  # type: ignore[operator]
+        std = xp.sqrt(xp.abs(diagonal(before.cov)))
+        change, scale = after.cov - before.cov, std[:, None] * std[None]
     else:
-        change, scale = after.root - before.root, xp.sqrt(abs2(before.root).sum(1))[:, None]  # type: ignore[operator]
+        change, scale = after.root - before.root, xp.sqrt(abs2(before.root).sum(1))[:, None]
     return (xp.abs(change) > 2 * eps(scale) * scale).any()
 
 

@@ -118,13 +118,13 @@ def _with_unknowns(later: _Later, k: int) -> _Later:
 
 
 def _smooth(system: System, belief: Belief, brief: int) -> tuple[_Later, Smoothing]:
-    """Smooth from this belief on. NumPy takes the first `brief` rows, which settle what is diffuse."""
+    """Smooth from this belief on. NumPy takes the first `brief` rows, which are diffuse."""
     style = "brief" if brief else "plain"
     rows = rows_of(system.varying, 0, brief) if brief else system.varying
     options: dict[str, Any] = {"length": system.stop, "style": style}
     ahead, (links, terms) = loops.scan(_forth, system.constant, belief, rows, **options)
     n, like, total, rest = len(belief.mean), belief.root, terms.sum((0, 1)), None
-    later = _Later(_zeros(like, n), eye(n, like), None, _zeros(like, n, n))  # type: ignore[arg-type]
+    later = _Later(_zeros(like, n), eye(n, like), None, _zeros(like, n, n))
     if 0 < brief < system.rows:
         system = system.replace(varying=rows_of(system.varying, brief, system.rows))
         later, (more, rest) = _smooth(system, ahead._replace(diffuse=None), 0)
