@@ -208,6 +208,10 @@ CASES = {
         total(),
     ),
     "kalman.learn_noise": (lambda s: K.learn_noise(level(1.0), tilted(s)), FIT),
+    "kalman.learn_noise models.trend": (
+        lambda s: K.learn_noise(ex.models.trend(1.0, 0.1), tilted(s), Q="fixed"),
+        FIT,
+    ),
     "kalman.em": (lambda s: K.em(level(1.0), tilted(s), R="fixed"), FIT),
     "kalman.learn_pooled": (
         lambda s: K.learn_pooled(level(1.0), [s * Y[:9], s * Y], chunk_size=1, R="fixed"),

@@ -61,9 +61,9 @@ def _typed(x: Any, like: Any) -> Any:
     have = jax.typeof(x)
     if (have.dtype, have.weak_type) == (like.dtype, like.weak_type):
         return x
-    return lax.convert_element_type(
-        x, type(np.zeros((), like.dtype).item()) if like.weak_type else like.dtype
-    )
+    if like.weak_type:
+        return jnp.full_like(np.zeros((), like.dtype).item(), x, shape=like.shape)
+    return lax.convert_element_type(x, like.dtype)
 
 
 def shapes_of(tree: Any) -> Any:

@@ -79,7 +79,7 @@ def nearby(problem: Problem, key: Key, std: Vector, count: int) -> Matrix:
 
 @compiled
 def _efficiency(problem: Problem, key: Key) -> Efficiency:
-    still: Any = lax.stop_gradient(problem)
+    still = lax.stop_gradient(problem)._with(model=problem.model)
     at, keys = still.layout.flat, jax.random.split(key, 3)
     count = 4 * len(at) + 28
     xs = jax.vmap(lambda key: still.build(at)._sample(key, still.data))(

@@ -95,8 +95,7 @@ class Prior(Internal):
         template = structure.unflatten([jnp.zeros(shape, dtype) for shape in shapes])
         pairs = zip(parts, shapes, strict=True)
         traced = (
-            as_distribution(part)._traced(np.zeros(shape, dtype), True)
-            for part, shape in pairs  # type: ignore[arg-type]
+            as_distribution(part)._traced(jnp.zeros(shape, dtype), True) for part, shape in pairs
         )
         return cls(tuple(traced), cast(Layout.around(template), dtype))
 

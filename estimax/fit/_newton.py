@@ -201,6 +201,10 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
         close = ~saddle & (decrement < loose)
         along = lambda matrix: xp.abs((past.last_step * mv(matrix, past.last_step)).sum())
         steady = along(at.hessian - past.at.hessian) <= _STEADY * along(at.hessian)
+        # A step that landed exactly on the optimum leaves no shorter one to judge that by.
+        steady = (
+            steady | ((xp.abs(move) <= 8 * eps(u) * xp.abs(u)) & (xp.diag(curvature) > 0)).all()
+        )
         small = (~saddle & (decrement <= resolution)) | (close & (decrement >= past.decrement))
         converged = small & steady & (search.steps > 0) & finite
         exhausted = (search.steps >= max_steps) & ~converged

@@ -74,7 +74,10 @@ def value(family: Family, at: Vector) -> Scalar:
         jax.tree.map(lambda x: x.reshape(-1), system.varying),
         jnp.zeros((), system.m0.dtype),
     )
-    spread, lost = zero + (system.diffuse is not None), zero if zero.dtype == jnp.float32 else None
+    spread, lost = (
+        zero + float(system.diffuse is not None),
+        zero if zero.dtype == jnp.float32 else None,
+    )
     first = _State(system.m0[0], system.P0[0, 0], spread, zero, lost)
     # A padded record is a bare call's, which nothing differentiates in reverse mode.
     options: Any = {} if system.length is None else {"length": system.stop, "style": "tuned"}
