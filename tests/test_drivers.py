@@ -28,11 +28,12 @@ def both_ways(function, argument):
 @pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=slow) for n in CASES])
 def test_every_estimator(name, float32):
     estimator, summary = runpy.run_path(estimators.__file__)["CASES"][name]
-    bare, jitted = both_ways(estimator, jnp.ones(()))
+    summarised = lambda s: (result := estimator(s), summary(result))
+    (bare, found), (jitted, expected) = both_ways(summarised, jnp.ones(()))
     described = lambda result: [(x.shape, x.dtype) for x in jax.tree.leaves(result)]
     assert described(bare) == described(jitted)
     assert np.all(getattr(bare, "status", 0) == getattr(jitted, "status", 0))
-    close(summary(bare), summary(jitted), 1e-3)
+    close(found, expected, 1e-3)
 
 
 LEVEL, NOTHING = ex.models.level(), np.full(24, np.nan)

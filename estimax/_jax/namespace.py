@@ -19,6 +19,7 @@ from jax import lax
 class _Mode(threading.local):
     host = False
     thrifty = False
+    lanes = False
 
 
 _mode = _Mode()
@@ -56,6 +57,16 @@ def thrifty(wanted: bool) -> contextlib.AbstractContextManager[None]:
     Each `jax.numpy` function is itself jitted, and tracing it as such takes twice as long.
     """
     return _setting("thrifty", wanted, jax.disable_jit(wanted))
+
+
+def is_in_lanes() -> bool:
+    """Whether what is being traced has a `vmap` batch on its last axis, and so no other."""
+    return _mode.lanes
+
+
+def holding_the_batch() -> contextlib.AbstractContextManager[None]:
+    """See `is_in_lanes`."""
+    return _setting("lanes", True)
 
 
 def _with_default_type(create: Callable[..., Any]) -> Callable[..., Any]:

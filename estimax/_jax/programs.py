@@ -24,10 +24,9 @@ MOST_PROGRAMS = 256
 # An array this large on an accelerator is worth leaving there, even at the price of compiling.
 _TOO_LARGE_TO_FETCH = 2**20
 # JAX 0.10 still has XLA's older CPU code generator, which compiles our loops in half the time and
-# runs them as fast. Only an outermost program can ask for it.
-_OPTIONS: dict[str, Any] = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-)
+# runs them as fast. Its library fusions can give wrong sums. Only an outermost program has a say.
+_FOR_0_10 = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_OPTIONS: dict[str, Any] = _FOR_0_10 if jax.__version_info__ < (0, 11) else {}
 # Later versions save as much by not optimising, which slows a tiny loop up to threefold.
 _HASTY_OPTIONS = _OPTIONS or {"xla_backend_optimization_level": 0}
 _SMALL = 2**13  # values in an array that even unoptimised code gets through in microseconds

@@ -6,6 +6,7 @@ axes come first; any axes after them are independent lanes.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -16,13 +17,14 @@ import numpy as np
 from jax import Array
 
 from estimax._jax.loops import fori_loop
-from estimax._jax.namespace import is_host, is_thrifty, xp
+from estimax._jax.namespace import is_host, is_in_lanes, is_thrifty, xp
 from estimax._types import Matrix, Vector
 
 _Carry = TypeVar("_Carry")
 
 _BROADCAST_WORK = 12**3
 _WRITTEN_OUT_TERMS = 4
+_LIBRARY_REDUCTION = 4096  # values, from which XLA hands a sum to a library
 _UNROLLED_STEPS = 4
 
 
@@ -97,13 +99,20 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
     rows, inner = a.shape[:2]
     if is_host() and inner != 1:
         return a @ b if a.ndim == 2 else np.matmul(a, b, axes=[(0, 1)] * 3)
-    if inner > 1 and rows * inner * b.shape[1] > _BROADCAST_WORK:
-        return einsum("ik...,kj...->ij...", a, b)
-    # Without a lane axis we may be under vmap, where a reduction over a short axis is slow.
     if inner == 1:
         return a * b
-    if a.ndim == 2 and 0 < inner <= _WRITTEN_OUT_TERMS and not is_thrifty():
+    work = rows * inner * b.shape[1]
+    # JAX 0.10 miscompiles chains of large broadcast sums that have an axis of length one, as `vmap`
+    # can give them. So with lanes they are kept to tuned loops, and to small ones of the host's.
+    small = (
+        is_thrifty() and work * math.prod(map(max, a.shape[2:], b.shape[2:])) < _LIBRARY_REDUCTION
+    )
+    summable = small or (a.ndim > 2 and is_in_lanes())
+    # Without a lane axis we may be under vmap, where a reduction over a short axis is slow.
+    if work <= _BROADCAST_WORK and 0 < inner <= _WRITTEN_OUT_TERMS and not summable:
         return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(inner)))
+    if work > _BROADCAST_WORK or not (summable or a.ndim == 2):
+        return einsum("ik...,kj...->ij...", a, b)
     return (a[:, :, None] * b[None]).sum(1)
 
 

@@ -1,7 +1,5 @@
 """Does an efficient estimator exist?"""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax

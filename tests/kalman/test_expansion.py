@@ -69,3 +69,18 @@ def test_an_offset_that_a_diffuse_level_absorbs_is_unidentifiable(float32):
     bound = fails("UNIDENTIFIABLE", ex.crlb, model, fit.value, like=y)
     assert fit.value["d"] == 3 and fit.std["d"] == bound.std["d"] == np.inf
     assert np.isfinite([fit.std["Q"], bound.std["Q"]]).all()
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=slow)])
+def test_one_scale_of_a_per_step_noise_in_float32(wrap):
+    """JAX 0.10 can miscompile the products over time that this one parameter passes through."""
+    rng = np.random.default_rng(0)
+    t, y = np.cumsum(1 + rng.exponential(size=150)), rng.normal(size=(150, 2)).cumsum(0).cumsum(0)
+    fit = lambda y: ex.kalman.learn_noise(
+        ex.models.constant_velocity(t, 2), y, Q="scale", R="fixed"
+    )
+    exact = fit(y)
+    with jax.enable_x64(False):
+        rough = wrap(fit)(y)
+    assert rough.ok
+    close((rough.value["Q"], rough.std["Q"]), (exact.value["Q"], exact.std["Q"]), 1e-3)

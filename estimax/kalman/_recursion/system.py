@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from estimax._jax.lanes import across_lanes
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import holding_the_batch, is_host, xp
 from estimax._jax.padding import capacity, pad_rows, rows_of
 from estimax._jax.programs import compiled
 from estimax._linalg.belief import Belief
@@ -128,7 +128,12 @@ def in_lanes(run: Callable[..., Any], system: System, *more: Any) -> Any:
     size = len(system.m0) + system.channels
     width = min(max(_CACHED_ENTRIES // size**2, _FEWEST_LANES), _MOST_LANES)
     width = 1 if size > _LARGEST_IN_LANES else width
-    return across_lanes(lambda arguments: run(*arguments), width)((system, *more))
+
+    def tuned(arguments: tuple[Any, ...]) -> Any:
+        with holding_the_batch():
+            return run(*arguments)
+
+    return across_lanes(tuned, width)((system, *more))
 
 
 def as_one_program(run: Callable[..., Any], system: System, *settings: Any) -> Any:
