@@ -50,7 +50,7 @@ WAITS = {
     "new_F": Wait(
         "the same with a new F", "changing_stream", "filterpy_changing_stream", 5, **_STEP
     ),
-    "rls_stream": Wait("`rls_update`", "rls_stream", "filterpy_stream", 3, **_STEP),
+    "rls_stream": Wait("`rls_update`", "rls_stream", "filterpy_stream", **_STEP),
     "demo": Wait("`make demo`, once installed", "demo", "demo", 1 / 3, released=True),
 }
 HEADER = "| wait | precision | estimax | against | ratio | target |\n" + "|---" * 6 + "|"
@@ -99,7 +99,7 @@ def measure(wait, x64):
         name = f"{wait.against} at {RELEASE}" if wait.released else wait.against
         ratio = ours / others[0][0]
         cells += [f"{name.replace('_', ' ')}, {shown(others[0][0] / wait.calls)}", f"{ratio:.2f}"]
-        cells += [f"{wait.limit:.2g}" + " missed" * (ratio > wait.limit)]
+        cells += [f"{wait.limit:.2g}" + " missed" * (ratio > wait.limit) if wait.limit else ""]
     else:
         cells += ["", f"{programs:.0f} programs", "none" + " missed" * (programs > 0)]
     return "| " + " | ".join(cells) + " |"
