@@ -149,7 +149,18 @@ def _has_moved(before: Belief, after: Belief) -> Flag:
         change, scale = after.cov - before.cov, std[:, None] * std[None]
     else:
         change, scale = after.root - before.root, xp.sqrt(abs2(before.root).sum(1))[:, None]
-    return (xp.abs(change) > 2 * eps(scale) * scale).any()
+    return ~(xp.abs(change) <= 2 * eps(scale) * scale).all()
+
+
+def _settling_step(
+    given: tuple[Step, tuple[str, ...]], tally: Tally, row: Step
+) -> tuple[Tally, Record]:
+    """A step that holds a settled covariance still, as `_run_invariant` does by reusing its gain."""
+    before, (tally, found) = tally.belief, take_step(given, tally, row)
+    after, moved = tally.belief, _has_moved(before, tally.belief)
+    held = lambda new, old: None if new is None else xp.where(moved, new, old)
+    belief = after._replace(cov=held(after.cov, before.cov), root=held(after.root, before.root))
+    return tally._replace(belief=belief), found
 
 
 def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> Progress:
@@ -199,9 +210,8 @@ def run_tuned(system: System, keep: tuple[str, ...], form: str) -> Pass:
     given = system.constant, keep
     if is_host():
         if t < system.rows:
-            tally, rest = loops.scan(
-                take_step, given, tally, rows_of(system.varying, t, system.rows)
-            )
+            body = _settling_step if system.time_invariant else take_step
+            tally, rest = loops.scan(body, given, tally, rows_of(system.varying, t, system.rows))
             records = loops.write(records, t, rest)
     elif system.time_invariant:
         tally, records, _ = _run_invariant(system, at, keep)
