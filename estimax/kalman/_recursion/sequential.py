@@ -155,7 +155,7 @@ def _has_moved(before: Belief, after: Belief) -> Flag:
 def _settling_step(
     given: tuple[Step, tuple[str, ...]], tally: Tally, row: Step
 ) -> tuple[Tally, Record]:
-    """A step that holds a settled covariance still, as `_run_invariant` does by reusing its gain."""
+    """A step that holds a settled covariance still, as `_run_invariant` does."""
     before, (tally, found) = tally.belief, take_step(given, tally, row)
     after, moved = tally.belief, _has_moved(before, tally.belief)
     held = lambda new, old: None if new is None else xp.where(moved, new, old)
