@@ -28,7 +28,7 @@ _TOO_LARGE_TO_FETCH = 2**20
 _FOR_0_10 = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _OPTIONS: dict[str, Any] = _FOR_0_10 if jax.__version_info__ < (0, 11) else {}
 # Later versions save as much by not optimising, which slows a tiny loop up to threefold.
-_HASTY_OPTIONS = _OPTIONS or {"xla_backend_optimization_level": 0}
+_HASTY_OPTIONS = _OPTIONS | {"xla_backend_optimization_level": 0}
 _SMALL = 2**13  # values in an array that even unoptimised code gets through in microseconds
 _DYNAMIC = (*ARRAYS, float, complex)
 

@@ -9,7 +9,6 @@ from jax import Array
 from estimax._jax.namespace import xp
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import is_bare, staged
-from estimax._jax.trees import cast, common_dtype
 from estimax._types import Data
 from estimax.bounds._problem import Problem
 from estimax.fit._likelihood import Options, maximise
@@ -78,7 +77,7 @@ def learn(
 def _problem(
     model: Sequential, y: Array, kinds: tuple[str, str], rows: int | None
 ) -> tuple[NoiseModel, Problem]:
-    model, y = cast((model, y.reshape(len(y), -1)), common_dtype(model, y))
+    model, y = model._with_data(y)
     noise, length = NoiseModel.of(model, *kinds), None
     if rows is not None:
         model, y, length = model._with(**model._rows(rows)), pad(y, rows, np.nan), xp.int32(len(y))

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from estimax._checks.arrays import all_finite
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
@@ -19,15 +18,16 @@ from estimax._jax.trees import cast, common_dtype, fields_of, is_traced
 from estimax._linalg import noise
 from estimax._linalg.belief import Belief, believe
 from estimax._linalg.information import Information
+from estimax._linalg.lyapunov import stationary_cov
 from estimax._linalg.small import mv, sandwich, symmetric
 from estimax._types import Data, Flag, Integer, Key, Matrix, Scalar, Vector
 from estimax.distributions._base import Build, Expansion
 from estimax.kalman._kinds import arguments
 from estimax.kalman._kinds.arguments import RANKS, TRANSITION
 from estimax.kalman._kinds.base import Sequential
-from estimax.kalman._kinds.lyapunov import stationary_cov
 from estimax.kalman._kinds.sum import summed
 from estimax.kalman._likelihood import expansion, scalar
+from estimax.kalman._likelihood.family import Family
 from estimax.kalman._likelihood.information import expected_information
 from estimax.kalman._likelihood.score import total_log_likelihood
 from estimax.kalman._recursion.forward import forward
@@ -207,9 +207,14 @@ class StateSpace(Sequential):
         if not self._stationary:
             P0 = xp.zeros(finite.shape, dtype) if self._P0 is None else self._P0
             return xp.where(finite, noise.dense(P0, self.states), 0), directions, xp.array(True)
-        F, Q = (x[0] if x.ndim == 3 else x for x in (dynamics.F, dynamics.Q))
-        P0, decays = stationary_cov(xp.where(finite, F, 0), xp.where(finite, Q, 0))
-        return P0, directions, decays & (xp.where(np.outer(~flags, flags), F, 0) == 0).all()
+        P0, decays = stationary_cov(*self._settling(dynamics))
+        fed = xp.where(np.outer(~flags, flags), _first(dynamics.F), 0)
+        return P0, directions, decays & (fed == 0).all()
+
+    def _settling(self, dynamics: Step) -> tuple[Matrix, Matrix]:
+        """The F and Q under which a stationary start is stationary."""
+        finite = ~np.logical_or.outer(self.diffuse, self.diffuse)
+        return xp.where(finite, _first(dynamics.F), 0), xp.where(finite, _first(dynamics.Q), 0)
 
     def _first_cov(self) -> Matrix:
         """The finite part of the first state's covariance; NaN if there is no stationary one."""
@@ -231,12 +236,24 @@ class StateSpace(Sequential):
 
     def _system(self, y: Array, length: Integer | None = None) -> tuple[System, Integer]:
         model, y, status = self._harmless(y)
+        system, settles = model._assembled(model._dynamics(len(y)), y, length)
+        return system, first_failure(inherited(status), (~settles, Status.UNSTABLE))
+
+    def _system_near(self, y: Array, length: Integer | None, valid: Flag, P0: Any) -> System:
+        """The system, unchecked. A stationary start is one transition after this `P0`."""
+        model, y = self._with_data(y)
+        model = model._stand_in(valid)
         dynamics = model._dynamics(len(y))
-        P0, directions, settles = model._start(dynamics)
-        R = model.R if model.R.ndim < 2 else noise.dense(model.R, self.channels)
-        fields = dynamics._replace(y=y, H=model.H, R=R, d=model.d)
-        status = first_failure(inherited(status), (~settles, Status.UNSTABLE))
-        return assemble(fields, model.m0, P0, directions, length), status
+        if self._stationary:
+            F, Q = model._settling(dynamics)
+            model = model._with(_P0=sandwich(F, P0) + Q)
+        return model._assembled(dynamics, y, length)[0]
+
+    def _assembled(self, dynamics: Step, y: Array, length: Integer | None) -> tuple[System, Flag]:
+        P0, directions, settles = self._start(dynamics)
+        R = self.R if self.R.ndim < 2 else noise.dense(self.R, self.channels)
+        fields = dynamics._replace(y=y, H=self.H, R=R, d=self.d)
+        return assemble(fields, self.m0, P0, directions, length), settles
 
     def _total(self, x: Array, length: Integer | None = None, method: str = "auto") -> Scalar:
         return _log_likelihood(self, x, length, method)
@@ -246,26 +263,22 @@ class StateSpace(Sequential):
         terms = forward(system, ("terms",), "auto")[1].terms
         return xp.where(status == 0, terms.reshape(len(x), -1).sum(1), xp.nan)
 
-    def _is_scalar(self, at: Vector) -> bool:
-        return self.states == self.channels == 1 and len(at) <= _MOST_SCALAR_PARAMETERS
+    def _method(self, at: Vector) -> Any:
+        """The module that gives the likelihood's `value` and can `expand` it."""
+        is_scalar = self.states == self.channels == 1 and len(at) <= _MOST_SCALAR_PARAMETERS
+        return scalar if is_scalar else expansion
 
     def _value(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Scalar:
-        family = Partial(_system_at, build, x, length)
-        return scalar.value(family, at) if self._is_scalar(at) else expansion.value(family, at)
+        return self._method(at).value(Family(build, x, length), at)
 
     def _expansion(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Expansion:
-        family = Partial(_system_at, build, x, length)
-        return (
-            scalar.expand(family, at)
-            if self._is_scalar(at)
-            else expansion.expand(family, at, len(x))
-        )
+        return self._method(at).expand(Family(build, x, length), at)
 
     def _information(
         self, build: Build, at: Vector, like: Array, length: Integer | None
     ) -> Information:
         gaps = xp.where(xp.isnan(like), xp.nan, 0).astype(at.dtype)
-        matrix = expected_information(Partial(_system_at, build, gaps, length), at)
+        matrix = expected_information(Family(build, gaps, length), at)
         return Information(matrix.astype(at.dtype), factored=False)
 
     def _simulate(self, key: Key, steps: int) -> tuple[Array, Array]:
@@ -289,8 +302,8 @@ class StateSpace(Sequential):
         return jnp.where(valid, states, jnp.nan), jnp.where(valid, y, jnp.nan)
 
 
-def _system_at(build: Build, y: Array, length: Integer | None, z: Vector) -> tuple[System, Integer]:
-    return build(z)._system(y, length)
+def _first(matrices: Array) -> Matrix:
+    return matrices[0] if matrices.ndim == 3 else matrices
 
 
 @staged

@@ -7,10 +7,10 @@ from estimax._checks.arrays import all_finite, expect
 from estimax._jax.programs import compiled
 from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.conditioning import condition_cov
+from estimax._linalg.lyapunov import stationary_cov
 from estimax._linalg.noise import dense
 from estimax._linalg.small import diagonal, eye, mm, mv, or_one, sandwich, symmetric
 from estimax._types import Flag, Matrix
-from estimax.kalman._kinds.lyapunov import stationary_cov
 from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion.parallel import join, span
 from estimax.kalman._recursion.step import Step

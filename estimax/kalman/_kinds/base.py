@@ -59,12 +59,16 @@ class Sequential(Distribution):
     def _valid(self) -> Flag:
         return self._sound()
 
+    def _with_data(self, y: Array) -> tuple[Self, Array]:
+        """The model and y (T, m) in one precision."""
+        return cast((self, y.reshape(len(y), -1)), common_dtype(self, y))
+
     def _harmless(self, y: Array) -> tuple[Self, Array, Integer]:
-        """The model and y (T, m) in one precision, and a status.
+        """The same, and a status.
 
         An invalid model is swapped for one that keeps NaN out of shared gradients.
         """
-        model, y = cast((self, y.reshape(len(y), -1)), common_dtype(self, y))
+        model, y = self._with_data(y)
         sound = model._sound()
         status = first_failure((~sound | has_infinity(y), Status.INVALID_INPUT))
         return model._stand_in(sound), y, status

@@ -19,23 +19,18 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from estimax._jax.derivatives import sparse_jacobian
-from estimax._jax.namespace import is_host, xp
-from estimax._jax.padding import pad_rows, rows_of
-from estimax._jax.programs import compiled_hastily, compiled_on_host
+from estimax._jax.namespace import xp
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.small import adjoint, diagonal, matmul, mm, or_one, sandwich, symmetric
-from estimax._types import Integer, Matrix, Scalar, Vector
+from estimax._types import Matrix, Scalar, Vector
 from estimax.distributions._base import Expansion
 from estimax.kalman._likelihood.augmented import Augmented, augment
-from estimax.kalman._likelihood.score import as_score, contract, moves_matrices, step_slopes
+from estimax.kalman._likelihood.family import Family, linearise
+from estimax.kalman._likelihood.score import as_score, moves_matrices, step_slopes
 from estimax.kalman._likelihood.tangents import State, Tangents, carry_forward
 from estimax.kalman._recursion.backward import Adjoint, Row, sweep_back
 from estimax.kalman._recursion.step import Step
 from estimax.kalman._recursion.system import System, time_first, time_last
-
-Family = Callable[[Vector], tuple[System, Integer]]
-"""From parameters to a system and its status. On the host it must be a pytree."""
 
 
 class Curvature(NamedTuple):
@@ -148,27 +143,6 @@ def curvature(system: System, slopes: System, count: int) -> Curvature:
     )
 
 
-@compiled_hastily
-def _linearised(family: Family, at: Vector) -> tuple[System, Integer, System]:
-    (system, status), (slopes, _) = sparse_jacobian(family, at)
-    return system, status, slopes
-
-
-def linearise(family: Family, at: Vector) -> tuple[System, Integer, System]:
-    """The system, its status, and the slopes of its fields. On the host, without any padding."""
-    system, status, slopes = _linearised(family, at)
-    if is_host():
-        system = system.unpadded()
-        slopes = slopes.replace(varying=rows_of(slopes.varying, 0, system.rows))
-    return system, status, slopes
-
-
-@compiled_hastily
-def _bending(family: Family, at: Vector, score: System) -> Matrix:
-    """The Hessian that comes from the fields not being linear in the parameters."""
-    return jax.hessian(lambda z: contract(score, family(z)[0]))(at)
-
-
 def without_rounding(matrix: Matrix, gradient: Vector, size: Vector) -> tuple[Vector, Matrix]:
     """Zeros for a parameter whose terms cancel, as when a diffuse state absorbs it."""
     floor = rounding_level(matrix) * size
@@ -176,13 +150,12 @@ def without_rounding(matrix: Matrix, gradient: Vector, size: Vector) -> tuple[Ve
     return xp.where(void, 0, gradient), xp.where(void[:, None] | void[None], 0, matrix)
 
 
-def expand(family: Family, at: Vector, rows: int) -> Expansion:
-    """The log-likelihood of data with this many rows, and its derivatives. NaN if it is invalid."""
-    system, status, slopes = linearise(family, at)
-    value, gradient, by_mean, by_spread, size, score = curvature(system, slopes, len(at))
-    score = score.replace(varying=pad_rows(score.varying, rows * system.stride, 0))
-    hessian = symmetric(by_mean + by_spread + _bending(family, at, score))
-    value = xp.where(status == 0, value, xp.nan)
+def expand(family: Family, at: Vector) -> Expansion:
+    """The log-likelihood and its derivatives. NaN if the model is invalid."""
+    here = linearise(family, at)
+    value, gradient, by_mean, by_spread, size, score = curvature(here.system, here.slopes, len(at))
+    hessian = symmetric(by_mean + by_spread + here.bending(score))
+    value = xp.where(here.status == 0, value, xp.nan)
     # A lane that failed must not put NaN in a gradient that it shares with others.
     kept = (xp.where(xp.isfinite(value), x, 0) for x in without_rounding(hessian, gradient, size))
     return Expansion(value, *kept)
@@ -190,10 +163,5 @@ def expand(family: Family, at: Vector, rows: int) -> Expansion:
 
 def value(family: Family, at: Vector) -> Scalar:
     """The value that `expand` gives."""
-    system, status = _call(family, at)
+    system, status = family(at)
     return xp.where(status == 0, augment(system.unpadded(), "lean", "plain")[0], xp.nan)
-
-
-@compiled_on_host
-def _call(family: Family, at: Vector) -> tuple[System, Integer]:
-    return family(at)

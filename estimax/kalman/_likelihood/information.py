@@ -21,7 +21,8 @@ from estimax._jax.programs import compiled_on_host
 from estimax._linalg.small import einsum, eps, matmul, symmetric
 from estimax._types import Flag, Matrix, Vector
 from estimax.kalman._likelihood.augmented import is_augmented, stand_in_prior
-from estimax.kalman._likelihood.expansion import Family, curvature, linearise, without_rounding
+from estimax.kalman._likelihood.expansion import curvature, without_rounding
+from estimax.kalman._likelihood.family import Family, linearise
 from estimax.kalman._likelihood.score import moves_matrices
 from estimax.kalman._recursion.forward import differentiable
 from estimax.kalman._recursion.step import Step
@@ -32,7 +33,7 @@ _MOST_ERROR = 1e-2  # the relative error past which a bound is refused
 
 def expected_information(family: Family, at: Vector) -> Matrix:
     """The information on the parameters. The system's data are zero, but for their gaps."""
-    system, _, slopes = linearise(family, at)
+    system, _, slopes, *_ = linearise(family, at)
     if moves_matrices(slopes):
         return _with_moving_matrices(family, at)
     undriven = lambda fields: fields._replace(c=None, d=None)

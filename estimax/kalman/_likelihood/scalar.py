@@ -1,24 +1,27 @@
 """The likelihood of one state seen through one channel, such as a local level or an AR(1).
 
 These are the models that people fit by the thousand. With numbers in place of matrices nothing
-cancels, so the filter needs no square root and no augmentation, and autodiff of one short
-loop makes a program a quarter the size of `expansion`'s.
+cancels, so the filter needs no square root and no augmentation. One short loop that carries its
+derivatives along makes a program a fifth the size of `expansion`'s.
 """
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from estimax._jax import loops
+from estimax._jax.derivatives import pin, sparse_jacobian
 from estimax._jax.programs import compiled_on_host
 from estimax._linalg.conditioning import gaussian_terms, rounding_level
+from estimax._linalg.jets import Jet, choose
 from estimax._linalg.small import compensated
-from estimax._types import Scalar, Vector
+from estimax._types import Integer, Scalar, Vector
 from estimax.distributions._base import Expansion
-from estimax.kalman._likelihood.expansion import Family
+from estimax.kalman._likelihood.family import Family
 from estimax.kalman._recursion.step import Step
+from estimax.kalman._recursion.system import System
 
 # Over no more steps than this, a plain sum gets derivatives right to four digits in float32.
 _SHORT = 2048
@@ -27,72 +30,91 @@ _SHORT = 2048
 class _State(NamedTuple):
     """N(mean, variance + κ spread²) as κ → ∞, and the log-likelihood so far."""
 
-    mean: Scalar
-    variance: Scalar
-    spread: Scalar
-    total: Scalar
-    lost: Scalar | None  # what rounding took from `total`; float32 only
+    mean: Jet
+    variance: Jet
+    spread: Jet
+    total: Jet
+    lost: Jet  # what rounding took from each part of `total`, where that is kept
 
 
-def _step(given: tuple[Step, bool], state: _State, row: Step) -> tuple[_State, None]:
-    """The step of `_recursion.step`. `given` has the constants, and whether the record is short."""
-    (mean, variance, spread, total, lost), now = state, given[0].joined(row)
-    observed = jnp.isfinite(now.y)
-    y = jnp.where(observed, now.y, 0)
-    surprise = (y if now.d is None else y - now.d) - now.H * mean
+def _step(constant: Step, state: _State, row: Step) -> tuple[_State, None]:
+    """The step of `_recursion.step`."""
+    mean, variance, spread, total, lost = state
+    now: Any = constant.joined(row)
+    observed = jnp.isfinite(now.y.value)
+    y, expected = jnp.where(observed, now.y.value, 0), now.H * mean
+    surprise = (Jet(y) if now.d is None else Jet(y) - now.d) - expected
     finite, seen = now.H * variance * now.H + now.R, now.H * spread
-    diffuse = observed & (seen != 0)
-    used = diffuse | (observed & ~(finite <= 0))  # neither missing nor known without error
-    scale = jnp.where(diffuse, seen * seen, jnp.where(used, finite, 1))
-    # Each division is a kernel. So only one is differentiated, of a ratio that is one in any units.
-    weight = lax.stop_gradient(1 / scale)
-    ratio = (scale - lax.stop_gradient(scale)) * weight + 1
-    unit = ratio**-1
-    share = jnp.where(diffuse, spread * spread, jnp.where(used, variance, 0)) * weight * unit
-    counted = jnp.where(used & ~diffuse, surprise, 0)
-    deviance = jnp.log(ratio) - jnp.log(weight) + counted * weight * counted * unit
-    misread = jnp.abs(surprise) > rounding_level(y) * (jnp.abs(y) + jnp.abs(now.H * mean))
-    term = gaussian_terms(deviance, used.astype(y.dtype), circular=False)
-    total, lost = compensated(total, lost, jnp.where(observed & ~used & misread, -jnp.inf, term))
+    diffuse = observed & (seen.value != 0)
+    used = diffuse | (observed & ~(finite.value <= 0))  # neither missing nor known without error
+    scale = choose(diffuse, seen * seen, choose(used, finite, 1))
+
+    # The derivatives of 1/scale overflow in small units, so they go by a ratio that is always one.
+    weight = lax.stop_gradient(1 / scale.value)
+    ratio = scale * weight
+    one = pin(ratio.value, jnp.ones_like(weight))
+    unit = ratio.through(one**-1, -(one**-2), 2 * one**-3)
+    log_scale = ratio.through(jnp.log(one) - jnp.log(weight), one**-1, -(one**-2))
+
+    share = choose(diffuse, spread * spread, choose(used, variance, 0)) * weight * unit
+    counted = choose(used & ~diffuse, surprise, 0)
+    deviance = log_scale + counted * weight * counted * unit
+    misread = jnp.abs(surprise.value) > rounding_level(y) * (jnp.abs(y) + jnp.abs(expected.value))
+    term = gaussian_terms(deviance.value, used.astype(y.dtype), circular=False)
+    term = deviance.through(jnp.where(observed & ~used & misread, -jnp.inf, term), -0.5, None)
+    sums = [
+        (None, None) if parts[0] is None else compensated(*parts)
+        for parts in zip(total.parts, lost.parts, term.parts, strict=True)
+    ]
     mean = now.F * (mean + share * now.H * surprise)
     after = _State(
         mean if now.c is None else mean + now.c,
-        now.F * jnp.where(used, share * now.R, variance) * now.F + now.Q,
-        jnp.where(diffuse, 0, now.F * spread),
-        total,
-        lax.stop_gradient(lost) if given[1] else lost,
+        now.F * choose(used, share * now.R, variance) * now.F + now.Q,
+        choose(diffuse, 0, now.F * spread),
+        *(Jet(*parts) for parts in zip(*sums, strict=True)),
     )
     return after, None
+
+
+def _jets(steps: tuple[int, ...], value: Any, slope: Any = None, bend: Any = None) -> Any:
+    """A field without its matrix axes. `steps` is its time axis, if it has one."""
+    flat = lambda x, rank: None if x is None else x.reshape((*steps, *x.shape[x.ndim - rank :]))
+    return None if value is None else Jet(flat(value, 0), flat(slope, 1), flat(bend, 2))
+
+
+def _log_likelihood(status: Integer, size: int, system: System, *derivatives: System) -> Jet:
+    """In `size` parameters, given the first and second derivatives of the system."""
+    orders = (system, *derivatives)
+    constant = Step(*map(functools.partial(_jets, ()), *(x.constant for x in orders)))
+    rows = Step(*map(functools.partial(_jets, (system.rows,)), *(x.varying for x in orders)))
+    mean, variance = _jets((), *(x.m0 for x in orders)), _jets((), *(x.P0 for x in orders))
+    zero = Jet(jnp.zeros_like(mean.value))
+    spread = zero + float(system.diffuse is not None)
+    lost = zero.filled(size * (system.rows > _SHORT))
+    first = _State(
+        mean.filled(size),
+        variance.filled(size),
+        spread.filled(size * (constant.joined(rows).F.slope is not None)),
+        choose(status == 0, zero, jnp.nan).filled(size),
+        lost if zero.value.dtype == jnp.float32 else Jet(None),
+    )
+    # A padded record is a bare call's, which nothing differentiates in reverse mode.
+    options: Any = {} if system.length is None else {"length": system.stop, "style": "tuned"}
+    return loops.scan(_step, constant, first, rows, **options)[0].total
 
 
 @compiled_on_host
 def value(family: Family, at: Vector) -> Scalar:
     """The log-likelihood; NaN if the model is invalid."""
     system, status = family(at)
-    constant = jax.tree.map(lambda x: x.reshape(()), system.constant)
-    rows, zero = (
-        jax.tree.map(lambda x: x.reshape(-1), system.varying),
-        jnp.zeros((), system.m0.dtype),
-    )
-    spread, lost = (
-        zero + float(system.diffuse is not None),
-        zero if zero.dtype == jnp.float32 else None,
-    )
-    first = _State(system.m0[0], system.P0[0, 0], spread, zero, lost)
-    # A padded record is a bare call's, which nothing differentiates in reverse mode.
-    options: Any = {} if system.length is None else {"length": system.stop, "style": "tuned"}
-    last = loops.scan(_step, (constant, system.rows <= _SHORT), first, rows, **options)[0]
-    return jnp.where(status == 0, last.total, jnp.nan)
+    return _log_likelihood(status, 0, system).value
 
 
 @compiled_on_host
 def expand(family: Family, at: Vector) -> Expansion:
-    """With its derivatives, both in forward mode, since the loops' length may be unknown."""
-
-    def gradient(z: Vector) -> tuple[Vector, tuple[Scalar, Vector]]:
-        slope, total = jax.jacfwd(lambda z: (value(family, z),) * 2, has_aux=True)(z)
-        return slope, (total, slope)
-
-    hessian, (total, slope) = jax.jacfwd(gradient, has_aux=True)(at)
+    """With its derivatives."""
+    linearised = functools.partial(sparse_jacobian, family)
+    ((system, status), (slopes, _)), (_, (bends, _)) = sparse_jacobian(linearised, at)
+    total, *derivatives = _log_likelihood(status, len(at), system, slopes, bends).parts
     # A lane that failed must not put NaN in a gradient that it shares with others.
-    return Expansion(total, *(jnp.where(jnp.isfinite(total), x, 0) for x in (slope, hessian)))
+    return Expansion(total, *(jnp.where(jnp.isfinite(total), x, 0) for x in derivatives))

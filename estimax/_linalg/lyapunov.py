@@ -4,8 +4,9 @@ import numpy as np
 from jax import lax
 
 from estimax._jax import loops
+from estimax._jax.derivatives import divide
 from estimax._jax.namespace import is_host, xp
-from estimax._linalg.small import eps, mm, sandwich, symmetric
+from estimax._linalg.small import adjoint, eps, mm, sandwich, symmetric
 from estimax._types import Flag, Matrix
 
 # Squarings that take the slowest decay which the precision can tell from a unit root to zero.
@@ -22,15 +23,28 @@ def _by_doubling(F: Matrix, Q: Matrix) -> Matrix:
     return loops.fori_loop(0, _DOUBLINGS[F.dtype], double, (F, Q))[1]
 
 
-def stationary_cov(F: Matrix, Q: Matrix) -> tuple[Matrix, Flag]:
-    """Solve P = F P Fᵀ + Q. Also says whether F decays; if not, P is just Q."""
+def decays(F: Matrix) -> Flag:
+    """Whether the powers of F tend to zero."""
     # The margin refuses a unit root that rounding has nudged inward.
     edge = xp.stop_gradient(F) * (1 + 16 * eps(F))
+    if len(F) == 1:
+        return (xp.abs(edge) < 1).all()
     remainder = loops.fori_loop(0, _DOUBLINGS[F.dtype], lambda _, power: mm(power, power), edge)
-    decays = (xp.abs(remainder) <= eps(F) ** 3).all()
-    F = xp.where(decays, F, 0)
+    return (xp.abs(remainder) <= eps(F) ** 3).all()
+
+
+def solve_lyapunov(F: Matrix, Q: Matrix) -> Matrix:
+    """The P with P = F P Fᵀ + Q, for an F that decays. Q may have lanes if F has their axis."""
+    if len(F) == 1:
+        return divide(Q, (1 - F) * (1 + F))
     if is_host():
-        return symmetric(_by_doubling(F, Q)), decays
+        return symmetric(_by_doubling(F, Q))
     # A derivative is another solve, which spares differentiating the loop.
-    forth, back = lambda _, Q: _by_doubling(F, Q), lambda _, Q: _by_doubling(F.T, Q)
-    return symmetric(lax.custom_linear_solve(lambda P: P - sandwich(F, P), Q, forth, back)), decays
+    forth, back = lambda _, Q: _by_doubling(F, Q), lambda _, Q: _by_doubling(adjoint(F), Q)
+    return symmetric(lax.custom_linear_solve(lambda P: P - sandwich(F, P), Q, forth, back))
+
+
+def stationary_cov(F: Matrix, Q: Matrix) -> tuple[Matrix, Flag]:
+    """`solve_lyapunov`, and whether F decays; if not, P is just Q."""
+    stable = decays(F)
+    return solve_lyapunov(xp.where(stable, F, 0), Q), stable
