@@ -17,6 +17,10 @@ from jax.custom_batching import custom_vmap
 
 from estimax._jax.namespace import is_host
 
+LOOPS_ARE_KERNELS = jax.__version_info__ >= (0, 12)
+"""Whether XLA's CPU back end compiles a loop of any size as one kernel. Before, it dispatches each
+operation of the body, and only a batch can hide that cost."""
+
 
 def across_lanes(run: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:
     """Adapt `run` to unbatched arguments and to `vmap`. The result is not differentiable.

@@ -27,10 +27,10 @@ Body = Callable[[Any, Any, Any], tuple[Any, Any]]
 # When XLA's CPU back end cannot compile a loop as one kernel, it schedules the body through a
 # dependency graph, unless every buffer that it touches is this small. That is 2-3 times faster.
 _WINDOW_BYTES = 512
-_LONGEST_WINDOW = 16
+_USUAL_WINDOW = 16  # rows, where too few would fit in that
 # A chunk is long enough to hide the cost of a call, and small enough to stay in the cache.
 _LONGEST_CHUNK = 1024
-_CHUNK_BYTES = 2**21
+_CHUNK_BYTES = 2**19
 # A record this short runs in a hundredth of the time that its loop takes to compile.
 _SHORT_RECORD = 8192
 _TINY_BYTES = 512  # a state this small gains little from the compiler's optimising
@@ -69,6 +69,11 @@ def cond(flag: Any, if_true: Callable[[], _State], if_false: Callable[[], _State
     if not is_host():
         return lax.cond(flag, if_true, if_false)
     return if_true() if flag else if_false()
+
+
+def if_needed(flag: Any, compute: Callable[[], _State], stand_in: _State) -> _State:
+    """Something that matters only if `flag`. A program computes it anyway, to spare a branch."""
+    return stand_in if is_host() and not flag else compute()
 
 
 def _stack(rows: list[Any]) -> Any:
@@ -146,11 +151,12 @@ def scan_window(
     start: Any,
     stop: Any,
     reverse: bool = False,
+    most: int = _WINDOW_BYTES,
 ) -> tuple[Any, Any, Array]:
     """Take the first few of the rows from `start` to `stop`, or the last few. Says how many."""
     length = count_rows(rows)
     fits = _WINDOW_BYTES // max(map(_row_bytes, jax.tree.leaves((rows, outputs))))
-    width = min(length, _LONGEST_WINDOW, fits if fits > 2 else _LONGEST_WINDOW)
+    width = min(length, most, fits if fits > 2 else _USUAL_WINDOW)
     # A window at either end of the record overlaps its neighbour, and skips what they share.
     edge = jnp.clip(stop - width if reverse else start, 0, length - width)
     first, last = jnp.maximum(start - edge, 0), jnp.minimum(stop - edge, width)

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from estimax._jax.derivatives import divide, pin
+from estimax._jax.derivatives import divide, pin, with_derivative
+from estimax._jax.loops import fori_loop
 from estimax._jax.namespace import xp
 from estimax._linalg import columns
 from estimax._linalg.conditioning import with_infinities
@@ -24,7 +25,6 @@ from estimax._linalg.small import (
     eps,
     gram,
     largest,
-    loop,
     mm,
     mv,
     norm,
@@ -110,13 +110,11 @@ class Information:
         basis, null, spare_basis, kept, indefinite, log_det = _reveal(
             self._replace(values=xp.stop_gradient(self.values)), prefer, ordered, level
         )
-        spare = xp.diag((~kept).astype(basis.dtype))
-        unit = columns.gram_along(self.values, basis) if self.factored else self.along(basis).matrix
-        lower = cholesky(unit + spare)
-        root = adjoint(solve_lower(lower, adjoint(basis)))
-        return Inverse(
-            root, null, indefinite, log_det + 2 * xp.log(diagonal(lower)).sum(), spare_basis
-        )
+        # Refining makes a factored answer more accurate. The other needs it for derivatives only.
+        as_found = lambda parts: (parts[1], parts[3])
+        refine = _refine if self.factored else with_derivative(as_found, _refine)
+        root, log_det = refine((self, basis, kept, log_det))
+        return Inverse(root, null, indefinite, log_det, spare_basis)
 
     def _invert_scalar(self) -> Inverse:
         """One parameter needs no pivots, and none of the kernels that they would compile."""
@@ -155,6 +153,17 @@ class Information:
 
 def _null_level(x: Array) -> float:
     return eps(x) ** 0.5
+
+
+def _refine(parts: tuple[Information, Matrix, Array, Scalar]) -> tuple[Matrix, Scalar]:
+    """The root and the log-determinant, given a basis in which the information is nearly one."""
+    information, basis, kept, log_det = parts
+    if information.factored:
+        unit = columns.gram_along(information.values, basis)
+    else:
+        unit = information.along(basis).matrix
+    lower = cholesky(unit + xp.diag((~kept).astype(basis.dtype)))
+    return adjoint(solve_lower(lower, adjoint(basis))), log_det + 2 * xp.log(diagonal(lower)).sum()
 
 
 def _reveal(
@@ -200,7 +209,7 @@ def _reveal(
         return rest, basis, xp.where(chosen & alive, pivot, pivots)
 
     start: Any = (rest, xp.eye(size, dtype=rest.dtype), xp.zeros_like(scale))
-    rest, basis, pivots = loop(size, eliminate, start)
+    rest, basis, pivots = fori_loop(0, size, eliminate, start)
     kept = pivots > 0
     indefinite = xp.array(False)
     if not factored:

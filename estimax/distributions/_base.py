@@ -1,7 +1,7 @@
 """The protocol through which fits and bounds see a distribution."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,8 @@ class Distribution(Module):
 
     # Where a method takes a `length`, the rows of the data from there on are all missing. It may
     # skip them.
+
+    _recursive: ClassVar[bool] = False  # whether its density is a loop over the rows
 
     def log_prob(self, x: Data) -> Scalar:
         """The total log-density of the entries of `x` that are not NaN."""

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from estimax._checks.arrays import all_finite, as_count, one_of
-from estimax._jax.namespace import xp
+from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import Internal
 from estimax._linalg.information import Information
@@ -138,9 +138,9 @@ def _settings(problem: Problem, options: Options) -> Settings:
     many = options.method == "auto" and problem.layout.size > _MOST_FOR_NEWTON
     stepper = LBFGS() if many or options.method == "lbfgs" else options.stepper
     scoring = functools.partial(_score_expansion, options.key)
-    return Settings(
-        problem.size, options.max_steps, stepper, scoring if options.method == "scoring" else None
-    )
+    approximate = scoring if options.method == "scoring" else None
+    recursive = not is_host() and problem.build.example()._recursive
+    return Settings(problem.size, options.max_steps, stepper, approximate, recursive=recursive)
 
 
 def _history(losses: Array, last: Scalar) -> Array:

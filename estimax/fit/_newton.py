@@ -16,6 +16,7 @@ import numpy as np
 from estimax._checks.arrays import all_finite
 from estimax._jax import loops
 from estimax._jax.derivatives import with_derivative
+from estimax._jax.lanes import LOOPS_ARE_KERNELS
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.tracing import trace
 from estimax._linalg.conditioning import rounding_level
@@ -165,6 +166,14 @@ class Settings(NamedTuple):
     approximate: Callable[[Objective, Chart], Expansion] | None = None
     # From the objective's value, how much of it makes one unit of log-likelihood.
     unit: Callable[[Scalar], Any] = lambda _: 1
+    recursive: bool = False  # whether the objective is a loop over time
+
+    @property
+    def width(self) -> int:
+        """The lanes of a batch that should search together."""
+        if self.recursive and LOOPS_ARE_KERNELS:
+            return 1  # then no lane waits for another, and JAX need not batch the loops
+        return _WIDE if isinstance(self.terms, int) and self.terms <= _FEW_TERMS else GROUP
 
 
 def _evaluators(objective: Objective, settings: Settings, dtype: Any) -> tuple[Any, Any]:
@@ -185,7 +194,7 @@ def _evaluators(objective: Objective, settings: Settings, dtype: Any) -> tuple[A
 
 
 def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
-    layout, (terms, max_steps, stepper, approximate, unit) = objective.layout, settings
+    layout, (terms, max_steps, stepper, approximate, unit, _) = objective.layout, settings
     value_at, expand = _evaluators(objective, settings, start.dtype)
     (tight, loose), terms = tolerances(start), xp.asarray(terms, start.dtype)
 
@@ -193,6 +202,9 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
         u, past = search.u, search.memory
         at = expand(u, search.edge)
         finite, size = all_finite(at), unit(at.value)
+        if is_host() and past.arrived:
+            status = outcome(finite, past.arrived, ~past.arrived, ~past.arrived)
+            return search._replace(status=status, memory=past._replace(at=at))
         value, gradient, curvature = (x / size for x in at)
         move, polish, decrement, saddle, scale = _propose(u, gradient, curvature, terms)
 
@@ -218,17 +230,22 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
             state, target, count = stepper.advance(objective, state, u, scale, search.steps, most)
             own = active & (~far | (stepper.fallback & (target == u).all()))
             steps = xp.where(own, count + 1, count)
-        rate, shift = _course(layout, u, move, gradient, curvature)
-        path = lambda t: u * xp.exp(t * rate) + t * shift
         slack = 16 * eps(u) * (xp.abs(value) + terms)
         slack = slack + xp.where(close & (approximate is None), _UNTESTED_RISE, 0)
-        fall = xp.maximum(-(gradient * (u * rate + shift)).sum(), 0)
-        line = _line_search(lambda t: value_at(path(t)) / size, value, fall, slack, own)
-        target = xp.where(own, path(line.best), target)
+
+        def descend() -> tuple[Vector, Scalar]:
+            rate, shift = _course(layout, u, move, gradient, curvature)
+            path = lambda t: u * xp.exp(t * rate) + t * shift
+            fall = xp.maximum(-(gradient * (u * rate + shift)).sum(), 0)
+            line = _line_search(lambda t: value_at(path(t)) / size, value, fall, slack, own)
+            return path(line.best), line.lowest
+
+        lower, lowest = loops.if_needed(own, descend, (u, value))
+        target = xp.where(own, lower, target)
         if layout.correlated:
             other = layout.reopen(u, 1 / scale)
             escape = (own | converged) & ~past.arrived & (search.steps < max_steps)
-            better = lambda: value_at(other) / size < line.lowest - slack - _WORTH_ESCAPING
+            better = lambda: value_at(other) / size < lowest - slack - _WORTH_ESCAPING
             escape = loops.cond(escape & (other != u).any(), better, lambda: xp.array(False))
             target, converged = xp.where(escape, other, target), converged & ~escape
             active = active | escape
@@ -237,7 +254,8 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
         stuck = own & (target == u).all()
         converged = converged | (stuck & close & steady)
         arriving = converged & ~past.arrived
-        last, edge = snap(layout, xp.where(stuck, u, u + polish), xp.diag(curvature))
+        finish = lambda: snap(layout, xp.where(stuck, u, u + polish), xp.diag(curvature))
+        last, edge = loops.if_needed(arriving, finish, (u, search.edge))
         target = xp.where(arriving, last, target)
         return Search(
             target,
@@ -265,8 +283,7 @@ class Minimum(NamedTuple):
 def minimise(objective: Objective, start: Vector, settings: Settings) -> Minimum:
     """Minimise an objective from these free scalars."""
     solve = lambda u: _newton(objective, u, settings)
-    small = isinstance(settings.terms, int) and settings.terms <= _FEW_TERMS
-    search = implicitly(objective, solve, objective.layout.encode(start), _WIDE if small else GROUP)
+    search = implicitly(objective, solve, objective.layout.encode(start), settings.width)
     chart = Chart(objective.layout, search.u, search.edge)
     if settings.approximate is None:
         # The search has the expansion there, but not its derivatives.

@@ -286,7 +286,7 @@ class StateSpace(Sequential):
         fields, keys = model._dynamics(steps), jax.random.split(key, 3)
         n = self.states
         P0, _, settles = model._start(fields)
-        first = model.m0 + noise.draw(keys[0], P0, (n,), dtype)
+        first = model.m0 if all(self.diffuse) else model.m0 + noise.draw(keys[0], P0, (n,), dtype)
         pushes = noise.draw(keys[1], fields.Q, (steps, n), dtype)
         pushes += jnp.broadcast_to(0 if fields.c is None else fields.c, pushes.shape)
         F = fields.F

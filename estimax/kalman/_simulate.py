@@ -2,11 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 from jax import Array
 from jaxtyping import Float
 
 from estimax._checks.arrays import as_count, as_key
-from estimax._jax.programs import compiled
+from estimax._jax.namespace import is_host
+from estimax._jax.padding import capacity, rows_of
+from estimax._jax.programs import compiled_on_host, staged
 from estimax._types import Key
 from estimax.kalman._kinds.base import Sequential, check_model
 
@@ -35,6 +38,18 @@ def simulate(model: Sequential, key: Key, steps: int | None = None) -> Simulatio
     )
 
 
-@compiled
+def _draws_in_order(key: Key) -> bool:
+    """Whether a longer draw with this key starts with the shorter one."""
+    return key.dtype == jax.random.key_dtype("threefry2x32") and jax.threefry_partitionable.value
+
+
+@staged
 def _simulate(model: Sequential, key: Key, steps: int) -> Simulation:
+    padded = is_host() and _draws_in_order(key)
+    rows = capacity(steps, model.states + model.channels) if padded else steps
+    return rows_of(_draw(model._with(**model._rows(rows)), key, rows), 0, steps)
+
+
+@compiled_on_host
+def _draw(model: Sequential, key: Key, steps: int) -> Simulation:
     return Simulation(*model._simulate(key, steps))

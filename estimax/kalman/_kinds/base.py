@@ -1,6 +1,6 @@
 """What every kind of state-space model shares. docs/architecture.md shows how to add one."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jax import Array
@@ -32,6 +32,7 @@ class Sequential(Distribution):
     Q: Array
     R: Array
     m0: Array
+    _recursive: ClassVar[bool] = True
 
     @property
     def channels(self) -> int:

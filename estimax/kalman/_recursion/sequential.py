@@ -23,6 +23,7 @@ from estimax.kalman._recursion.system import System
 
 # About as many steps as NumPy takes in a quarter of the time that compiling them would.
 _MOST_STEPS_BY_HAND = 300
+_STEPS_BETWEEN_CHECKS = 16  # of whether the covariance has settled
 
 
 class Totals(NamedTuple):
@@ -177,7 +178,7 @@ def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> Progr
         (tally, records, t), source = state
         start = _Settling(tally, tally.belief, _room(system, ("gain",)).gain)
         (tally, before, gain), records, taken = loops.scan_window(
-            full_step, start, system.varying, records, t, system.end
+            full_step, start, system.varying, records, t, system.end, most=_STEPS_BETWEEN_CHECKS
         )
         t += taken
         end, pattern = xp.where(_has_moved(before, tally.belief), t, system.end), gaps(t - 1)
