@@ -27,7 +27,8 @@ def main():
         return ex.kalman.learn_noise(level, ex.kalman.simulate(fit.model, key, 100).observations)
 
     fits = jax.jit(jax.vmap(refit))(jax.random.split(jax.random.key(0), 1000))
-    print(f"\n1,000 simulated series: {fits.ok.sum()} ok, {fits.on_boundary['Q'].sum()} with Q = 0")
+    ok, flat = np.count_nonzero(fits.ok), np.count_nonzero(fits.on_boundary["Q"])
+    print(f"\n1,000 simulated series: {ok} ok, {flat} with Q = 0")
     print(f"   {'mean':>10}{'spread':>11}{'CRLB':>9}")
     for name in "QR":
         values = np.asarray(fits.value[name])

@@ -10,13 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimax._jax.namespace import is_host, xp
+from estimax._jax.transfer import move, move_together
 
 ARRAYS = (jax.Array, np.ndarray, np.generic)
-# A program moves a score of arrays in the time that `device_put` takes for one, but it is compiled
-# for their shapes. So it is kept for results that have many arrays too small to be records.
+# `move_together` is kept for results that have many arrays too small to be records.
 _TINY, _WORTH_A_PROGRAM = 4, 12
-
-move_together = jax.jit(lambda arrays: arrays)
 
 
 class Module(eqx.Module):
@@ -51,7 +49,7 @@ def as_jax(x: Any) -> Any:
     """Off the host, a NumPy array as JAX's; anything else as it is."""
     if type(x) is not np.ndarray or is_host():
         return x
-    return move_together(x)
+    return move(x)
 
 
 class Internal(Module):

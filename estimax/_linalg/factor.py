@@ -7,7 +7,6 @@ calls running at once can each wait for the other's thread.
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
@@ -55,12 +54,16 @@ def cholesky(a: Matrix) -> Matrix:
 
 def solve_lower(lower: Matrix, b: Array) -> Array:
     """Forward substitution, for a vector or a matrix on the right."""
-    if len(lower) > _LAPACK_SIZE or (is_host() and len(lower) > 1):
+    if len(lower) > _LAPACK_SIZE and not is_host():
         dtype = xp.result_type(lower, b)
-        if not is_host():
-            return solve_triangular(lower.astype(dtype), b.astype(dtype), lower=True)
-        if np.diagonal(lower).all():  # SciPy raises where the substitution below gives infinity
-            return scipy.linalg.solve_triangular(lower, b, lower=True, check_finite=False)
+        return solve_triangular(lower.astype(dtype), b.astype(dtype), lower=True)
+    # The libraries raise where the substitution below gives infinity.
+    if is_host() and len(lower) > 1 and np.diagonal(lower).all():
+        if len(lower) <= _LAPACK_SIZE:  # an upper triangle is its own LU factor
+            return xp.linalg.solve(np.tril(lower)[::-1, ::-1], b[::-1])[::-1]
+        import scipy.linalg  # slow to import
+
+        return scipy.linalg.solve_triangular(lower, b, lower=True, check_finite=False)
 
     def substitute(j: Any, x: Matrix) -> Matrix:
         row = divide(x[j], lower[j, j])

@@ -7,57 +7,97 @@ chapter 12), for real values, a proper belief and noise of full rank. `condition
 
 import functools
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from estimax._linalg.belief import Belief
 
-_QR = {np.dtype("float32"): lapack.sgeqrfp, np.dtype("float64"): lapack.dgeqrfp}
-_SOLVE = {np.dtype("float32"): lapack.strtrs, np.dtype("float64"): lapack.dtrtrs}
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
 @functools.lru_cache(64)
-def _triangle(size: int, dtype: np.dtype) -> np.ndarray:
-    return np.tri(size, dtype=dtype)
+def _tools(shape: tuple[int, int], dtype: np.dtype) -> tuple[Any, Any, np.ndarray]:
+    """QR with a positive diagonal, a triangular solve, and ones on and below the diagonal."""
+    from scipy.linalg import get_blas_funcs, get_lapack_funcs  # slow to import
+
+    qr, solve = get_lapack_funcs("geqrfp", dtype=dtype), get_blas_funcs("trsv", dtype=dtype)
+    return qr, solve, np.tri(*shape, dtype=dtype)
 
 
-def triangular(rows: np.ndarray) -> np.ndarray:
-    """`triangularize`. It overwrites the rows."""
-    size = len(rows)
-    return _QR[rows.dtype](rows.T, overwrite_a=True)[0].T[:, :size] * _triangle(size, rows.dtype)
+class PreArray(NamedTuple):
+    """The rows [A root, noise], whose triangular form is the outcome of a step.
+
+    The state's columns come first, so that a wide prior leaves the noise its digits.
+    """
+
+    blank: np.ndarray  # [0, noise]
+    qr: Any
+    solve: Any
+    triangle: np.ndarray
+
+    @classmethod
+    def of(cls, noise: np.ndarray, states: int, more_rows: int = 0) -> "PreArray":
+        """For this root of the noise, with some rows of zeros beneath it."""
+        blank = np.zeros((len(noise) + more_rows, states + noise.shape[1]), noise.dtype)
+        blank[: len(noise), states:] = noise
+        return cls(blank, *_tools(blank.shape, blank.dtype))
+
+    def lower(self, A: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """`triangularize`, with its columns of zeros. Whole arrays are NumPy's quickest."""
+        rows = self.blank.copy()
+        rows[:, : len(root)] = A.dot(root)
+        self.qr(rows.T, len(rows), True)  # in place
+        rows *= self.triangle
+        return rows
 
 
-def on_host_if_proper(belief: Belief) -> tuple[np.ndarray, np.ndarray] | None:
-    """The mean and the root in NumPy; None while anything is diffuse."""
-    if belief.diffuse is not None and np.count_nonzero(np.asarray(belief.diffuse)):
+class Sensor(NamedTuple):
+    """y = H x + v, laid out once for any number of observations."""
+
+    H: np.ndarray
+    R_root: np.ndarray
+    with_state: np.ndarray  # H above the identity
+    joint: PreArray
+
+    @classmethod
+    def of(cls, H: np.ndarray, R_root: np.ndarray) -> "Sensor":
+        n = H.shape[1]
+        with_state = np.eye(len(H) + n, n, -len(H), H.dtype)
+        with_state[: len(H)] = H
+        return cls(H, R_root, with_state, PreArray.of(R_root, n, n))
+
+
+def on_host_if_proper(belief: Belief) -> Belief | None:
+    """With the mean and the root in NumPy; None while anything is diffuse."""
+    mean, cov, root, diffuse = belief
+    if diffuse is not None and np.count_nonzero(diffuse := np.asarray(diffuse)):  # type: ignore[assignment]
         return None
-    return np.asarray(belief.mean), np.asarray(belief.root)
+    if type(mean) is type(root) is np.ndarray:  # type: ignore[comparison-overlap]
+        return belief
+    return Belief(np.asarray(mean), cov, np.asarray(root), diffuse)  # type: ignore[arg-type]
 
 
-def condition(
-    mean: np.ndarray, root: np.ndarray, H: np.ndarray, R_root: np.ndarray, y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The mean and the root given y = H x + v, in which NaN is missing; and y's log-density."""
-    if math.isnan(sum(y.tolist())):
-        seen = ~np.isnan(y)
-        H, R_root, y = H[seen], R_root[seen], y[seen]
-    (m, k), n = R_root.shape, len(mean)
-    if not m:
-        return mean, root, 0.0
-    # The state's columns come first, so that a wide prior leaves the noise its digits.
-    joint = np.zeros((m + n, n + k), mean.dtype)
-    joint[:m, :n], joint[:m, n:], joint[m:, :n] = H.dot(root), R_root, root
-    lower = triangular(joint)
-    white, singular = _SOLVE[mean.dtype](lower[:m, :m], y - H.dot(mean), lower=True)
-    log_std = math.nan if singular else sum(map(math.log, lower.diagonal()[:m].tolist()))
-    density = -log_std - (float(white.dot(white)) + m * _LOG_TWO_PI) / 2
-    return mean + lower[m:, :m].dot(white), lower[m:, m:], density
-
-
-def believed(mean: np.ndarray, root: np.ndarray, like: Belief) -> Belief | None:
+def believed(mean: Any, root: Any, diffuse: Any) -> Belief | None:
     """The belief in both forms, if it is finite."""
     cov = root.dot(root.T)
-    finite = math.isfinite(sum(mean.tolist()) + sum(cov.diagonal().tolist()))
-    return Belief(mean, cov, root, like.diffuse) if finite else None  # type: ignore[arg-type]
+    finite = math.isfinite(sum(mean.tolist(), sum(cov.diagonal().tolist())))
+    return Belief(mean, cov, root, diffuse) if finite else None
+
+
+def condition(belief: Any, sensor: Sensor, y: np.ndarray) -> tuple[Belief | None, float]:
+    """The belief given y, in which NaN is missing, and y's log-density."""
+    mean, _, root, diffuse = belief
+    if math.isnan(sum(y.tolist())):
+        if not (seen := ~np.isnan(y)).any():
+            return believed(mean, root, diffuse), 0.0
+        sensor, y = Sensor.of(sensor.H[seen], sensor.R_root[seen]), y[seen]
+    (H, _, with_state, joint), m = sensor, len(y)
+    lower = joint.lower(with_state, root)
+    if not all(stds := lower.diagonal().tolist()[:m]):
+        return None, math.nan
+    white = joint.solve(lower[:m, :m], y - H.dot(mean), 1, 0, True)  # stride, offset, lower
+    distance = math.hypot(*white.tolist())
+    density = -sum(map(math.log, stds)) - (distance * distance + m * _LOG_TWO_PI) / 2
+    root = lower[m:, m : len(lower)].copy()
+    return believed(mean + lower[m:, :m].dot(white), root, diffuse), density

@@ -46,7 +46,7 @@ class FilterState(Result):
 
     @property
     def mean(self) -> Vector:
-        return as_jax(self._belief.mean)
+        return as_jax(fields_of(self)["_belief"].mean)
 
     @property
     def cov(self) -> Matrix:

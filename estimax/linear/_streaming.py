@@ -77,8 +77,19 @@ def rls_update(
     state: RLSState, H: Data, y: Data, *, noise: Data = 1.0, forgetting: Data = 1.0
 ) -> RLSState:
     """Take in a row H (p,) with its value y, or m rows (m, p) with m values and their `noise`."""
-    given = *_sample(state, H, y, noise), as_forgetting(forgetting)
+    factor = as_forgetting(forgetting)
+    if _is_one_row(state, H, y) and type(noise) is float:
+        noise = checked_covariance("noise", noise, definite=True)
+        if done := _quick_update(state, H, y, noise, factor):
+            return done
+    given = *_sample(state, H, y, noise), factor
     return _quick_update(state, *given) or announce(_step(state, *given, False))
+
+
+def _is_one_row(state: Any, H: Any, y: Any) -> bool:
+    """Whether these need no check that `_quick_update` would not make anyway."""
+    row = type(state) is RLSState and type(H) is np.ndarray and H.dtype.kind == "f"
+    return row and H.shape == state._fit.belief.mean.shape and isinstance(y, float | np.float32)
 
 
 @np.errstate(all="ignore")
@@ -95,17 +106,17 @@ def _quick_update(state: RLSState, H: Any, y: Any, noise: Any, factor: Any) -> R
         return None
     scale, factor = float(noise) ** -0.5, 1.0 if factor is None else float(factor)
     H, y = H.astype(dtype).reshape(y.size, -1) * scale, y.astype(dtype).reshape(-1) * scale
-    root, fresh = start[1] * factor**-0.5, (H * H).sum(0)
+    root, fresh = start.root * factor**-0.5, (H * H).sum(0)
     energy = np.asarray(state._fit.energy)
     following: Any = np.where(fresh > 0, energy * factor + fresh, energy)
-    mean, after, _ = quick.condition(start[0], root, H, np.eye(len(y), dtype=dtype), y)
-    new = quick.believed(mean, after, belief)
+    sensor = quick.Sensor.of(H, np.eye(len(y), dtype=dtype))
+    new = quick.condition(start._replace(root=root), sensor, y)[0]
     if new is None or not math.isfinite(sum(y.tolist()) + sum(following.tolist())):
         return None
     if factor < 1:  # near the ceiling, the general step holds the variances and reports them lost
         with on_host():
             ceiling = Fit(new, np.maximum(energy, following)).ceiling
-        if ((root * root).sum(1) > ceiling / recursion.headroom(len(mean))).any():
+        if ((root * root).sum(1) > ceiling / recursion.headroom(len(root))).any():
             return None
     return state._with(status=SUCCESS, cov=new.cov, _fit=Fit(new, following))
 

@@ -1,9 +1,9 @@
 """What the plots share."""
 
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from estimax._checks.arrays import as_probability
 
@@ -26,7 +26,7 @@ def axes_or_new(ax: Axes, count: int = 1) -> Axes:
 
 def critical(level: float) -> float:
     """The half-width, in standard deviations, of a band that holds this much of a Gaussian."""
-    return float(ndtri((1 + as_probability("level", level)) / 2))
+    return -NormalDist().inv_cdf((1 - float(as_probability("level", level))) / 2)
 
 
 def single(name: str, result: Any) -> None:

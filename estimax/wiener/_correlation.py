@@ -2,7 +2,6 @@
 
 import numpy as np
 from jax import Array
-from scipy.fft import next_fast_len
 
 from estimax._checks.arrays import as_count, as_data, checked, first_position, reshaped
 from estimax._jax.namespace import xp
@@ -95,6 +94,8 @@ def mean_of(x: Vector, remove: bool) -> Scalar:
 @staged
 def correlate(x: Vector, y: Vector, lags: int, remove_mean: bool) -> Vector:
     x, y = cast((x, y), common_dtype(x, y))
+    from scipy.fft import next_fast_len  # slow to import
+
     size = next_fast_len(len(x) + lags - 1, real=True)
     forth, back = (xp.fft.fft, xp.fft.ifft) if xp.iscomplexobj(x) else (xp.fft.rfft, xp.fft.irfft)
 

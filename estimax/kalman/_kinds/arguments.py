@@ -14,7 +14,8 @@ from estimax._checks.calls import as_result, call
 from estimax._checks.covariance import checked_covariance
 from estimax._jax.namespace import is_host
 from estimax._jax.programs import is_outermost
-from estimax._jax.trees import is_traced, move_together
+from estimax._jax.transfer import move_together
+from estimax._jax.trees import is_traced
 from estimax._types import Data
 
 RANKS = {"F": 2, "Q": 2, "G": 2, "B": 2, "u": 1, "H": 2, "R": 2, "d": 1, "s": 1}

@@ -6,7 +6,7 @@ They give None if anything about the call is unusual, and the caller then takes 
 import functools
 import math
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,6 @@ from estimax._jax.trees import common_dtype
 from estimax._linalg import quick
 from estimax._linalg.factor import square_root
 from estimax._linalg.noise import dense
-from estimax.kalman._recursion.step import Step
 from estimax.results._result import SUCCESS
 
 _REMEMBERED = 64  # models or covariances: enough for several that take turns
@@ -60,7 +59,25 @@ def _remembered_root(cov: _Same, size: int, dtype: np.dtype, definite: bool) -> 
     return None if root is None or (definite and not root.any(0).all()) else root
 
 
-def _in_numpy(fields: dict[str, Any], dtype: np.dtype) -> Step | None:
+class _Ready(NamedTuple):
+    """A constant `StateSpace`. It serves models that differ in F, which may be new at each step."""
+
+    sensor: quick.Sensor
+    d: np.ndarray | None
+    moved: quick.PreArray
+    c: np.ndarray | None
+    shape: tuple[int]  # of the mean
+    F: tuple[Any, np.ndarray | None]  # the first that it came with, and that in NumPy
+
+
+def _transition(F: Any, dtype: np.dtype) -> np.ndarray | None:
+    """F in NumPy, if it is constant and no wider than this type."""
+    host = np.asarray(F)
+    fits = host.dtype == dtype or common_dtype(np.zeros((), dtype), F) == dtype
+    return host.astype(dtype, copy=False) if fits and host.ndim == 2 else None
+
+
+def _in_numpy(fields: dict[str, Any], dtype: np.dtype) -> _Ready | None:
     given = {k: np.asarray(x) for k in _PLAIN if (x := fields[k]) is not None}
     everything = np.concatenate(list(given.values()), None)
     if everything.dtype != dtype:
@@ -75,18 +92,17 @@ def _in_numpy(fields: dict[str, Any], dtype: np.dtype) -> Step | None:
     if R is None or Q is None or (P0 is not None and _root(P0, H.shape[1], dtype) is None):
         return None
     Q, c = Q if G is None else G.dot(Q), u if B is None else B.dot(u)  # type: ignore[arg-type]
-    return Step(H=H, d=given.get("d"), c=c, R_root=R, Q_root=Q)
+    n, F = H.shape[1], None if _may_change(fields["F"]) else fields["F"]
+    moved, F = quick.PreArray.of(Q, n), (F, None if F is None else _transition(F, dtype))
+    return _Ready(quick.Sensor.of(H, R), given.get("d"), moved, c, (n,), F)
 
 
-_steps: dict[tuple[Any, ...], tuple[Any, Step | None]] = {}
+_steps: dict[tuple[Any, ...], tuple[Any, _Ready | None]] = {}
 _all_but_F = operator.itemgetter("H", "Q", "R", "G", "B", "u", "d", "m0", "_P0")
 
 
-def _step_of(fields: dict[str, Any], mean: np.ndarray) -> Step | None:
-    """A `StateSpace` in NumPy, if constant, valid, suited to the mean, and with R of full rank.
-
-    F is left out, since it may be new at every step.
-    """
+def _ready(fields: dict[str, Any], mean: Any) -> _Ready | None:
+    """The model in NumPy, if constant, valid, suited to the mean, and with R of full rank."""
     arrays = _all_but_F(fields)
     known = _steps.get(key := (mean.dtype, *map(id, arrays)))
     if known is None:
@@ -96,26 +112,24 @@ def _step_of(fields: dict[str, Any], mean: np.ndarray) -> Step | None:
                 _steps.clear()
             _steps[key] = known
     now = known[1]
-    return now if now is not None and mean.shape == now.H.shape[1:] else None
+    return now if now is not None and mean.shape == now.shape else None
 
 
 @np.errstate(all="ignore")
 def update(model: dict[str, Any], state: dict[str, Any], y: Any) -> dict[str, Any] | None:
     """The fields of a `FilterState` that an observation changes."""
-    start = quick.on_host_if_proper(belief := state["_belief"])
-    if start is None or (now := _step_of(model, start[0])) is None or type(y) not in _READINGS:
+    belief = quick.on_host_if_proper(state["_belief"])
+    if belief is None or type(y) not in _READINGS or (now := _ready(model, belief.mean)) is None:
         return None
-    row, dtype = np.asarray(y), start[0].dtype
-    if row.dtype.kind != "f" or row.ndim > 1 or row.size != len(now.H):
+    row, dtype = np.asarray(y), belief.mean.dtype
+    if row.dtype.kind != "f" or row.ndim > 1 or row.size != len(now.sensor.H):
         return None
-    if dtype != jax.dtypes.canonicalize_dtype(float) and common_dtype(start[0], y) != dtype:
+    if dtype != jax.dtypes.canonicalize_dtype(float) and common_dtype(belief.mean, y) != dtype:
         return None
     row = row.astype(dtype).ravel()
-    mean, root, density = quick.condition(
-        *start, now.H, now.R_root, row if now.d is None else row - now.d
-    )
+    after, density = quick.condition(belief, now.sensor, row if now.d is None else row - now.d)
     total = np.array(float(state["log_likelihood"]) + density, dtype)
-    if not math.isfinite(total) or (after := quick.believed(mean, root, belief)) is None:
+    if after is None or not math.isfinite(total):
         return None
     return {"status": SUCCESS, "log_likelihood": total, "_belief": after}
 
@@ -123,14 +137,13 @@ def update(model: dict[str, Any], state: dict[str, Any], y: Any) -> dict[str, An
 @np.errstate(all="ignore")
 def predict(model: dict[str, Any], state: dict[str, Any]) -> dict[str, Any] | None:
     """The fields of a `FilterState` that a transition changes."""
-    start = quick.on_host_if_proper(belief := state["_belief"])
-    if start is None or (now := _step_of(model, start[0])) is None:
+    belief = quick.on_host_if_proper(state["_belief"])
+    if belief is None or (now := _ready(model, belief.mean)) is None:
         return None
-    F, dtype = np.asarray(model["F"]), start[0].dtype
-    if F.ndim > 2 or (F.dtype != dtype and common_dtype(start[0], model["F"]) != dtype):
+    (mean, _, root, diffuse), (given, F) = belief, now.F
+    if (F := F if model["F"] is given else _transition(model["F"], mean.dtype)) is None:
         return None
-    F = F.astype(dtype, copy=False)
-    mean, wide = F.dot(start[0]), np.concatenate((F.dot(start[1]), now.Q_root), 1)
-    after = quick.believed(mean if now.c is None else mean + now.c, quick.triangular(wide), belief)
+    mean, root = F.dot(mean), now.moved.lower(F, root)[:, : len(F)].copy()
+    after = quick.believed(mean if now.c is None else mean + now.c, root, diffuse)
     step = np.array(int(state["step"]) + 1, np.int32)
     return after and {"status": SUCCESS, "step": step, "_belief": after}
