@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from estimax._jax.namespace import is_host, xp
+from estimax._jax.transfer import move
 from estimax._jax.trees import common_dtype, is_inexact, is_traced, is_weak
 from estimax._types import Data, Key
 
@@ -146,8 +147,7 @@ def stored(x: Any) -> Array:
     if isinstance(x, Array):
         return x
     # Python numbers stay weakly typed, so that they take the precision of the data.
-    with jax.core.eval_context():
-        return jax.device_put(x if type(x) is float else np.array(x))
+    return move(x if type(x) is float else np.array(x))
 
 
 def as_array(name: str, value: Data, **options: bool) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from estimax._jax.namespace import is_host, on_host, thrifty
+from estimax._jax.rehearsal import Program
 from estimax._jax.trees import ARRAYS, cast, common_dtype, is_traced, to_device, to_host
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -27,7 +28,7 @@ _TOO_LARGE_TO_FETCH = 2**20
 # runs them as fast. Its library fusions can give wrong sums. Only an outermost program has a say.
 _FOR_0_10 = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _OPTIONS: dict[str, Any] = _FOR_0_10 if jax.__version_info__ < (0, 11) else {}
-# Later versions save as much by not optimising, which slows a tiny loop up to threefold.
+# Not optimising saves a third or more of what is left, and slows a tiny loop up to threefold.
 _HASTY_OPTIONS = _OPTIONS | {"xla_backend_optimization_level": 0}
 _SMALL = 2**13  # values in an array that even unoptimised code gets through in microseconds
 _DYNAMIC = (*ARRAYS, float, complex)
@@ -75,9 +76,10 @@ def _program(
     function: Callable[..., Any],
     structure: Any,
     signature: tuple[Any, ...],
-    options: tuple[tuple[str, Any], ...],
+    options: tuple[tuple[str, Any], ...] | None,
 ) -> Any:
-    """`signature` has a shape for each array, and (type, value) for each other leaf."""
+    """`signature` has a shape for each array, and (type, value) for each other leaf. A part of
+    another program has no `options`."""
 
     def flat(*arrays: Any) -> Any:
         given = iter(arrays)
@@ -85,7 +87,9 @@ def _program(
         return function(*structure.unflatten(leaves))
 
     flat.__name__ = function.__name__.lstrip("_")
-    return jax.jit(flat, compiler_options=dict(options))
+    if options is None:
+        return jax.jit(flat)
+    return Program(jax.jit(flat, compiler_options=dict(options)))
 
 
 def is_outermost() -> bool:
@@ -106,9 +110,13 @@ def _run(
             signature.append((None, getattr(x, "shape", ())))
         else:
             signature.append((type(x), x))
-    return _program(
-        function, structure, tuple(signature), tuple(options.items()) if is_outermost() else ()
-    )(*arrays)
+    chosen = tuple(options.items()) if is_outermost() else None
+    return _program(function, structure, tuple(signature), chosen)(*arrays)
+
+
+def _from_host(function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    with on_host(False):
+        return to_host(_run(function, args, options))
 
 
 def compiled(function: _Function) -> _Function:
@@ -120,10 +128,7 @@ def compiled(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if not is_host():
-            return _run(function, args)
-        with on_host(False):
-            return to_host(_run(function, args))
+        return _from_host(function, args, _OPTIONS) if is_host() else _run(function, args)
 
     return call  # type: ignore[return-value]
 
@@ -148,8 +153,7 @@ def compiled_hastily(function: _Function) -> _Function:
 
 def hastily(function: Callable[..., Any], *args: Any) -> Any:
     """From the host, run a function that has too little to do for optimising it to pay."""
-    with on_host(False):
-        return to_host(_run(function, args, _HASTY_OPTIONS))
+    return _from_host(function, args, _HASTY_OPTIONS)
 
 
 def compiled_on_host(function: _Function) -> _Function:

@@ -11,39 +11,46 @@ import jax
 import numpy as np
 from jax import Array
 
-move_together = jax.jit(lambda arrays: arrays)
-"""A score of arrays in the time that `device_put` takes for one, but compiled for their shapes."""
+_MOST_BYTES = 2**12  # larger arrays come in too many shapes to remember
 
 
-@functools.lru_cache(64)
-def _mover(shape: tuple[int, ...], dtype: np.dtype, *_settings: Any) -> Callable[[Any], Array]:
-    """The call that `device_put` ends in, which is twice as quick again as `move_together`.
+@functools.lru_cache(256)
+def _mover(shape: tuple[int, ...], kind: Any, *_settings: Any) -> Callable[[Any], Array]:
+    """The call that `device_put` ends in, for arrays of this type or else for Python's floats.
 
-    It is not public, so it serves only if it gives on a trial just what `device_put` does.
+    It is not public, so it serves only if on a trial it gives just what `device_put` does.
     """
-    trial = np.ones(shape, dtype)
-    with jax.core.eval_context():
-        like = jax.device_put(trial)
-    kind, sharding, devices = jax.typeof(like), like.sharding, list(like.devices())
-    if like.dtype != dtype or isinstance(sharding, jax.NamedSharding):
-        return move_together
+    trial = 1.0 if kind is float else np.ones(shape, kind)
+    like = _put(trial)
+    type_, sharding, devices = jax.typeof(like), like.sharding, list(like.devices())
+    if isinstance(sharding, jax.NamedSharding):
+        return _put
+    dtype = like.dtype
     try:
         from jaxlib.xla_client import batched_device_put
 
-        def put(x: np.ndarray) -> Any:
-            uncommitted, copied = False, True
+        def put(x: Any) -> Any:
+            hosts, committed, copied = [np.asarray(x, dtype)], False, True
             return batched_device_put(
-                kind, sharding, [x], devices, uncommitted, copied, enable_x64=True
+                type_, sharding, hosts, devices, committed, copied, enable_x64=True
             )
 
         moved = put(trial)
-        agrees = moved.committed == like.committed and np.array_equal(moved, trial)
+        agrees = jax.typeof(moved) == type_ and not moved.committed and np.array_equal(moved, trial)
     except (ImportError, AttributeError, TypeError, ValueError, RuntimeError):
         agrees = False
-    return put if agrees else move_together
+    return put if agrees else _put
 
 
-def move(x: np.ndarray) -> Array:
-    """A copy on the default device."""
+def _put(x: Any) -> Array:
+    with jax.core.eval_context():
+        return jax.device_put(x)
+
+
+def move(x: Any) -> Array:
+    """A NumPy array, or a weakly typed float, on the default device; known within a trace too."""
+    if type(x) is not float and x.nbytes > _MOST_BYTES:
+        return _put(x)
     settings: Any = jax.config
-    return _mover(x.shape, x.dtype, settings.jax_default_device, settings.jax_enable_x64)(x)
+    shape, kind = ((), float) if type(x) is float else (x.shape, x.dtype)
+    return _mover(shape, kind, settings.jax_default_device, settings.jax_enable_x64)(x)

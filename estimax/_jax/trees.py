@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimax._jax.namespace import is_host, xp
-from estimax._jax.transfer import move, move_together
+from estimax._jax.transfer import move
 
 ARRAYS = (jax.Array, np.ndarray, np.generic)
-# `move_together` is kept for results that have many arrays too small to be records.
-_TINY, _WORTH_A_PROGRAM = 4, 12
 
 
 class Module(eqx.Module):
@@ -121,14 +119,11 @@ def to_host(tree: Any, precision: np.dtype | None = None) -> Any:
 
 def to_device(tree: Any, precision: np.dtype | None = None) -> Any:
     """JAX arrays in place of NumPy's, none wider than `precision`."""
-    structure: Any
-    leaves, structure = jax.tree.flatten(tree)
-    moving = {i: x for i, x in enumerate(leaves) if isinstance(x, np.ndarray | np.generic)}
-    if precision is not None:
-        wide = lambda x: is_inexact(x) and x.real.itemsize > precision.itemsize
-        moving |= {i: _in_precision(x, precision) for i, x in moving.items() if wide(x)}
-    with jax.core.eval_context():
-        tiny = {i: x for i, x in moving.items() if x.size <= _TINY}
-        moved = move_together(tiny) if len(tiny) > _WORTH_A_PROGRAM else {}
-        moved |= jax.device_put({i: x for i, x in moving.items() if i not in moved})
-    return structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)])
+
+    def convert(x: Any) -> Any:
+        if not isinstance(x, np.ndarray | np.generic):
+            return x
+        wide = precision is not None and is_inexact(x) and x.real.itemsize > precision.itemsize
+        return move(_in_precision(x, precision) if wide else x)  # type: ignore[arg-type]
+
+    return jax.tree.map(convert, tree)

@@ -25,6 +25,17 @@ class Expansion(NamedTuple):
     hessian: Matrix
 
 
+class Trial(NamedTuple):
+    """On the host, an expansion that has got as far as its value. A search may want no more."""
+
+    value: Scalar
+    finish: Callable[[], Expansion]
+
+    @classmethod
+    def of(cls, whole: Expansion) -> "Trial":
+        return cls(whole.value, lambda: whole)
+
+
 def expand_by_autodiff(function: Callable[[Vector], Scalar], at: Vector) -> Expansion:
     """All three from one pass."""
 
@@ -110,6 +121,10 @@ class Distribution(Module):
     def _expansion(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Expansion:
         """The log-density of `build(z)` around `at`."""
         return _expansion(build, at, x, length)
+
+    def _trial(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Trial:
+        """The same in two stages, by the same programs."""
+        return Trial.of(self._expansion(build, at, x, length))
 
     def _shape(self) -> tuple[int, ...]:
         raise NotImplementedError

@@ -19,7 +19,7 @@ from estimax._linalg.small import adjoint, gram, mm
 from estimax._types import Key, Matrix, Params, Scalar, Vector
 from estimax.bounds._information import expected
 from estimax.bounds._problem import Family, Problem, optional_key
-from estimax.distributions._base import Distribution, Expansion
+from estimax.distributions._base import Distribution, Expansion, Trial
 from estimax.fit._newton import Settings, minimise, with_curvature
 from estimax.fit._objective import Chart, Objective
 from estimax.fit._steppers import LBFGS, FixedPoint, Optimiser, Stepper
@@ -32,6 +32,10 @@ _MOST_FOR_NEWTON = 50  # parameters, past which a Hessian at every step costs mo
 
 def _through(family: Family, chart: Chart, z: Vector) -> Distribution:
     return family(chart(z))
+
+
+def _negated(found: Expansion, dtype: Any) -> Expansion:
+    return Expansion(*(-x.astype(dtype) for x in found))
 
 
 class Likelihood(Objective):
@@ -61,7 +65,12 @@ class Likelihood(Objective):
     def expand(self, chart: Chart) -> Expansion:
         data, length = self.problem.data, self.problem.length
         found = self.family.example()._expansion(self.along(chart), chart.origin, data, length)
-        return Expansion(*(-x.astype(chart.u.dtype) for x in found))
+        return _negated(found, chart.u.dtype)
+
+    def try_out(self, chart: Chart) -> Trial:
+        data, length, dtype = self.problem.data, self.problem.length, chart.u.dtype
+        found = self.family.example()._trial(self.along(chart), chart.origin, data, length)
+        return Trial(-found.value.astype(dtype), lambda: _negated(found.finish(), dtype))
 
     def information(self, chart: Chart, key: Key | None) -> Information:
         """The expected information on the chart's coordinates."""

@@ -6,7 +6,6 @@ parameters do not matter. Other methods plug in as a `Stepper`: they travel, and
 judges arrival.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,7 +22,7 @@ from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.factor import eigh
 from estimax._linalg.small import eps, mv, or_one, symmetric
 from estimax._types import Flag, Integer, Matrix, Scalar, Vector
-from estimax.distributions._base import Expansion
+from estimax.distributions._base import Expansion, Trial
 from estimax.fit._loop import GROUP, Search, begin, implicitly, iterate, outcome, snap, tolerances
 from estimax.fit._objective import Chart, Objective, Plain
 from estimax.fit._steppers import Stepper
@@ -33,6 +32,9 @@ _HANDOVER = 0.25  # standard errors from the optimum at which a stepper's work i
 _CONCAVE = -1e-3  # a scaled eigenvalue below this is no rounding error
 _STEADY = 0.25  # the change in curvature along the last step that a true minimum may show
 _FASTEST_SHRINK = 2.0  # in the logarithm of a scale, for one full step
+# Of a scale in one full step, in its size plus its standard error. A longer step comes from a
+# curvature near zero, and rounding would decide its length, and so which optimum is reached.
+_FASTEST_GROWTH = 64.0
 _JOINT_SHRINK = 0.5  # the same when all scales shrink together; the line search doubles it
 _LEAST_JOINT_GROWTH = 0.5  # below this, in the same logarithm, Newton's own step does as well
 _UNTESTED_RISE = 0.05  # of the objective, allowed to an exact step this near the optimum
@@ -90,7 +92,7 @@ def _propose(u: Vector, gradient: Vector, curvature: Matrix, terms: Any) -> _Pro
 
 
 def _course(
-    layout: Layout, u: Vector, move: Vector, gradient: Vector, curvature: Matrix
+    layout: Layout, u: Vector, proposal: _Proposal, gradient: Vector, curvature: Matrix
 ) -> tuple[Vector, Vector]:
     """Newton's step as the curve u exp(t rate) + t shift.
 
@@ -99,8 +101,10 @@ def _course(
     are far too small, they grow together to the right size in one step.
     """
     if not layout.restricted:
-        return xp.zeros_like(u), move
-    scales = layout.scales
+        return xp.zeros_like(u), proposal.step
+    scales, move = layout.scales, proposal.step
+    reach = xp.where(scales, xp.abs(move) / (xp.abs(u) + 1 / proposal.scale), 0).max()
+    move = move / xp.maximum(reach / _FASTEST_GROWTH, 1)
     geometric = (layout.fold(u) == 0) & (xp.diag(curvature) < 0) & (move * u < 0)
     rate = xp.where(geometric, xp.maximum(move / xp.where(geometric, u, 1), -_FASTEST_SHRINK), 0)
     outward = xp.where(scales, u, 0)
@@ -185,12 +189,20 @@ def _evaluators(objective: Objective, settings: Settings, dtype: Any) -> tuple[A
     if objective.layout.size > _FEW_PARAMETERS or settings.approximate is not None:
         return objective.value, expand
 
-    @functools.lru_cache(4)  # a line search ends on one of its last two trials
-    def remembered(u: bytes, edge: bytes) -> Expansion:
-        return expand(np.frombuffer(u, dtype), np.frombuffer(edge, dtype))
+    tried: dict[bytes, Trial] = {}
 
-    recall = lambda u, edge: remembered(u.astype(dtype).tobytes(), edge.tobytes())
-    return lambda u: recall(u, np.zeros(len(u), dtype)).value, recall
+    def value_at(u: Vector) -> Scalar:
+        if len(tried) > 1:  # a line search ends on one of its last two trials
+            del tried[next(iter(tried))]
+        chart = Chart(objective.layout, u := u.astype(dtype), np.zeros_like(u))  # type: ignore[arg-type]
+        trial = tried[u.tobytes()] = objective.try_out(chart)
+        return trial.value
+
+    def recall(u: Vector, edge: Vector) -> Expansion:
+        trial = None if edge.any() else tried.get(u.tobytes())
+        return expand(u, edge) if trial is None else trial.finish()
+
+    return value_at, recall
 
 
 def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
@@ -206,7 +218,7 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
             status = outcome(finite, past.arrived, ~past.arrived, ~past.arrived)
             return search._replace(status=status, memory=past._replace(at=at))
         value, gradient, curvature = (x / size for x in at)
-        move, polish, decrement, saddle, scale = _propose(u, gradient, curvature, terms)
+        move, polish, decrement, saddle, scale = proposal = _propose(u, gradient, curvature, terms)
 
         # Has it arrived? If the likelihood only levels off, the curvature shrinks with the slope.
         resolution = tight + 4 * eps(u) * xp.linalg.norm(scale * u)
@@ -234,7 +246,7 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
         slack = slack + xp.where(close & (approximate is None), _UNTESTED_RISE, 0)
 
         def descend() -> tuple[Vector, Scalar]:
-            rate, shift = _course(layout, u, move, gradient, curvature)
+            rate, shift = _course(layout, u, proposal, gradient, curvature)
             path = lambda t: u * xp.exp(t * rate) + t * shift
             fall = xp.maximum(-(gradient * (u * rate + shift)).sum(), 0)
             line = _line_search(lambda t: value_at(path(t)) / size, value, fall, slack, own)

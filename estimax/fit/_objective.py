@@ -11,7 +11,7 @@ from estimax._jax.trees import Internal
 from estimax._linalg.information import Information
 from estimax._linalg.small import mv
 from estimax._types import Mask, Matrix, Scalar, Vector
-from estimax.distributions._base import Expansion, expand_by_autodiff
+from estimax.distributions._base import Expansion, Trial, expand_by_autodiff
 from estimax.params._layout import Layout
 
 
@@ -85,6 +85,10 @@ class Objective(Internal):
     def expand(self, chart: Chart) -> Expansion:
         """At the chart's origin."""
         return expand_by_autodiff(lambda z: self.loss(chart(z)).astype(z.dtype), chart.origin)
+
+    def try_out(self, chart: Chart) -> Trial:
+        """On the host, the same in two stages."""
+        return Trial.of(self.expand(chart))
 
 
 class Plain(Objective):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from estimax._checks.arrays import all_finite
+from estimax._checks.arrays import all_finite, stored
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
 from estimax._jax.namespace import xp
 from estimax._jax.padding import pad
@@ -21,7 +21,7 @@ from estimax._linalg.information import Information
 from estimax._linalg.lyapunov import stationary_cov
 from estimax._linalg.small import mv, sandwich, symmetric
 from estimax._types import Data, Flag, Integer, Key, Matrix, Scalar, Vector
-from estimax.distributions._base import Build, Expansion
+from estimax.distributions._base import Build, Expansion, Trial
 from estimax.kalman._kinds import arguments
 from estimax.kalman._kinds.arguments import RANKS, TRANSITION
 from estimax.kalman._kinds.base import Sequential
@@ -108,7 +108,7 @@ class StateSpace(Sequential):
         R = checked_covariance("R", R, m, per_step=True)
         self.tied = None if tied is None else arguments.as_labels(tied, q)
         fields = {"F": F, "H": H, "Q": Q, "R": R, "G": G, "B": B, "u": u, "d": d}
-        vars(self).update(arguments.store(fields | {"m0": m0, "_P0": P0}))
+        vars(self).update(jax.tree.map(stored, fields | {"m0": m0, "_P0": P0}))
         self._refuse_unstable()
 
     @property
@@ -273,6 +273,9 @@ class StateSpace(Sequential):
 
     def _expansion(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Expansion:
         return self._method(at).expand(Family(build, x, length), at)
+
+    def _trial(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Trial:
+        return self._method(at).try_out(Family(build, x, length), at)
 
     def _information(
         self, build: Build, at: Vector, like: Array, length: Integer | None

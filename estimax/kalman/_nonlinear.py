@@ -15,6 +15,7 @@ from estimax._checks.arrays import (
     expect_function,
     one_of,
     reshaped,
+    stored,
 )
 from estimax._checks.covariance import as_covariance
 from estimax._checks.static import Static
@@ -96,7 +97,7 @@ class NonlinearStateSpace(Sequential):
         n, u, s = np.size(m0), arguments.as_inputs("u", u), arguments.as_inputs("s", s)
         self._scalar_inputs = (np.ndim(u) == 1, np.ndim(s) == 1)
         u, s = (None if x is None else reshaped(x, (len(x), x.size // len(x))) for x in (u, s))
-        vars(self).update(arguments.store({"m0": reshaped(m0, (n,)), "u": u, "s": s}))
+        vars(self).update(jax.tree.map(stored, {"m0": reshaped(m0, (n,)), "u": u, "s": s}))
         of_f, of_h = self._arguments(self.m0.dtype)
         if (moved := arguments.output_size("f", f, *of_f)) != n:
             raise ValueError(f"f returns {moved} values; expected {n}, like m0.")

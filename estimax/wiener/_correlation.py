@@ -93,9 +93,9 @@ def mean_of(x: Vector, remove: bool) -> Scalar:
 
 @staged
 def correlate(x: Vector, y: Vector, lags: int, remove_mean: bool) -> Vector:
-    x, y = cast((x, y), common_dtype(x, y))
     from scipy.fft import next_fast_len  # slow to import
 
+    x, y = cast((x, y), common_dtype(x, y))
     size = next_fast_len(len(x) + lags - 1, real=True)
     forth, back = (xp.fft.fft, xp.fft.ifft) if xp.iscomplexobj(x) else (xp.fft.rfft, xp.fft.irfft)
 

@@ -1,6 +1,5 @@
 """Checks on the arguments of a state-space model. Arrays stay where they are until `store`."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_data, checked, one_of, reshaped, stored
+from estimax._checks.arrays import as_data, checked, one_of, reshaped
 from estimax._checks.calls import as_result, call
 from estimax._checks.covariance import checked_covariance
 from estimax._jax.namespace import is_host
-from estimax._jax.programs import is_outermost
-from estimax._jax.transfer import move_together
 from estimax._jax.trees import is_traced
 from estimax._types import Data
 
@@ -70,20 +67,6 @@ def as_signal(name: str, value: Data, width: int) -> Array:
             "per step."
         )
     return signal
-
-
-def store(fields: dict[str, Any]) -> dict[str, Array | None]:
-    """Checked fields as JAX arrays.
-
-    A control loop may make a model at every step, so the constant fields move the quick way.
-    """
-    fields, moving, quick = dict(fields), {}, is_outermost() and not is_host()
-    for name, x in fields.items():
-        if quick and (type(x) is float or (type(x) is np.ndarray and x.ndim <= RANKS.get(name, 2))):
-            moving[name] = copy.copy(x)
-        elif x is not None:
-            fields[name] = stored(x)
-    return fields | move_together(moving) if moving else fields
 
 
 def swapped(fields: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any] | None:

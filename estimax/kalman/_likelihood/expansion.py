@@ -20,10 +20,11 @@ import jax
 from jax import Array
 
 from estimax._jax.namespace import xp
+from estimax._jax.rehearsal import rehearsed
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.small import adjoint, diagonal, matmul, mm, or_one, sandwich, symmetric
 from estimax._types import Matrix, Scalar, Vector
-from estimax.distributions._base import Expansion
+from estimax.distributions._base import Expansion, Trial
 from estimax.kalman._likelihood.augmented import Augmented, augment
 from estimax.kalman._likelihood.family import Family, linearise
 from estimax.kalman._likelihood.score import as_score, moves_matrices, step_slopes
@@ -36,7 +37,6 @@ from estimax.kalman._recursion.system import System, time_first, time_last
 class Curvature(NamedTuple):
     """The log-likelihood's derivatives if the system were linear in the parameters."""
 
-    value: Scalar
     gradient: Vector
     by_mean: Matrix  # the part of the Hessian that comes from the first column of the means
     by_spread: Matrix  # the rest of it
@@ -85,11 +85,18 @@ def _by_start(fit: Augmented, weighted: Array, moved: Tangents) -> tuple[Vector,
     return diagonal(form).sum(0)[:, 0], 4 * _inner(linear, linear), spread
 
 
-def curvature(system: System, slopes: System, count: int) -> Curvature:
+def _style(system: System) -> str:
+    return "differentiable" if system.length is None else "plain"
+
+
+def filtered(system: System, slopes: System) -> Augmented:
+    """The forward pass that `curvature` needs."""
+    return augment(system, "lean", _style(system), states=moves_matrices(slopes))
+
+
+def curvature(fit: Augmented, slopes: System, count: int) -> Curvature:
     """The derivatives along the `slopes` of the fields, which are None for those that stay put."""
-    style = "differentiable" if system.length is None else "plain"
-    fit = augment(system, "lean", style, states=moves_matrices(slopes))
-    proper, records = fit.proper, fit.records
+    proper, records, style = fit.proper, fit.records, _style(fit.proper)
     rows = Row(proper.varying, records.gain, records.surprise, None)
     first, _, later = sweep_back(proper, rows, _keep_adjoint, None, style)
 
@@ -134,7 +141,6 @@ def curvature(system: System, slopes: System, count: int) -> Curvature:
 
     constant = gathered(slopes.constant, lambda x: x.sum((-2, -1)))
     return Curvature(
-        fit.log_likelihood,
         gradient - diagonal(S).sum((0, 2)) / 2,
         xp.stack(mean_terms).sum(0),
         xp.stack(spread_terms).sum(0),
@@ -150,15 +156,26 @@ def without_rounding(matrix: Matrix, gradient: Vector, size: Vector) -> tuple[Ve
     return xp.where(void, 0, gradient), xp.where(void[:, None] | void[None], 0, matrix)
 
 
-def expand(family: Family, at: Vector) -> Expansion:
-    """The log-likelihood and its derivatives. NaN if the model is invalid."""
+def try_out(family: Family, at: Vector) -> Trial:
+    """The log-likelihood, and on demand its derivatives. NaN if the model is invalid."""
     here = linearise(family, at)
-    value, gradient, by_mean, by_spread, size, score = curvature(here.system, here.slopes, len(at))
-    hessian = symmetric(by_mean + by_spread + here.bending(score))
-    value = xp.where(here.status == 0, value, xp.nan)
-    # A lane that failed must not put NaN in a gradient that it shares with others.
-    kept = (xp.where(xp.isfinite(value), x, 0) for x in without_rounding(hessian, gradient, size))
-    return Expansion(value, *kept)
+    fit = filtered(here.system, here.slopes)
+    value = xp.where(here.status == 0, fit.log_likelihood, xp.nan)
+
+    def finish() -> Expansion:
+        gradient, by_mean, by_spread, size, score = curvature(fit, here.slopes, len(at))
+        hessian = symmetric(by_mean + by_spread + here.bending(score))
+        found = without_rounding(hessian, gradient, size)
+        # A lane that failed must not put NaN in a gradient that it shares with others.
+        return Expansion(value, *(xp.where(xp.isfinite(value), x, 0) for x in found))
+
+    return Trial(value, finish)
+
+
+@rehearsed
+def expand(family: Family, at: Vector) -> Expansion:
+    """Both at once."""
+    return try_out(family, at).finish()
 
 
 def value(family: Family, at: Vector) -> Scalar:

@@ -44,14 +44,14 @@ class _Near(NamedTuple):
 
     def __call__(self, z: Vector) -> System:
         (build, y, length), P0 = self.family, self.P0
-        if self.P0_slope is not None:
+        if P0 is not None and self.P0_slope is not None:
             P0 = P0 + (self.P0_slope * (z - self.at)[None, None]).sum(2)
         return build(z)._system_near(y, length, self.valid, P0)
 
 
 @compiled_hastily
 def _slopes(near: _Near) -> System:
-    return sparse_jacobian(near, near.at)[1]
+    return sparse_jacobian(near.__call__, near.at)[1]
 
 
 @compiled_hastily

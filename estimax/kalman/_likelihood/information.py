@@ -18,10 +18,11 @@ import jax.numpy as jnp
 from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
+from estimax._jax.rehearsal import rehearsed
 from estimax._linalg.small import einsum, eps, matmul, symmetric
 from estimax._types import Flag, Matrix, Vector
 from estimax.kalman._likelihood.augmented import is_augmented, stand_in_prior
-from estimax.kalman._likelihood.expansion import curvature, without_rounding
+from estimax.kalman._likelihood.expansion import curvature, filtered, without_rounding
 from estimax.kalman._likelihood.family import Family, linearise
 from estimax.kalman._likelihood.score import moves_matrices
 from estimax.kalman._recursion.forward import differentiable
@@ -31,6 +32,7 @@ from estimax.kalman._recursion.system import System
 _MOST_ERROR = 1e-2  # the relative error past which a bound is refused
 
 
+@rehearsed
 def expected_information(family: Family, at: Vector) -> Matrix:
     """The information on the parameters. The system's data are zero, but for their gaps."""
     system, _, slopes, *_ = linearise(family, at)
@@ -40,7 +42,7 @@ def expected_information(family: Family, at: Vector) -> Matrix:
     quiet = system.replace(
         constant=undriven(system.constant), varying=undriven(system.varying), m0=0 * system.m0
     )
-    found = curvature(quiet, slopes, len(at))
+    found = curvature(filtered(quiet, slopes), slopes, len(at))
     matrix = symmetric(found.by_spread - found.by_mean)
     return without_rounding(matrix, xp.zeros_like(at), found.size)[1]
 

@@ -13,12 +13,13 @@ from jax import lax
 
 from estimax._jax import loops
 from estimax._jax.derivatives import pin, sparse_jacobian
+from estimax._jax.lanes import LOOPS_ARE_KERNELS
 from estimax._jax.programs import compiled_on_host
 from estimax._linalg.conditioning import gaussian_terms, rounding_level
 from estimax._linalg.jets import Jet, choose
 from estimax._linalg.small import compensated
 from estimax._types import Integer, Scalar, Vector
-from estimax.distributions._base import Expansion
+from estimax.distributions._base import Expansion, Trial
 from estimax.kalman._likelihood.family import Family
 from estimax.kalman._recursion.step import Step
 from estimax.kalman._recursion.system import System
@@ -99,7 +100,8 @@ def _log_likelihood(status: Integer, size: int, system: System, *derivatives: Sy
         lost if zero.value.dtype == jnp.float32 else Jet(None),
     )
     # A padded record is a bare call's, which nothing differentiates in reverse mode.
-    options: Any = {} if system.length is None else {"length": system.stop, "style": "tuned"}
+    style = "plain" if LOOPS_ARE_KERNELS else "tuned"
+    options: Any = {} if system.length is None else {"length": system.stop, "style": style}
     return loops.scan(_step, constant, first, rows, **options)[0].total
 
 
@@ -113,8 +115,13 @@ def value(family: Family, at: Vector) -> Scalar:
 @compiled_on_host
 def expand(family: Family, at: Vector) -> Expansion:
     """With its derivatives."""
-    linearised = functools.partial(sparse_jacobian, family)
+    linearised = functools.partial(sparse_jacobian, family.__call__)
     ((system, status), (slopes, _)), (_, (bends, _)) = sparse_jacobian(linearised, at)
     total, *derivatives = _log_likelihood(status, len(at), system, slopes, bends).parts
     # A lane that failed must not put NaN in a gradient that it shares with others.
     return Expansion(total, *(jnp.where(jnp.isfinite(total), x, 0) for x in derivatives))
+
+
+def try_out(family: Family, at: Vector) -> Trial:
+    """One loop gives both."""
+    return Trial.of(expand(family, at))
