@@ -7,6 +7,15 @@ import estimax as ex
 KEY = jax.random.key(0)
 METHODS = ("covariance", "sqrt", pytest.param("parallel", marks=pytest.mark.slow))
 slow = pytest.mark.slow
+EVENTS = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: EVENTS.append(name))
+
+
+def compiles(function, *args):
+    """The number of programs that this call compiles."""
+    EVENTS.clear()
+    jax.block_until_ready(function(*args))
+    return sum("backend_compile" in name for name in EVENTS)
 
 
 def close(found, expected, tolerance=1e-9):

@@ -19,18 +19,10 @@ import pytest
 import estimax as ex
 from estimax._jax import programs
 from tests.conftest import ROOT
-from tests.helpers import KEY, close, slow
+from tests.helpers import KEY, close, compiles, slow
 
 K, W = ex.kalman, ex.wiener
-EVENTS = []
-jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: EVENTS.append(name))
 pytestmark = pytest.mark.usefixtures("float32")
-
-
-def compiles(function, *args):
-    EVENTS.clear()
-    jax.block_until_ready(function(*args))
-    return sum("backend_compile" in name for name in EVENTS)
 
 
 def walk(n):
@@ -69,6 +61,7 @@ QUICK = {
     "filter": lambda n: K.filter(ex.models.constant_velocity(stamps(n)), walk(n)),
     "smooth": lambda n: K.smooth(level(n), walk(n)),
     "forecast": lambda n: K.forecast(level(n), walk(n), n // 10),
+    "simulate": lambda n: K.simulate(level(n), KEY, n),
     "log_likelihood": lambda n: K.log_likelihood(level(n), walk(n)),
     "learn_noise": lambda n: K.learn_noise(level(n), walk(n)),
     "mle": lambda n: ex.mle(lambda p: normal(p), walk(n), START),

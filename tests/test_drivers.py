@@ -84,6 +84,12 @@ def test_records_of_several_chunks(steps):
     )
 
 
+@pytest.mark.parametrize("kind", ["threefry2x32", pytest.param("rbg", marks=slow)])
+def test_padding_leaves_a_simulation_its_draws(kind):
+    model = ex.models.trend().replace(P0=2.0, Q=np.arange(1, 31)[:, None, None] * np.eye(2))
+    close(*both_ways(lambda key: K.simulate(model, key), jax.random.key(1, impl=kind)))
+
+
 def test_quick_streaming_steps_equal_the_filter_and_the_batch_fit():
     rng = np.random.default_rng(0)
     F, y = np.eye(3) + rng.normal(size=(12, 3, 3)) / 9, rng.normal(size=(12, 2))
@@ -110,6 +116,9 @@ def test_quick_streaming_steps_equal_the_filter_and_the_batch_fit():
     fit = ex.linear.rls_initial(2)
     for row, value in zip(H, Y, strict=True):
         fit = ex.linear.rls_update(fit, row, value, noise=2.0, forgetting=0.9)
+    for row, value, noise in ((H[0] + np.inf, 1.0, 1.0), (H[0], np.inf, 1.0), (H[0], 1.0, -1.0)):
+        with pytest.raises(ValueError, match=r"infinite|negative"):
+            ex.linear.rls_update(fit, row, value, noise=noise)
     batch = ex.least_squares(H, Y, noise=2 / 0.9 ** N[::-1])
     close((fit.mean, fit.cov), (batch.value, batch.cov))
 

@@ -26,24 +26,47 @@ def moved(model, names, z):
     return model | {name: change(k, name, model[name]) for k, name in enumerate(names)}
 
 
+def derivatives(function, at):
+    return jax.jit(lambda z: (*jax.value_and_grad(function)(z), jax.hessian(function)(z)))(at)
+
+
 @pytest.mark.parametrize(
     "names, diffuse, per_step",
     [
         ("Q R P0 m0 u d", None, False),
         ("R Q F H", [True, False, True], True),
+        ("Q R F H u d", [True], True),
+        pytest.param("Q R F H u d m0 P0", [False], False, marks=slow),
         pytest.param("Q F G B", None, True, marks=slow),
         pytest.param("R H d", [True, True, True], False, marks=slow),
     ],
 )
 def test_every_field(names, diffuse, per_step):
     names, at = names.split(), np.linspace(0.7, 0.4, len(names.split()))
-    model, y = dense.random_problem(0, per_step=per_step)
+    sizes = {"n": 1, "m": 1} if diffuse and len(diffuse) == 1 else {}
+    model, y = dense.random_problem(0, per_step=per_step, **sizes)
+    diffuse = diffuse if diffuse and any(diffuse) else None
     if diffuse:
         model["P0"] = np.diag(1.0 - np.array(diffuse))
     reference = lambda z: dense.condition(moved(model, names, z), y, diffuse)[2]
-    expected = jax.jit(lambda z: (*jax.value_and_grad(reference)(z), jax.hessian(reference)(z)))(at)
     build = lambda z: ex.StateSpace(**moved(model, names, z), diffuse=diffuse)
-    close(expansion(trace(build, at), at, y), expected, 1e-8)
+    close(expansion(trace(build, at), at, y), derivatives(reference, at), 1e-8)
+
+
+@pytest.mark.parametrize("n", [2, pytest.param(1, marks=slow)])
+@pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=slow)])
+def test_a_stationary_start_follows_F_and_Q(n, wrap):
+    (model, y), at = dense.random_problem(1, n, n, per_step=False), np.array([0.4, 0.2, 0.9])
+    fields = lambda z: moved(model | {"F": model["F"] / 2}, ["Q", "F", "R"], z)
+
+    def reference(z):
+        now = fields(z)
+        F, gained = now["F"], now["G"] @ now["Q"] @ now["G"].T
+        P0 = jnp.linalg.solve(jnp.eye(n * n) - jnp.kron(F, F), gained.ravel()).reshape(n, n)
+        return dense.condition(now | {"P0": P0}, y, None)[2]
+
+    build = trace(lambda z: ex.StateSpace(**fields(z) | {"P0": "stationary"}), at)
+    close(wrap(lambda z: expansion(build, z, y))(at), derivatives(reference, at), 1e-8)
 
 
 @slow

@@ -2,7 +2,7 @@
 
 These are the models that people fit by the thousand. With numbers in place of matrices nothing
 cancels, so the filter needs no square root and no augmentation. One short loop that carries its
-derivatives along makes a program a fifth the size of `expansion`'s.
+derivatives along takes the place of the four in `expansion`.
 """
 
 import functools
