@@ -35,7 +35,7 @@ def derivatives(function, at):
     [
         ("Q R P0 m0 u d", None, False),
         ("R Q F H", [True, False, True], True),
-        ("Q R F H u d", [True], True),
+        pytest.param("Q R F H u d", [True], True, marks=slow),
         pytest.param("Q R F H u d m0 P0", [False], False, marks=slow),
         pytest.param("Q F G B", None, True, marks=slow),
         pytest.param("R H d", [True, True, True], False, marks=slow),

@@ -77,13 +77,17 @@ def test_every_slope_matches_dense_conditioning(method, fixed):
         model = ex.StateSpace(**moving, **still, diffuse=diffuse)
         return ex.kalman.log_likelihood(model, y, method=method)
 
+    def reference(moving, still, y):
+        # A diffuse state absorbs any variance. Some keeps the dense solve accurate where R is zero.
+        widened = {"P0": moving["P0"] + np.diag(diffuse)}
+        return dense.condition(moving | still | widened, y, diffuse)[2]
+
     ours = jax.jit(jax.value_and_grad(ours))
     for seed in range(4):
         model, y = dense.random_problem(seed, 4, 1, 9, P0=np.diag([0, 0, 1.0, 0]))
         model["R"] *= seed != 3
         still = {name: model.pop(name) for name in fixed}
-        reference = lambda moving, still=still, y=y: dense.condition(moving | still, y, diffuse)[2]
-        close(ours(model, still, y), jax.value_and_grad(reference)(model), 1e-8)
+        close(ours(model, still, y), jax.value_and_grad(reference)(model, still, y), 1e-8)
 
 
 @slow
