@@ -64,6 +64,14 @@ class Inverse(NamedTuple):
         """From the root, so that it is finite even where a variance overflows."""
         return xp.where((self.null != 0).any(1), xp.inf, norm(self.root, 1))
 
+    def without(self, dropped: Array, scale: Vector) -> "Inverse":
+        """With no information along these columns of the root. `scale` equilibrates the rows."""
+        axes = xp.stop_gradient(self.root)
+        sizes = xp.abs(axes) * scale[:, None]
+        peak = or_one(sizes.max(0))[None]
+        null = xp.where(dropped[None] & (sizes > _null_level(axes) * peak), axes / peak, self.null)
+        return self._replace(root=xp.where(dropped[None], 0, self.root), null=null)
+
     def mapped(self, jacobian: Matrix) -> "Inverse":
         """The same for `jacobian @ θ`. Functions that ignore the null space stay finite."""
         slope = xp.stop_gradient(jacobian)

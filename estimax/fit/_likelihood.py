@@ -13,13 +13,14 @@ from estimax._checks.arrays import all_finite, as_count, one_of
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import Internal
-from estimax._linalg.information import Information
+from estimax._linalg.information import Information, Inverse
 from estimax._linalg.noise import smooth_root
 from estimax._linalg.small import adjoint, gram, mm
 from estimax._types import Key, Matrix, Params, Scalar, Vector
 from estimax.bounds._information import expected
 from estimax.bounds._problem import Family, Problem, optional_key
 from estimax.distributions._base import Distribution, Expansion, Trial
+from estimax.fit._loop import Search
 from estimax.fit._newton import Settings, minimise, with_curvature
 from estimax.fit._objective import Chart, Objective
 from estimax.fit._steppers import LBFGS, FixedPoint, Optimiser, Stepper
@@ -28,6 +29,7 @@ from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure, inherited
 
 _MOST_FOR_NEWTON = 50  # parameters, past which a Hessian at every step costs more than it saves
+_MOST_DRIFT = 10.0  # of a curvature over the last, tiny step, in units of what is left of it
 
 
 def _through(family: Family, chart: Chart, z: Vector) -> Distribution:
@@ -157,6 +159,18 @@ def _history(losses: Array, last: Scalar) -> Array:
     return xp.stop_gradient(-xp.where(xp.isnan(losses), last, losses))
 
 
+def _lasting(inverse: Inverse, hessian: Matrix, search: Search) -> Inverse:
+    """Without the curvature that was still vanishing as the search converged.
+
+    Beside the floor of a flat, bent valley there is some, in proportion to the gradient left.
+    """
+    root, hessian, drift = xp.stop_gradient((inverse.root, hessian, search.memory.drift))
+    root = xp.where(search.edge[:, None] > 0, 0, root)  # those coordinates changed their meaning
+    vanishing = xp.abs((root * mm(drift, root)).sum(0)) > _MOST_DRIFT
+    converged = search.status == Status.OK
+    return inverse.without(converged & vanishing, xp.sqrt(xp.abs(xp.diag(hessian))))
+
+
 def maximise(problem: Problem, options: Options, start: Vector | None = None) -> Estimate:
     """The maximum-likelihood estimate, from the problem's own start unless given another."""
     layout, data = problem.layout, problem.data
@@ -172,6 +186,8 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
     measured = all_finite(information.values)
     information = information._replace(values=xp.where(measured, information.values, 0))
     inverse = chart.with_edges(information).invert()
+    if options.information != "expected":
+        inverse = _lasting(inverse, hessian, search)
     if options.information == "sandwich":  # Huber, 1967; White, 1982
         meat = smooth_root(gram(adjoint(mm(_scores(objective, chart), inverse.root))))
         inverse = inverse._replace(root=mm(inverse.root, meat))

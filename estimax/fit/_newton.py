@@ -55,6 +55,7 @@ class Memory(NamedTuple):
     """What one iteration leaves for the next, and for the caller."""
 
     at: Expansion
+    drift: Matrix  # the change in the Hessian since the point before
     last_step: Vector
     decrement: Scalar
     arrived: Flag  # the last step converged; this iteration only measures the end point
@@ -213,10 +214,10 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
     def step(search: Search) -> Search:
         u, past = search.u, search.memory
         at = expand(u, search.edge)
-        finite, size = all_finite(at), unit(at.value)
+        finite, size, drift = all_finite(at), unit(at.value), at.hessian - past.at.hessian
         if is_host() and past.arrived:
             status = outcome(finite, past.arrived, ~past.arrived, ~past.arrived)
-            return search._replace(status=status, memory=past._replace(at=at))
+            return search._replace(status=status, memory=past._replace(at=at, drift=drift))
         value, gradient, curvature = (x / size for x in at)
         move, polish, decrement, saddle, scale = proposal = _propose(u, gradient, curvature, terms)
 
@@ -224,7 +225,7 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
         resolution = tight + 4 * eps(u) * xp.linalg.norm(scale * u)
         close = ~saddle & (decrement < loose)
         along = lambda matrix: xp.abs((past.last_step * mv(matrix, past.last_step)).sum())
-        steady = along(at.hessian - past.at.hessian) <= _STEADY * along(at.hessian)
+        steady = along(drift) <= _STEADY * along(at.hessian)
         # A step that landed exactly on the optimum leaves no shorter one to judge that by.
         steady = (
             steady | ((xp.abs(move) <= 8 * eps(u) * xp.abs(u)) & (xp.diag(curvature) > 0)).all()
@@ -274,12 +275,13 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
             xp.where(arriving, edge, search.edge),
             xp.where(active, steps, search.steps),
             outcome(finite, past.arrived, stuck & ~converged, exhausted),
-            Memory(at, target - u, decrement, arriving, state),
+            Memory(at, drift, target - u, decrement, arriving, state),
         )
 
     zero, far = xp.zeros_like(start), xp.full((), xp.inf, start.dtype)
     state = None if stepper is None else stepper.begin(objective, start)
-    memory = Memory(Expansion(far, zero, xp.diag(zero)), zero, far, xp.array(False), state)
+    flat = xp.diag(zero)
+    memory = Memory(Expansion(far, zero, flat), flat, zero, far, xp.array(False), state)
     return iterate(step, begin(start, memory))
 
 

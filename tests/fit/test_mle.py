@@ -1,3 +1,5 @@
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import statsmodels.api as sm
 from scipy import optimize, stats
 
 import estimax as ex
+from estimax.fit import _likelihood
 from tests.helpers import close, fails, slope, slow, within_sampling_error
 
 RNG = np.random.default_rng(0)
@@ -111,6 +114,19 @@ def test_what_cannot_be_estimated_is_not_ok():
     t = np.linspace(-1, 1, 10)
     with pytest.warns(ex.EstimationWarning):  # separable classes: the slope runs off to infinity
         assert not ex.mle(lambda b: dist.Bernoulli(logits=b * t), t > 0, 0.0).ok
+
+
+@pytest.mark.parametrize("fall, identified", [(0.5, True), (100.0, False)])
+def test_a_curvature_that_is_still_vanishing_is_no_information(fall, identified):
+    """Whether a search ends like this is up to rounding, so the end is set by hand."""
+    valley = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 4.0]])
+    residue = 1e-10 * np.outer([1, -1, 0], [1, -1, 0])
+    memory = types.SimpleNamespace(drift=-fall * residue)
+    search = _likelihood.Search(None, np.zeros(3), 1, ex.Status.OK, memory)
+    inverse = _likelihood.Information(jnp.array(valley + residue), factored=False).invert()
+    inverse = _likelihood._lasting(inverse, valley + residue, search)
+    assert np.isfinite(inverse.std).tolist() == [identified, identified, True]
+    close(inverse.mapped(jnp.array([[1, 1, 0], [0, 0, 1.0]])).std, [1, 0.5])
 
 
 def test_foreign_distribution_with_gaps():
