@@ -13,7 +13,7 @@ from tests import estimators
 from tests.estimators import CASES
 from tests.helpers import close, slow
 
-QUICK = ("least_squares", "mle", "wiener.smooth", "kalman.forecast models.level")
+QUICK = ("least_squares", "wiener.smooth", "kalman.forecast models.level")
 NAMES = [name if name in QUICK else pytest.param(name, marks=slow) for name in CASES]
 STEP = 1e-4
 

@@ -21,6 +21,7 @@ def matches(result, exact, mode, evidence, tolerance=1e-5):
     assert result.ok and abs(result.log_evidence - evidence) < 1e-6
 
 
+@slow
 def test_exponential_example():
     for alpha in (1e-3, 1.0, 1e3):
         for y in (1e-3, 1.0, 1e3):

@@ -56,7 +56,7 @@ def test_smoother(method, diffuse):
 
 @pytest.mark.parametrize(
     "method, diffuse",
-    [("covariance", None), ("sqrt", PARTLY), pytest.param("parallel", PARTLY, marks=slow)],
+    [("covariance", None), *(pytest.param(m, PARTLY, marks=slow) for m in ("sqrt", "parallel"))],
 )
 def test_closed_form_score(method, diffuse):
     def ours(moving, still, y):
@@ -203,6 +203,7 @@ def test_simulation_and_posterior_draws():
     close((paths.mean(0), np.cov(paths.T)), (mean.ravel(), cov.reshape(3 * T, -1)), 0.04)
 
 
+@slow
 def test_a_bad_lane_leaves_the_others_alone():
     model, y = dense.random_problem(0, per_step=False)
     ours = lambda Q, R, y: ex.kalman.log_likelihood(ex.StateSpace(**model | {"Q": Q, "R": R}), y)
