@@ -9,6 +9,7 @@ import jax
 from benchmarks import scale, waits
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_compilation_cache", False)  # compile times must be real
 
 FILTERS = [
     "constant",
