@@ -1,5 +1,6 @@
 """Print the benchmark tables as Markdown. Waits and scale run in fresh processes."""
 
+import os
 import platform
 import subprocess
 import sys
@@ -9,7 +10,9 @@ import jax
 from benchmarks import scale, waits
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_enable_compilation_cache", False)  # compile times must be real
+# No cache on disk may shorten a compile time, here or in any process that this one starts.
+jax.config.update("jax_enable_compilation_cache", False)
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "False"
 
 FILTERS = [
     "constant",

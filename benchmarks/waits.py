@@ -72,7 +72,7 @@ def once(case, root, x64):
     """Seconds and programs. The demo is timed whole, with its imports."""
     with tempfile.TemporaryDirectory() as output:
         settings = {"PYTHONPATH": str(root), "JAX_ENABLE_X64": str(x64), "ESTIMAX_OUTPUT": output}
-        environment = os.environ | settings | {"JAX_ENABLE_COMPILATION_CACHE": "False"}
+        environment = os.environ | settings
         command = ["-m", "examples.nile"] if case == "demo" else [first_calls.__file__, case]
         start = time.perf_counter()
         printed = subprocess.check_output([sys.executable, *command], cwd=root, env=environment)
