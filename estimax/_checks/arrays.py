@@ -13,13 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_host, is_wide, xp
 from estimax._jax.transfer import move
 from estimax._jax.trees import common_dtype, is_inexact, is_traced, is_weak
 from estimax._types import Data, Key
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _NUMBERS = numbers.Number, np.bool_
+_LOST = 25  # steps of this many units in the last place are rounded by a hundredth of themselves
+_NARROW = 1e-2  # values that span more of their size than this are close only by being many
+_FEWEST_TO_JUDGE = 8
 
 
 class EstimationWarning(RuntimeWarning):
@@ -91,15 +94,37 @@ def _warn_if_rounded(name: str, exact: np.ndarray, rounded: np.ndarray) -> None:
         variation = known(np.diff(exact, axis=0))
         lost = (variation > 1e-13 * known(exact)) & (known(exact - rounded) > 0.01 * variation)
     if lost.any():
-        warn(
-            f"{name} loses its variation in float32. Subtract its offset first, or call "
-            'jax.config.update("jax_enable_x64", True) before creating any array.'
-        )
+        _warn_of_loss(name)
+
+
+def _warn_of_loss(name: str) -> None:
+    warn(
+        f"{name} loses its variation in float32. Subtract its offset first, or call "
+        'jax.config.update("jax_enable_x64", True) before creating any array.'
+    )
+
+
+@np.errstate(all="ignore")
+def warn_if_coarse(name: str, x: Any) -> None:
+    """The same for an array that JAX has already rounded, judged by the grid that it lies on."""
+    if is_traced(x) or x.dtype != np.float32 or x.size < _FEWEST_TO_JUDGE:
+        return
+    values = np.asarray(x).ravel()
+    if not (np.ptp(values) < _LOST * np.spacing(np.abs(values).max()) * len(values)):
+        return
+    distinct = np.unique(values)
+    grid = np.spacing(np.abs(distinct).max())
+    # Numbers that never use their last bit, such as whole days, were not rounded.
+    if len(distinct) > 2 and (distinct % (2 * grid)).any():
+        dense = np.ptp(distinct) < _LOST * grid * (len(distinct) - 1)
+        if dense and np.ptp(distinct) < _NARROW * np.abs(distinct).max():
+            _warn_of_loss(name)
 
 
 @np.errstate(over="ignore")
 def _canonical(x: np.ndarray) -> np.ndarray:
-    return x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
+    # JAX remembers the precision in which it first saw an array, but a view is new to it.
+    return (x.view() if is_wide() else x).astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
 
 
 def checked(

@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, errors
 
-from estimax._checks.arrays import described
-from estimax._jax.tracing import Traced, trace
+from estimax._checks.arrays import described, warn_if_coarse
+from estimax._jax.tracing import Traced, TracedModel, trace
 
 # Subclasses come before the classes that they extend.
 _REMEDIES = {
@@ -56,6 +56,14 @@ def call(function: Callable[..., Any], *args: Any, hint: str = "") -> Any:
 def trace_call(function: Callable[..., Any], *args: Any) -> Traced:
     """A user's function as it is now, for arguments like these."""
     return trace(lambda *args: call(function, *args), *args)
+
+
+def trace_model(name: str, function: Callable[..., Any], *args: Any) -> Traced:
+    """The function with this name, for an estimator that will differentiate it."""
+    traced = trace(function, *args, kind=TracedModel)
+    for x in traced.captured:
+        warn_if_coarse(f"An array that {name} reads", x)
+    return traced
 
 
 def as_result(name: str, output: Any) -> Array:

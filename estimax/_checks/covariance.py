@@ -9,7 +9,7 @@ from estimax._checks.arrays import checked, first_position, stored
 from estimax._jax.namespace import xp
 from estimax._jax.trees import common_dtype, is_traced
 from estimax._linalg.factor import cholesky
-from estimax._linalg.small import adjoint, diagonal, eps, eye, or_one
+from estimax._linalg.small import adjoint, diagonal, eps, eye, given_eps, or_one
 from estimax._types import Data, Flag
 
 _SURELY_POSITIVE = 1e-37, 1e38  # and finite, even in float32
@@ -17,7 +17,7 @@ _SURELY_POSITIVE = 1e-37, 1e38  # and finite, even in float32
 
 def _slack(cov: Any) -> tuple[float, float]:
     """How much asymmetry, and how negative an eigenvalue, rounding can explain."""
-    return eps(cov) ** 0.5, eps(cov) ** (2 / 3)
+    return given_eps(cov) ** 0.5, given_eps(cov) ** (2 / 3)
 
 
 def as_covariance(name: str, value: Data, size: int | None = None, **options: bool) -> Array:

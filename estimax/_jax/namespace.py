@@ -20,13 +20,14 @@ class _Mode(threading.local):
     host = False
     thrifty = False
     lanes = False
+    caller: bool | None = None  # in a widened call, whether the caller has float64 enabled
 
 
 _mode = _Mode()
 
 
 @contextlib.contextmanager
-def _setting(name: str, value: bool, alongside: Any = None) -> Iterator[None]:
+def _setting(name: str, value: Any, alongside: Any = None) -> Iterator[None]:
     before = getattr(_mode, name)
     setattr(_mode, name, value)
     try:
@@ -67,6 +68,21 @@ def is_in_lanes() -> bool:
 def holding_the_batch() -> contextlib.AbstractContextManager[None]:
     """See `is_in_lanes`."""
     return _setting("lanes", True)
+
+
+def is_wide() -> bool:
+    """Whether a caller's float32 is being worked on in float64."""
+    return _mode.caller is not None
+
+
+def widened() -> contextlib.AbstractContextManager[None]:
+    """See `is_wide`. No code of the user's may run in here, but within `as_caller`."""
+    return _setting("caller", jax.enable_x64.value, jax.enable_x64(True))
+
+
+def as_caller() -> contextlib.AbstractContextManager[None]:
+    """Leave a widened call for a while, if this is one."""
+    return _setting("caller", None, jax.enable_x64(_mode.caller) if is_wide() else None)
 
 
 def _with_default_type(create: Callable[..., Any]) -> Callable[..., Any]:

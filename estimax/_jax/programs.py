@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from estimax._jax.namespace import is_host, on_host, thrifty
+from estimax._jax.namespace import is_host, is_wide, on_host, thrifty
 from estimax._jax.rehearsal import Program
 from estimax._jax.trees import ARRAYS, cast, common_dtype, is_traced, to_device, to_host
 
@@ -77,6 +77,7 @@ def _program(
     structure: Any,
     signature: tuple[Any, ...],
     options: tuple[tuple[str, Any], ...] | None,
+    _wide: bool,
 ) -> Any:
     """`signature` has a shape for each array, and (type, value) for each other leaf. A part of
     another program has no `options`."""
@@ -111,7 +112,7 @@ def _run(
         else:
             signature.append((type(x), x))
     chosen = tuple(options.items()) if is_outermost() else None
-    return _program(function, structure, tuple(signature), chosen)(*arrays)
+    return _program(function, structure, tuple(signature), chosen, is_wide())(*arrays)
 
 
 def _from_host(function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -171,7 +172,7 @@ def _run_on_host(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     precision = np.finfo(common_dtype(args)).dtype
     with on_host():
         result = function(*to_host(args, precision))
-    return to_device(result, precision)
+    return result if is_wide() else to_device(result, precision)  # it is moved once narrowed
 
 
 def staged(function: _Function) -> _Function:

@@ -5,6 +5,7 @@ and a fresh lambda is compiled again. Here it is traced at every call. The form 
 selects the program, and every number that the function captured becomes an argument.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +13,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend.core import Literal, Var
 
 from estimax._jax.forms import form_of
-from estimax._jax.namespace import on_host
-from estimax._jax.programs import compiled_on_host
-from estimax._jax.trees import Sealed
+from estimax._jax.modes import in_every_mode
+from estimax._jax.namespace import as_caller, is_wide, on_host
+from estimax._jax.programs import MOST_PROGRAMS, compiled_on_host
+from estimax._jax.replay import Manner, replay
+from estimax._jax.survey import Survey, survey
+from estimax._jax.trees import Sealed, narrower
+
+
+class Unwidenable(Exception):
+    """A function holds code that works in its own precision, so the call must do so too."""
 
 
 class _Code:
@@ -36,6 +43,11 @@ class _Code:
         )
 
 
+@functools.lru_cache(MOST_PROGRAMS)
+def _surveyed(code: _Code, captured: int) -> Survey:
+    return survey(code.jaxpr, captured)
+
+
 class Traced(Sealed):
     """A function as it was when traced, for arguments of those shapes. Its leaves are arrays."""
 
@@ -43,27 +55,30 @@ class Traced(Sealed):
     code: _Code = eqx.field(static=True)
 
     @property
+    def survey(self) -> Survey:
+        return _surveyed(self.code, len(self.captured))
+
+    @property
     def output(self) -> Any:
         """What it returns, with shapes and types in place of arrays."""
-        avals = [x.aval for x in self.code.jaxpr.outvars]
+        avals = [Manner(is_wide()).type_of(x.aval) for x in self.code.jaxpr.outvars]
         return self.code.outputs.unflatten([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals])
 
     @compiled_on_host
     def __call__(self, *args: Any) -> Any:
-        jaxpr = self.code.jaxpr
-        pairs = zip([*self.captured, *jax.tree.leaves(args)], jaxpr.invars, strict=True)
-        inputs = [_typed(x, var.aval) for x, var in pairs]
-        return self.code.outputs.unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))
+        return self.code.outputs.unflatten(self._run([*self.captured, *jax.tree.leaves(args)]))
+
+    def _run(self, inputs: list[Any]) -> list[Any]:
+        return replay(self.code.jaxpr, inputs, Manner(is_wide()))
 
 
-def _typed(x: Any, like: Any) -> Any:
-    """With the type that the trace had, even a weak one, which the host loses."""
-    have = jax.typeof(x)
-    if (have.dtype, have.weak_type) == (like.dtype, like.weak_type):
-        return x
-    if like.weak_type:
-        return jnp.full_like(np.zeros((), like.dtype).item(), x, shape=like.shape)
-    return lax.convert_element_type(x, like.dtype)
+class TracedModel(Traced):
+    """One that estimators differentiate in its arguments: twice, and in any mode."""
+
+    def _run(self, inputs: list[Any]) -> list[Any]:
+        manner = Manner.of_model(is_wide(), self.survey.logarithms)
+        run = functools.partial(replay, self.code.jaxpr, manner=manner)
+        return in_every_mode(run, inputs) if self.survey.one_mode else run(inputs)
 
 
 def shapes_of(tree: Any) -> Any:
@@ -71,10 +86,11 @@ def shapes_of(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
 
 
-def trace(function: Callable[..., Any], *args: Any) -> Traced:
+def trace(function: Callable[..., Any], *args: Any, kind: type[Traced] = Traced) -> Traced:
     """Trace `function` now, at arguments of these shapes and types. It may close over anything."""
-    shapes = shapes_of(args)
-    with on_host(False):
+    typed = narrower if is_wide() else lambda dtype: dtype
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, typed(x.dtype)), args)
+    with on_host(False), as_caller():
         # A new lambda, because JAX would answer for a function that it knows from its cache.
         closed, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*shapes)
     jaxpr = closed.jaxpr
@@ -93,7 +109,15 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
     opened = jaxpr.replace(
         constvars=[], invars=[*inputs, *jaxpr.invars], outvars=results, eqns=eqns
     )
-    return Traced(captured, _Code(opened, jax.tree.structure(outputs)))
+    traced = kind(captured, _Code(opened, jax.tree.structure(outputs)))
+    if is_wide() and any(part.survey.opaque for part in (traced, *_within(outputs))):
+        raise Unwidenable
+    return traced
+
+
+def _within(tree: Any) -> list[Traced]:
+    is_one = lambda node: isinstance(node, Traced)
+    return list(filter(is_one, jax.tree.leaves(tree, is_one)))
 
 
 def _firm(x: Any, dtype: Any) -> Any:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_host, is_wide, xp
 from estimax._jax.transfer import move
 
 ARRAYS = (jax.Array, np.ndarray, np.generic)
@@ -91,7 +91,35 @@ def common_dtype(*trees: Any) -> np.dtype:
     leaves = [x for x in jax.tree.leaves(trees, _is_sealed) if is_inexact(x)]
     firm = {x.dtype for x in leaves if not is_weak(x)}
     weak = [1j if np.iscomplexobj(x) else 1.0 for x in leaves if is_weak(x)]
-    return jax.dtypes.canonicalize_dtype(np.result_type(1.0, *firm, *weak))
+    least = np.float64 if is_wide() else 1.0
+    return jax.dtypes.canonicalize_dtype(np.result_type(least, *firm, *weak))
+
+
+_WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
+_NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
+
+
+def wider(dtype: Any) -> Any:
+    """Double precision for single; any other type as it is."""
+    return _WIDER.get(dtype, dtype)
+
+
+def narrower(dtype: Any) -> Any:
+    """The reverse of `wider`."""
+    return _NARROWER.get(dtype, dtype)
+
+
+@np.errstate(all="ignore")
+def narrowed(tree: Any) -> Any:
+    """What a widened call made, as JAX arrays of the caller's types."""
+
+    def convert(x: Any) -> Any:
+        if not isinstance(x, ARRAYS) or not isinstance(x.dtype, np.dtype):
+            return x
+        dtype = jax.dtypes.canonicalize_dtype(narrower(x.dtype))
+        return x if isinstance(x, jax.Array) and x.dtype == dtype else move(np.asarray(x, dtype))
+
+    return jax.tree.map(convert, tree)
 
 
 def cast(tree: Any, dtype: Any) -> Any:
@@ -105,10 +133,11 @@ def _in_precision(x: Any, precision: np.dtype) -> np.ndarray:
 
 
 def to_host(tree: Any, precision: np.dtype | None = None) -> Any:
-    """NumPy arrays in place of JAX's, but for random keys. Weak types take `precision`."""
+    """NumPy arrays in place of JAX's, but for random keys. Weak types take `precision`,
+    and in a widened call all do."""
 
     def convert(x: Any) -> Any:
-        if precision is not None and is_inexact(x) and is_weak(x):
+        if precision is not None and is_inexact(x) and (is_weak(x) or is_wide()):
             return _in_precision(x, precision)
         if isinstance(x, jax.Array) and isinstance(x.dtype, np.dtype):
             return np.asarray(x)

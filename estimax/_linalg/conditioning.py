@@ -21,6 +21,7 @@ from estimax._linalg.small import (
     diagonal,
     eps,
     eye,
+    given_eps,
     gram,
     largest,
     loop,
@@ -53,7 +54,7 @@ class Gain(NamedTuple):
 
 def rounding_level(x: Array) -> float:
     """The size, relative to its terms, below which a sum is taken to be zero."""
-    return eps(x) ** (2 / 3)
+    return given_eps(x) ** (2 / 3)
 
 
 def _drop_rounding(value: Array, terms: Array) -> Array:

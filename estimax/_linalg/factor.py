@@ -17,6 +17,7 @@ from estimax._linalg.small import (
     adjoint,
     diagonal,
     eps,
+    given_eps,
     largest,
     loop,
     mv,
@@ -102,11 +103,14 @@ def square_root(cov: Matrix) -> Matrix:
         if (diagonal(lower) ** 2 > eps(cov) ** 0.5 * variances).all():
             return lower
 
+    # The second bound keeps the rounding of a singular input from being divided by a tiny pivot.
+    least = max(len(cov) * eps(cov), given_eps(cov) ** 1.5)
+
     def eliminate(j: Any, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         rest, columns = carry
         left = diagonal(rest)
         chosen = largest(left / variances)
-        alive = pick(chosen, left / variances) > len(cov) * eps(cov)
+        alive = pick(chosen, left / variances) > least
         column = pick(chosen, rest).conj() / xp.sqrt(or_one(pick(chosen, left)))[None]
         column = xp.where(alive, column, 0)
         done = chosen[:, None] | chosen[None]

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from estimax._jax.loops import fori_loop
-from estimax._jax.namespace import is_host, is_in_lanes, is_thrifty, xp
+from estimax._jax.namespace import is_host, is_in_lanes, is_thrifty, is_wide, xp
 from estimax._types import Matrix, Vector
 
 _Carry = TypeVar("_Carry")
@@ -46,6 +46,11 @@ def _spacing(dtype: Any) -> float:
 def eps(x: Any) -> float:
     """The spacing of floating-point numbers near one, in the precision of `x`."""
     return _spacing(jax.dtypes.canonicalize_dtype(x.dtype))
+
+
+def given_eps(x: Any) -> float:
+    """The same in the caller's precision, to which inputs and results are rounded."""
+    return _spacing(np.float32) if is_wide() else eps(x)
 
 
 def abs2(x: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from estimax._checks.arrays import all_finite, as_count, expect_function, warn
-from estimax._checks.calls import call
+from estimax._checks.calls import call, trace_model
 from estimax._jax.namespace import xp
 from estimax._jax.programs import staged
 from estimax._jax.tracing import Traced, trace
@@ -19,10 +19,12 @@ from estimax.bounds._information import SAMPLES, Expected, expected, score_error
 from estimax.bounds._problem import Problem, optional_key
 from estimax.params._layout import Layout
 from estimax.results._bound import Bound
-from estimax.results._result import announce, void_unless
+from estimax.results._precision import precisely
+from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure, inherited
 
 
+@precisely
 def fisher(
     model: Model,
     params: Params,
@@ -45,6 +47,7 @@ def fisher(
     return matrix
 
 
+@precisely
 def crlb(
     model: Model,
     params: Params,
@@ -83,9 +86,7 @@ def crlb(
         linearisation("transform", transform, problem.layout),
         linearisation("constraint", constraint, problem.layout),
     )
-    return announce(
-        bound_of(problem, optional_key(key), *functions, as_count("samples", samples, 2))
-    )
+    return bound_of(problem, optional_key(key), *functions, as_count("samples", samples, 2))
 
 
 def _problem(model: Model, params: Params, like: Data, key: Key | None) -> Problem:
@@ -114,8 +115,11 @@ def linearisation(name: str, function: Any, layout: Layout) -> Traced | None:
     """From a layout like this to that of the function's output, and its Jacobian there."""
 
     def linearise(layout: Layout) -> tuple[Layout, Matrix]:
+        given = lambda params: Layout.of(call(function, params), f"the result of {name}", "g")
+        traced = trace_model(name, given, layout.plain)
+
         def evaluate(flat: Vector) -> tuple[Vector, Layout]:
-            output = Layout.of(call(function, layout.unpack(flat)), f"the result of {name}", "g")
+            output = traced(layout.unpack(flat))
             return output.flat, output
 
         jacobian, output = jax.jacfwd(evaluate, has_aux=True)(layout.flat)

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_data, as_key, expect_function, refuse_size
-from estimax._checks.calls import call
-from estimax._jax.namespace import is_host, on_host
+from estimax._checks.calls import call, trace_model
+from estimax._jax.namespace import as_caller, is_host, is_wide, on_host
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import is_bare, settled
 from estimax._jax.tracing import Traced, trace
-from estimax._jax.trees import Internal, common_dtype, is_traced, to_host
+from estimax._jax.trees import Internal, common_dtype, is_traced, narrowed, to_host
 from estimax._types import Data, Flag, Integer, Key, Model, Params, Vector
 from estimax.distributions._base import Distribution
 from estimax.distributions._foreign import as_distribution
@@ -120,11 +120,13 @@ class Problem(Internal):
                     problem = problem._with(data=np.asarray(x)).padded()
             return first._traced(problem.data, draws)
 
-        traced = trace(distribution, layout.plain)
+        traced = trace_model("model", distribution, layout.plain)
         problem = problem._with(model=traced)
         if not (bare and is_bare(problem) and problem._is_valid_now()):
             # With concrete parameters, the constructors that the model calls name what is wrong.
-            check(as_distribution(call_on(model, argument, given.plain)))
+            plain, wide = given.plain, is_wide()
+            with as_caller():
+                check(as_distribution(call_on(model, argument, narrowed(plain) if wide else plain)))
         return problem
 
     def _is_valid_now(self) -> bool:

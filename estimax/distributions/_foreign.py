@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_data, described
+from estimax._checks.calls import trace_model
 from estimax._jax.namespace import xp
 from estimax._jax.tracing import Traced, trace
 from estimax._jax.trees import is_traced
@@ -93,7 +94,9 @@ class Foreign(Distribution):
         if draws and self._drawable():
             draw = trace(self._draw, jax.eval_shape(jax.random.key, 0), like)
         limits = tuple(jnp.asarray(limit) for limit in self._limits())
-        return TracedForeign(trace(self._terms, like), draw, limits, type(self.inner).__name__)
+        return TracedForeign(
+            trace_model("log_prob", self._terms, like), draw, limits, type(self.inner).__name__
+        )
 
     def _log_prob(self, x: Array) -> Array:
         return jnp.asarray(self.inner.log_prob(x.astype(int) if self._discrete() else x))

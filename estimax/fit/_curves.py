@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_count, as_data, expect_function, expect_shape, one_of
-from estimax._checks.calls import as_result
+from estimax._checks.calls import as_result, trace_model
 from estimax._checks.covariance import as_covariance, checked_covariance, is_covariance, or_identity
 from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import settled, staged
-from estimax._jax.tracing import Traced, trace
+from estimax._jax.tracing import Traced
 from estimax._jax.trees import Internal, common_dtype
 from estimax._linalg.noise import Whitener, whitener
 from estimax._linalg.small import abs2, eps, norm, or_one
@@ -29,7 +29,8 @@ from estimax.fit._starts import best_fit, grid_axes, other_starts
 from estimax.linear._least_squares import estimate_scale
 from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
-from estimax.results._result import announce, void_unless
+from estimax.results._precision import precisely
+from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure, inherited
 
 _RESCALINGS = 8  # rounds of estimating a robust scale and refitting
@@ -46,6 +47,7 @@ class _Curve(Internal):
     max_steps: int = eqx.field(static=True)
 
 
+@precisely
 def nonlinear_least_squares(
     signal: Callable[[Params], Any],
     y: Data,
@@ -88,7 +90,9 @@ def nonlinear_least_squares(
         noise = checked_covariance("noise", noise, y.size, definite=True, allow_complex=True)
     precision = np.finfo(common_dtype(y, layout, noise)).dtype
     layout = settled(layout, precision)
-    traced = trace(lambda p: as_result("signal", call_on(signal, "start", p)), layout.plain)
+    traced = trace_model(
+        "signal", lambda p: as_result("signal", call_on(signal, "start", p)), layout.plain
+    )
     predicted = traced.output
     expect_shape("The result of signal", predicted, y.shape, (), why=", like y")
     if loss_scale is not None:
@@ -106,7 +110,7 @@ def nonlinear_least_squares(
         one_of("loss", loss, ("linear", *LOSSES)),
         as_count("max_steps", max_steps),
     )
-    return announce(_fit_curve(curve, other_starts(layout, starts), grid_axes(layout, grid)))
+    return _fit_curve(curve, other_starts(layout, starts), grid_axes(layout, grid))
 
 
 def _as_real(x: Vector) -> Vector:

@@ -14,9 +14,10 @@ from estimax.fit._likelihood import Likelihood, Options
 from estimax.fit._mle import fit_problem
 from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
-from estimax.results._result import announce
+from estimax.results._precision import precisely
 
 
+@precisely
 def em(
     model: Model,
     data: Data,
@@ -49,7 +50,7 @@ def em(
         return layout.unpack(layout.pack_like("the result of step", call(step, params, x)))
 
     traced = trace(update, problem.layout, problem.layout.plain, problem.data)
-    return announce(fit_problem(problem, Options.for_em(Partial(_update, traced), max_steps)))
+    return fit_problem(problem, Options.for_em(Partial(_update, traced), max_steps))
 
 
 def _update(step: Traced, objective: Likelihood, params: Params) -> Params:

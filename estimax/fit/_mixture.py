@@ -18,9 +18,10 @@ from estimax.fit._likelihood import Likelihood, Options, maximise
 from estimax.params._layout import Layout
 from estimax.params._wrappers import Bounded, Covariance
 from estimax.results._estimate import Estimate, transformed
-from estimax.results._result import announce
+from estimax.results._precision import precisely
 
 
+@precisely
 def fit_mixture(x: Data, start: GaussianMixture, *, max_steps: int = 1000) -> Estimate:
     """Fit a Gaussian mixture by EM. NaN marks a missing entry.
 
@@ -40,7 +41,7 @@ def fit_mixture(x: Data, start: GaussianMixture, *, max_steps: int = 1000) -> Es
     shapes = {"weights": start.weights.shape, "means": start.means.shape, "covs": start.covs.shape}
     plain = lambda p: {k: getattr(_mixture(p), k).reshape(shape) for k, shape in shapes.items()}
     fit = transformed(fit, plain)
-    return announce(fit._with(model=start._with(**fit.value)))
+    return fit._with(model=start._with(**fit.value))
 
 
 def _mixture(params: Params) -> GaussianMixture:

@@ -11,9 +11,10 @@ from estimax.bounds._problem import Problem
 from estimax.fit._likelihood import Likelihood, Options, maximise
 from estimax.fit._starts import best_fit, grid_axes, other_starts
 from estimax.results._estimate import Estimate
-from estimax.results._result import announce
+from estimax.results._precision import precisely
 
 
+@precisely
 def mle(
     model: Model,
     data: Data,
@@ -53,7 +54,7 @@ def mle(
     options = Options.checked(method, optimizer, information, max_steps, key)
     problem = Problem.with_data(model, data, start, draws=key is not None, padded=key is None)
     extra = other_starts(problem.layout, starts), grid_axes(problem.layout, grid)
-    return announce(fit_problem(problem, options.using(optimizer, problem), *extra))
+    return fit_problem(problem, options.using(optimizer, problem), *extra)
 
 
 @staged

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_count, as_data, expect_function
-from estimax._checks.calls import as_result
+from estimax._checks.calls import as_result, trace_model
 from estimax._jax import loops
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import compiled_on_host, settled, staged
-from estimax._jax.tracing import Traced, trace
+from estimax._jax.tracing import Traced
 from estimax._jax.trees import common_dtype
 from estimax._linalg.information import Information
 from estimax._linalg.small import abs2, eps, mv, norm, or_one
@@ -26,13 +26,15 @@ from estimax.fit._residuals import conclude, solve_residuals
 from estimax.fit._squares import Squares
 from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
-from estimax.results._result import announce, void_unless
+from estimax.results._precision import precisely
+from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure, inherited
 
 _REWEIGHTINGS = 4
 _UNMET = 1e-2  # a J statistic above this is no rounding error
 
 
+@precisely
 def method_of_moments(
     conditions: Callable[[Params, Array], Any], data: Data, start: Params, *, max_steps: int = 2000
 ) -> Estimate:
@@ -57,14 +59,16 @@ def method_of_moments(
         raise ValueError("data is a scalar; expected observations along a first axis.")
     layout, x = settled((layout, x), common_dtype(layout, x))
     row = lambda *args: as_result("conditions", call_on(conditions, "start", *args))
-    traced = trace(row, layout.plain, jax.ShapeDtypeStruct(x.shape[1:], x.dtype))
+    traced = trace_model(
+        "conditions", row, layout.plain, jax.ShapeDtypeStruct(x.shape[1:], x.dtype)
+    )
     first = traced.output
     if first.size < len(layout.names) or jnp.iscomplexobj(first):
         raise ValueError(
             f"conditions returns {first.size} {first.dtype} value(s); expected at least "
             f"{len(layout.names)} real ones, one for each free parameter."
         )
-    return announce(_moments(traced, x, layout, as_count("max_steps", max_steps)))
+    return _moments(traced, x, layout, as_count("max_steps", max_steps))
 
 
 class _Conditions(Squares):

@@ -10,15 +10,17 @@ from jax.scipy.special import ndtri
 from jaxtyping import Float
 
 from estimax._checks.arrays import as_array, as_probability, expect_function, expect_shape
+from estimax._checks.calls import trace_model
 from estimax._jax.programs import compiled
-from estimax._jax.tracing import Traced, trace
+from estimax._jax.tracing import Traced
 from estimax._linalg.small import or_one, safe_sqrt
 from estimax._types import Data, Matrix, Model, Params, Scalar, Vector
 from estimax.bounds._problem import Problem, call_on
 from estimax.fit._likelihood import Likelihood, Options, maximise
 from estimax.fit._newton import minimise_function
 from estimax.fit._starts import other_starts
-from estimax.results._result import Result, announce
+from estimax.results._precision import precisely
+from estimax.results._result import Result
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 
@@ -49,6 +51,7 @@ class Profile(Result):
         return Table(rows, {"log-likelihood": self.log_likelihood})
 
 
+@precisely
 def profile_likelihood(
     model: Model,
     data: Data,
@@ -79,12 +82,12 @@ def profile_likelihood(
     expect_function("function", function, "of the parameters")
     name = "The result of function"
     result = lambda params: as_array(name, call_on(function, "start", params), missing=True)
-    traced = trace(result, problem.layout.plain)
+    traced = trace_model("function", result, problem.layout.plain)
     expect_shape(name, traced.output, ())
     wanted = as_array("values", [] if values is None else values).astype(problem.data.dtype)
     others = other_starts(problem.layout, starts)
     level = as_probability("level", level)
-    return announce(_profile(problem, traced, wanted.reshape(-1), level, others))
+    return _profile(problem, traced, wanted.reshape(-1), level, others)
 
 
 @compiled

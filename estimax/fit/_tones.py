@@ -19,9 +19,10 @@ from estimax.fit._likelihood import Likelihood, Options, maximise
 from estimax.params._layout import Layout
 from estimax.params._wrappers import Bounded, Fixed, Positive
 from estimax.results._estimate import Estimate
-from estimax.results._result import announce
+from estimax.results._precision import precisely
 
 
+@precisely
 def fit_tones(
     y: Data, count: int, *, frequencies: Data = None, noise: Data = None, max_steps: int = 1000
 ) -> Estimate:
@@ -55,7 +56,7 @@ def fit_tones(
         noise = as_covariance("noise", noise, definite=True)
         expect_shape("noise", noise, ())
     y, frequencies, noise = settled((y, frequencies, noise), common_dtype(y, frequencies, noise))
-    return announce(_fit_tones(y, frequencies, noise, count, as_count("max_steps", max_steps)))
+    return _fit_tones(y, frequencies, noise, count, as_count("max_steps", max_steps))
 
 
 def _angle(frequency: Scalar, size: int) -> Vector:

@@ -14,8 +14,10 @@ from estimax.kalman._learn import learn
 from estimax.kalman._learning.structures import Structure, check_kinds
 from estimax.kalman._model import StateSpace
 from estimax.results._estimate import Estimate
+from estimax.results._precision import precisely
 
 
+@precisely
 def em(
     model: StateSpace, y: Data, *, Q: str = "diagonal", R: str = "diagonal", max_steps: int = 2000
 ) -> Estimate:

@@ -23,7 +23,8 @@ from estimax.kalman._recursion.forward import check_method, forward
 from estimax.kalman._recursion.step import Record
 from estimax.kalman._recursion.system import time_first, time_last, whole_observations
 from estimax.kalman._results import Filtered, Forecast, Gains
-from estimax.results._result import announce, void_unless
+from estimax.results._precision import precisely
+from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure, inherited
 
 _REPORTED = (
@@ -32,6 +33,7 @@ _REPORTED = (
 )
 
 
+@precisely
 def filter(
     model: Sequential, y: Data, *, method: str = "auto", gate: float | None = None
 ) -> Filtered:
@@ -49,9 +51,10 @@ def filter(
     [1. 1.]
     """
     gate = None if gate is None else as_probability("gate", gate)
-    return announce(_filter(*accept(model, y), gate, check_method(method)))
+    return _filter(*accept(model, y), gate, check_method(method))
 
 
+@precisely
 def log_likelihood(model: Sequential, y: Data, *, method: str = "auto") -> Scalar:
     """log p(y), storing nothing for each step. It is a plain differentiable loss.
 
@@ -73,6 +76,7 @@ def log_likelihood(model: Sequential, y: Data, *, method: str = "auto") -> Scala
     return value
 
 
+@precisely
 def forecast(model: Sequential, y: Data, steps: int, *, method: str = "auto") -> Forecast:
     """The `steps` states and observations that follow y, with their covariances.
 
@@ -85,9 +89,10 @@ def forecast(model: Sequential, y: Data, steps: int, *, method: str = "auto") ->
     check_model(model)
     steps, y = as_count("steps", steps), as_observations("y", y, model.channels)
     model._steps(len(y) + steps, "y with the forecast")
-    return announce(_forecast(model._traced(y), y, steps, check_method(method)))
+    return _forecast(model._traced(y), y, steps, check_method(method))
 
 
+@precisely
 def gains(model: StateSpace, steps: int | None = None, *, like: Data = None) -> Gains:
     """The gains and covariances of `steps` steps, or of data with the gaps of `like`.
 
@@ -95,7 +100,7 @@ def gains(model: StateSpace, steps: int | None = None, *, like: Data = None) -> 
     [1.   0.5  0.33 0.25]
     """
     expect("model", model, StateSpace, "a StateSpace, since nonlinear gains depend on the data")
-    return announce(_gains(model, model._blank(steps, like)))
+    return _gains(model, model._blank(steps, like))
 
 
 def verdict(status: Integer, y: Array, total: Scalar, finite: Flag, unresolved: Flag) -> Integer:

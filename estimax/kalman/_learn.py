@@ -16,9 +16,10 @@ from estimax.kalman._kinds.base import Sequential, accept
 from estimax.kalman._learning.structures import NoiseModel, check_kinds, with_functions
 from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
-from estimax.results._result import announce
+from estimax.results._precision import precisely
 
 
+@precisely
 def learn_noise(
     model: Sequential,
     y: Data,
@@ -71,7 +72,7 @@ def learn(
         shaped = lambda model, y: _problem(model, y, kinds, rows)[1]
         options = options.using(optimizer, jax.eval_shape(shaped, traced, y))
     fit = _learn(traced, y, kinds, rows, options)
-    return announce(fit._with(model=with_functions(fit.model, model)))
+    return fit._with(model=with_functions(fit.model, model))
 
 
 def _problem(

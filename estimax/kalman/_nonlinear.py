@@ -17,9 +17,10 @@ from estimax._checks.arrays import (
     reshaped,
     stored,
 )
+from estimax._checks.calls import trace_model
 from estimax._checks.covariance import as_covariance
 from estimax._checks.static import Static
-from estimax._jax.tracing import Traced, trace
+from estimax._jax.tracing import Traced
 from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg import noise
 from estimax._linalg.belief import Belief, observe
@@ -153,14 +154,15 @@ class NonlinearStateSpace(Sequential):
     def _traced(self, like: Array | None = None, draws: bool = False) -> Self:
         dtype, stored_by_user = common_dtype(self, like), is_traced(self)
 
-        def now(function: Static | Traced, args: tuple[Any, ...]) -> Traced:
+        def now(name: str, function: Static | Traced, args: tuple[Any, ...]) -> Traced:
             if isinstance(function, Traced):
                 return function
             if stored_by_user:
                 function.note_changes()
-            return trace(lambda *x: jnp.asarray(cast(function, dtype)(*x), dtype), *args)
+            own = lambda *x: jnp.asarray(cast(function, x[0].dtype)(*x), x[0].dtype)
+            return trace_model(name, own, *args)
 
-        f, h = map(now, (self._f, self._h), self._arguments(dtype))
+        f, h = map(now, "fh", (self._f, self._h), self._arguments(dtype))
         return self._with(_f=f, _h=h)
 
     def _functions(self) -> tuple[Callable[[Vector], Vector], ...]:

@@ -25,11 +25,12 @@ from estimax.kalman._learning.pool import Pool, PooledProblem, gather
 from estimax.kalman._learning.structures import NoiseModel, check_kinds, with_functions
 from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
-from estimax.results._result import announce
+from estimax.results._precision import precisely
 
 _FIRST_RATE = 0.3  # Adam's, in the logarithm of a variance
 
 
+@precisely
 def learn_pooled(
     model: Sequential | Sequence[Sequential],
     sequences: Data,
@@ -91,8 +92,8 @@ def learn_pooled(
     with asking(progress):
         fit = _learn_pooled(first, models, data, plan, options, warm_up)
     if models is None:
-        return announce(fit._with(model=with_functions(fit.model, model)))  # type: ignore[arg-type]
-    return announce(fit._with(model=_tuned(first, list(model), kinds, fit._flat)))
+        return fit._with(model=with_functions(fit.model, model))  # type: ignore[arg-type]
+    return fit._with(model=_tuned(first, list(model), kinds, fit._flat))
 
 
 class _Plan(NamedTuple):

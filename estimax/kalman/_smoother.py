@@ -16,9 +16,11 @@ from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion.forward import check_method
 from estimax.kalman._results import Smoothed
 from estimax.kalman._smoothing.choice import smoothed
-from estimax.results._result import announce, void_unless
+from estimax.results._precision import precisely
+from estimax.results._result import void_unless
 
 
+@precisely
 def smooth(model: Sequential, y: Data, *, method: str = "auto") -> Smoothed:
     """The distribution of each state given all the observations. Arguments are as in `filter`.
 
@@ -26,7 +28,7 @@ def smooth(model: Sequential, y: Data, *, method: str = "auto") -> Smoothed:
     >>> print(ex.kalman.smooth(level, [1, np.nan, 3]).mean.round(3).ravel())
     [1. 2. 3.]
     """
-    return announce(_smooth(*accept(model, y), check_method(method)))
+    return _smooth(*accept(model, y), check_method(method))
 
 
 def sample_states(model: StateSpace, y: Data, *, key: Key, samples: int | None = None) -> Array:

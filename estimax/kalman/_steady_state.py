@@ -15,10 +15,12 @@ from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion.parallel import join, span
 from estimax.kalman._recursion.step import Step
 from estimax.kalman._results import Gains
-from estimax.results._result import announce, void_unless
+from estimax.results._precision import precisely
+from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure
 
 
+@precisely
 def steady_state(model: StateSpace) -> Gains:
     """The limit of the filter's gain and covariances, for constant matrices.
 
@@ -34,7 +36,7 @@ def steady_state(model: StateSpace) -> Gains:
         raise ValueError(
             f"{varying[0]} changes from step to step; a steady state needs a constant one."
         )
-    return announce(_steady_state(model))
+    return _steady_state(model)
 
 
 def _first_guess(now: Step) -> tuple[Matrix, Step]:

@@ -13,10 +13,12 @@ from estimax._types import Data, Flag, Matrix, Scalar, Vector
 from estimax.linear._regression import Regression, White
 from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
-from estimax.results._result import announce, void_unless
+from estimax.results._precision import precisely
+from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure
 
 
+@precisely
 def least_squares(
     H: Data,
     y: Data,
@@ -47,7 +49,7 @@ def least_squares(
     [2.] [[0.8]]
     """
     problem = Regression.of(H, y, noise, weights, offset)
-    return announce(_least_squares(problem, _as_constraints(constraints, problem.H.shape[1])))
+    return _least_squares(problem, _as_constraints(constraints, problem.H.shape[1]))
 
 
 def _as_constraints(constraints: tuple[Data, Data] | None, p: int) -> tuple[Matrix, Vector] | None:

@@ -12,7 +12,8 @@ from estimax._linalg.information import regress
 from estimax._linalg.small import abs2, adjoint, mm, mv, or_one, safe_sqrt
 from estimax._types import Data, Scalar
 from estimax.linear._regression import Regression
-from estimax.results._result import Result, announce, void_unless
+from estimax.results._precision import precisely
+from estimax.results._result import Result, void_unless
 from estimax.results._status import Status, first_failure
 from estimax.results._table import Table
 
@@ -63,6 +64,7 @@ class LeaveOneOut(Result):
         return Table(rows, {"PRESS": self.press})
 
 
+@precisely
 def order_recursive(H: Data, y: Data, *, noise: Data = None, weights: Data = None) -> Orders:
     """Fit the first 1, 2, ..., p columns of H in one pass. Arguments are as in `least_squares`.
 
@@ -71,9 +73,10 @@ def order_recursive(H: Data, y: Data, *, noise: Data = None, weights: Data = Non
     >>> int(ex.linear.order_recursive(ex.linear.polynomial(t, 5), y).best_bic)
     3
     """
-    return announce(_order_recursive(_one_of_noise_and_weights(H, y, noise, weights)))
+    return _order_recursive(_one_of_noise_and_weights(H, y, noise, weights))
 
 
+@precisely
 def leave_one_out(H: Data, y: Data, *, noise: Data = None, weights: Data = None) -> LeaveOneOut:
     """All N fits that omit one sample, in O(N p²) time. The samples must be independent.
 
@@ -84,7 +87,7 @@ def leave_one_out(H: Data, y: Data, *, noise: Data = None, weights: Data = None)
     for name, given in (("noise", problem.noise), ("weights", problem.weights)):
         if given is not None and given.ndim == 2:
             raise ValueError(f"{name} is a matrix; expected a scalar or a vector.")
-    return announce(_leave_one_out(problem))
+    return _leave_one_out(problem)
 
 
 def _one_of_noise_and_weights(H: Data, y: Data, noise: Data, weights: Data) -> Regression:

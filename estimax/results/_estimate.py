@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Inexact
 
 from estimax._checks.arrays import all_finite, as_array, as_probability, expect_function
-from estimax._checks.calls import trace_call
+from estimax._checks.calls import call, trace_model
 from estimax._jax.programs import compiled
 from estimax._jax.tracing import Traced
 from estimax._linalg.information import Inverse
@@ -124,7 +125,7 @@ class Estimate(Result):
 
 def transformed(fit: Estimate, function: Callable[[Params], Any]) -> Estimate:
     """`fit.transform(function)`, without its warning."""
-    one = lambda fit: _transform(fit, trace_call(function, fit.value))
+    one = lambda fit: _transform(fit, trace_model("function", partial(call, function), fit.value))
     # These have no part in it, and would make its program depend on their shapes.
     rest = {"model": fit.model, "history": fit.history}
     return over_batch(one, fit._with(**dict.fromkeys(rest)), fit.status)._with(**rest)

@@ -87,8 +87,9 @@ _MESSAGES = {
         "The posterior's tails are too heavy for it to have a mean. Use its median or mode."
     ),
     Status.INACCURATE: (
-        "An integral or a sample average has not converged. Raise the number of points or "
-        "samples, reparameterise the model, or enable float64."
+        "Rounding in float32 matters beside the standard errors, or an integral has not converged. "
+        "Subtract large offsets, raise the number of points or samples, or call "
+        'jax.config.update("jax_enable_x64", True) first.'
     ),
     Status.INFEASIBLE: "The constraints contradict one another. Remove or correct one of them.",
 }

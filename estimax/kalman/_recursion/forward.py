@@ -9,7 +9,7 @@ import numpy as np
 from estimax._checks.arrays import one_of
 from estimax._jax import loops
 from estimax._jax.derivatives import with_derivative
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_host, is_wide, xp
 from estimax._linalg.small import diagonal
 from estimax._types import Flag
 from estimax.kalman._recursion.parallel import run_parallel
@@ -32,7 +32,8 @@ def resolve(method: str, system: System) -> str:
     """What "auto" means here. With one state the square root costs nothing."""
     if method != "auto":
         return method
-    return "covariance" if system.m0.dtype == np.float64 and len(system.m0) > 1 else "sqrt"
+    double = system.m0.dtype == np.float64 and not is_wide()  # rounded inputs may be indefinite
+    return "covariance" if double and len(system.m0) > 1 else "sqrt"
 
 
 def lost_digits(system: System, totals: Totals, keep: tuple[str, ...]) -> Flag:

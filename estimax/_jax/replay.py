@@ -1,0 +1,151 @@
+"""Evaluate a trace again, in float64 if the call is widened, and with 0 × ∞ = 0 in its slopes.
+
+Tracing the user's function afresh in float64 will not do. Its loops may insist on float32, its
+draws would change, and JAX remembers the precision in which it first saw each NumPy array, which
+would break the user's own code afterwards.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Literal
+
+from estimax._jax.derivatives import sparse_jvp
+from estimax._jax.namespace import as_caller
+from estimax._jax.rules import with_rule
+from estimax._jax.survey import RULED, is_trace
+from estimax._jax.trees import narrower, wider
+
+_BY_BITS = ("bitcast_convert_type", "nextafter", "reduce_precision")
+_UNBOUNDED = ("exp", "log", "div", "pow", "sqrt", "cbrt")  # these, or their slopes, reach infinity
+
+
+class Manner(NamedTuple):
+    """How to evaluate."""
+
+    wide: bool
+    guarded: tuple[str, ...] = ()  # the operations that are flat where they are singular
+
+    @classmethod
+    def of_model(cls, wide: bool, logarithms: bool) -> "Manner":
+        return cls(wide, _UNBOUNDED + ("mul",) * logarithms)
+
+    def type_of(self, aval: Any) -> Any:
+        return aval.update(dtype=wider(aval.dtype)) if self.wide else aval
+
+
+def typed(x: Any, like: Any) -> Any:
+    """With the type that the trace had, even a weak one, which the host loses."""
+    have = jax.typeof(x)
+    if (have.dtype, have.weak_type) == (like.dtype, like.weak_type):
+        return x
+    if like.weak_type:
+        weak = jax.typeof(zero := np.zeros((), like.dtype).item())
+        if weak.dtype == like.dtype:
+            return jnp.full_like(zero, x, shape=like.shape)
+    return lax.convert_element_type(x, like.dtype)
+
+
+def _bind(eqn: Any, inputs: Sequence[Any], params: Any = None) -> list[Any]:
+    settings = eqn.primitive.get_bind_params(eqn.params if params is None else params)
+    with eqn.ctx.manager:
+        results = eqn.primitive.bind(*inputs, **settings)
+    return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def _replayed(value: Any, manner: Manner) -> Any:
+    """A parameter of an operation, with its traces and its types in this manner."""
+    if is_trace(value):
+        avals = [manner.type_of(x.aval) for x in getattr(value, "jaxpr", value).invars]
+        closed = jax.make_jaxpr(lambda *x: replay(value, x, manner))(*avals)
+        if isinstance(value, ClosedJaxpr):
+            return closed
+        assert not closed.consts
+        return closed.jaxpr
+    if isinstance(value, tuple):
+        items = [_replayed(x, manner) for x in value]
+        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+    return wider(value) if manner.wide and isinstance(value, np.dtype) else value
+
+
+def _with_wide_rule(eqn: Any, inputs: list[Any]) -> list[Any]:
+    """A custom derivative is traced in the caller's precision too, and then widened."""
+
+    def widely(function: Callable[..., Any], *args: Any) -> Any:
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, narrower(x.dtype)), args)
+        with as_caller():
+            closed, outputs = jax.make_jaxpr(function, return_shape=True)(*shapes)
+        results = replay(closed, jax.tree.leaves(args), Manner(True))
+        return jax.tree.unflatten(jax.tree.structure(outputs), results)
+
+    def derivative(primals: list[Any], tangents: list[Any]) -> tuple[Any, Any]:
+        own = lambda xs: _bind(eqn, [typed(x, v.aval) for x, v in zip(xs, eqn.invars, strict=True)])
+        results, slopes = sparse_jvp(own, primals, tangents)
+        return results, [None if t.dtype == jax.dtypes.float0 else t for t in slopes]
+
+    body = eqn.params["call_jaxpr" if eqn.primitive.name == "custom_jvp_call" else "body"]
+    value = lambda inputs: replay(body, inputs, Manner(True))
+    return with_rule(value, lambda *pair: widely(derivative, *pair), list(map(jnp.asarray, inputs)))
+
+
+def _flat_where_singular(eqn: Any, inputs: list[Any], run: Callable[[Any], list[Any]]) -> list[Any]:
+    """An entry such as a zero dose to a power stays put as the parameters move, but the chain
+    rule gives it a slope of 0 × ∞. One with no data in it, a scalar, keeps its infinite slope."""
+    still = lax.stop_gradient(inputs)
+    (value,), name = run(still), eqn.primitive.name
+    if not value.ndim or not jnp.issubdtype(value.dtype, jnp.floating):
+        return run(inputs)
+    singular = jnp.isinf(value)
+    if name in ("sqrt", "cbrt", "pow"):
+        fractional = still[1] % 1 != 0 if name == "pow" else True
+        singular |= ((still[0] == 0) & fractional) | jnp.isinf(still[0])
+    elif name == "div":
+        singular |= jnp.isinf(still[1])
+    held = lambda x: lax.select(singular, *jnp.broadcast_arrays(lax.stop_gradient(x), x, value)[:2])
+    return [held(run([held(x) if jnp.result_type(x) == value.dtype else x for x in inputs])[0])]
+
+
+def _evaluate(eqn: Any, inputs: list[Any], manner: Manner) -> list[Any]:
+    name = eqn.primitive.name
+    if name == "jit":
+        return replay(eqn.params["jaxpr"], inputs, manner)
+    if not manner.wide:
+        run = lambda inputs: _bind(eqn, inputs)
+    elif name in RULED:
+        return _with_wide_rule(eqn, inputs)
+    elif name in _BY_BITS or not any(wider(x.aval.dtype) != x.aval.dtype for x in eqn.outvars):
+        exact = name not in _BY_BITS and not any(map(callable, eqn.params.values()))
+        if not exact:
+            inputs = [typed(x, var.aval) for x, var in zip(inputs, eqn.invars, strict=True)]
+        params = {k: _replayed(x, manner) for k, x in eqn.params.items()} if exact else None
+        pairs = zip(_bind(eqn, inputs, params), eqn.outvars, strict=True)
+        return [typed(x, manner.type_of(var.aval)) for x, var in pairs]
+    else:
+        params = {k: _replayed(x, manner) for k, x in eqn.params.items()}
+        run = lambda inputs: _bind(eqn, inputs, params)
+    return _flat_where_singular(eqn, inputs, run) if name in manner.guarded else run(inputs)
+
+
+def replay(trace: Any, inputs: Sequence[Any], manner: Manner) -> list[Any]:
+    """The outputs of a jaxpr, closed or without constants."""
+    jaxpr, constants = getattr(trace, "jaxpr", trace), getattr(trace, "consts", ())
+    pairs = zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True)
+    values = {var: typed(x, manner.type_of(var.aval)) for var, x in pairs}
+    if manner == Manner(False):
+        known = [values[var] for var in jaxpr.constvars]
+        return jax.core.eval_jaxpr(jaxpr, known, *(values[var] for var in jaxpr.invars))
+
+    def read(x: Any) -> Any:
+        if not isinstance(x, Literal):
+            return values[x]
+        wide = manner.type_of(x.aval).dtype
+        return x.val if wide == x.aval.dtype else np.asarray(x.val, x.aval.dtype).astype(wide)
+
+    for eqn in jaxpr.eqns:
+        results = _evaluate(eqn, list(map(read, eqn.invars)), manner)
+        values.update(zip(eqn.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))

@@ -1,0 +1,74 @@
+"""What a trace contains, which decides how it can be evaluated, differentiated and searched."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+RULED = ("custom_jvp_call", "estimax_ruled")
+"""Operations with a derivative rule of their own, which serves every mode."""
+
+_ONE_MODE = ("while", "custom_vjp_call")
+_KINKS = ("abs", "max", "min", "clamp", "sign", "lt", "le", "gt", "ge", "sort", "reduce_max")
+_KINKS += ("reduce_min", "argmax", "argmin", "floor", "ceil", "round", "rem")
+
+
+class Survey(NamedTuple):
+    """Each flag errs on the side of its fault."""
+
+    opaque: bool  # some operation is Python or foreign code, which keeps its own precision
+    one_mode: bool  # some operation has only a forward derivative, or only a reverse one
+    kinked: bool  # the slope in the arguments may jump
+    logarithms: bool  # it takes some, so that a zero may become an infinity
+
+
+def settings_of(value: Any) -> Iterator[Any]:
+    """An operation's parameters, with any tuples of them opened."""
+    if isinstance(value, dict | tuple | list):
+        for x in value.values() if isinstance(value, dict) else value:
+            yield from settings_of(x)
+    else:
+        yield value
+
+
+def is_trace(value: Any) -> bool:
+    return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def _operations(jaxpr: Any, moving: list[bool], ruled: bool) -> Iterator[tuple[Any, bool, bool]]:
+    """Each one at any depth, whether it depends on a moving input, and whether a rule hides it."""
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    moved = {var for var, flag in zip(jaxpr.invars, moving, strict=True) if flag}
+    for eqn in jaxpr.eqns:
+        flags = [not isinstance(x, Literal) and x in moved for x in eqn.invars]
+        name, moves = eqn.primitive.name, any(flags)
+        yield eqn, moves, ruled
+        moved.update(eqn.outvars if moves else ())
+        for inner in filter(is_trace, settings_of(eqn.params)):
+            count = len(getattr(inner, "jaxpr", inner).invars)
+            passed = flags if name == "jit" else [moves] * count
+            yield from _operations(inner, passed, ruled or name in RULED)
+
+
+def _is_opaque(eqn: Any) -> bool:
+    name = eqn.primitive.name
+    if name in RULED or not any(
+        jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in eqn.outvars if hasattr(x.aval, "dtype")
+    ):
+        return False
+    is_code = lambda x: (callable(x) and not isinstance(x, type)) or hasattr(x, "call_wrapped")
+    known = ("jit", "remat2", "checkpoint")
+    return name == "ffi_call" or (name not in known and any(map(is_code, settings_of(eqn.params))))
+
+
+def survey(jaxpr: Any, captured: int) -> Survey:
+    """Of a trace whose first inputs are `captured` numbers, and whose others are its arguments."""
+    found = list(_operations(jaxpr, [i >= captured for i in range(len(jaxpr.invars))], False))
+    names = lambda chosen: {eqn.primitive.name for eqn, *flags in found if chosen(*flags)}
+    return Survey(
+        any(_is_opaque(eqn) for eqn, _, _ in found),
+        not names(lambda _, ruled: not ruled).isdisjoint(_ONE_MODE),
+        not names(lambda moves, _: moves).isdisjoint(_KINKS),
+        "log" in names(lambda *_: True),
+    )
