@@ -65,9 +65,9 @@ def is_in_lanes() -> bool:
     return _mode.lanes
 
 
-def holding_the_batch() -> contextlib.AbstractContextManager[None]:
+def holding_the_batch(held: bool = True) -> contextlib.AbstractContextManager[None]:
     """See `is_in_lanes`."""
-    return _setting("lanes", True)
+    return _setting("lanes", held)
 
 
 def is_wide() -> bool:

@@ -29,7 +29,7 @@ from estimax.results._status import Status, first_failure, inherited
 
 _REPORTED = (
     *("predicted_mean", "predicted_cov", "predicted_diffuse"),
-    *("mean", "cov", "diffuse", "white", "terms"),
+    *("mean", "cov", "diffuse", "white", "terms", "spread"),
 )
 
 
@@ -141,7 +141,10 @@ def _run(model: Sequential, y: Array, method: str, *more: str) -> tuple[Filtered
     )
     now = whole_observations(system, m)
     predicted = mv(now.H, first.predicted_mean) + (0 if now.d is None else now.d)
-    spread = symmetric(sandwich(now.H, first.predicted_cov)) + now.R
+    spread = first.spread
+    if stride > 1:
+        spread = symmetric(sandwich(now.H, first.predicted_cov)) + now.R
+        spread = _whole(spread, first.predicted_diffuse, now.H)
     by_step = lambda x: x.reshape(len(y), -1)[:, :m]
     series = {
         "mean": last.mean,
@@ -149,7 +152,7 @@ def _run(model: Sequential, y: Array, method: str, *more: str) -> tuple[Filtered
         "predicted_mean": first.predicted_mean,
         "predicted_cov": _whole(first.predicted_cov, first.predicted_diffuse),
         "innovation": now.y - predicted,
-        "innovation_cov": _whole(spread, first.predicted_diffuse, now.H),
+        "innovation_cov": spread,
     }
     fields = time_first(series) | {
         "normalized_innovation": by_step(records.white),

@@ -30,6 +30,7 @@ from estimax.kalman._likelihood.family import Family, linearise
 from estimax.kalman._likelihood.score import as_score, moves_matrices, step_slopes
 from estimax.kalman._likelihood.tangents import State, Tangents, carry_forward
 from estimax.kalman._recursion.backward import Adjoint, Row, sweep_back
+from estimax.kalman._recursion.start import is_slow_to_settle, with_narrow_prior
 from estimax.kalman._recursion.step import Step
 from estimax.kalman._recursion.system import System, time_first, time_last
 
@@ -91,7 +92,10 @@ def _style(system: System) -> str:
 
 def filtered(system: System, slopes: System) -> Augmented:
     """The forward pass that `curvature` needs."""
-    return augment(system, "lean", _style(system), states=moves_matrices(slopes))
+    states = moves_matrices(slopes)
+    if slopes.P0 is None and (states or is_slow_to_settle(system)):
+        system = with_narrow_prior(system)
+    return augment(system, "lean", _style(system), states)
 
 
 def curvature(fit: Augmented, slopes: System, count: int) -> Curvature:

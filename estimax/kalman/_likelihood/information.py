@@ -21,11 +21,12 @@ from estimax._jax.programs import compiled_on_host
 from estimax._jax.rehearsal import rehearsed
 from estimax._linalg.small import einsum, eps, matmul, symmetric
 from estimax._types import Flag, Matrix, Vector
-from estimax.kalman._likelihood.augmented import is_augmented, stand_in_prior
+from estimax.kalman._likelihood.augmented import stand_in_prior
 from estimax.kalman._likelihood.expansion import curvature, filtered, without_rounding
 from estimax.kalman._likelihood.family import Family, linearise
 from estimax.kalman._likelihood.score import moves_matrices
 from estimax.kalman._recursion.forward import differentiable
+from estimax.kalman._recursion.start import is_slow_to_settle
 from estimax.kalman._recursion.step import Step
 from estimax.kalman._recursion.system import System
 
@@ -53,7 +54,7 @@ def _with_moving_matrices(family: Family, at: Vector) -> Matrix:
     it. That is equivalent only if the diffuse states' F and H stay put; otherwise this is NaN."""
     build = lambda z: family(z)[0]
     directions = (system := build(at)).diffuse
-    if directions is None or not is_augmented(system):
+    if directions is None or not is_slow_to_settle(system):
         return _propagate(build, at)
     prior, error = stand_in_prior(system)
     diffuse = (directions != 0).any(1)

@@ -10,6 +10,7 @@ import functools
 from typing import Any
 
 import jax
+import numpy as np
 from jax.tree_util import Partial
 
 from estimax._jax.derivatives import sparse_jvp, with_derivative
@@ -18,10 +19,11 @@ from estimax._jax.rules import with_rule
 from estimax._linalg.conditioning import Gain
 from estimax._linalg.small import adjoint, eye, gram, mm, sandwich
 from estimax._types import Matrix, Scalar
-from estimax.kalman._likelihood.augmented import augment, is_augmented
+from estimax.kalman._likelihood.augmented import augment
 from estimax.kalman._recursion.backward import Adjoint, Row, sweep_back
 from estimax.kalman._recursion.forward import differentiable, guarded, resolve
 from estimax.kalman._recursion.sequential import Pass
+from estimax.kalman._recursion.start import cushioned, is_slow_to_settle, with_narrow_prior
 from estimax.kalman._recursion.step import Step, widen
 from estimax.kalman._recursion.system import System, in_lanes
 
@@ -76,7 +78,7 @@ def _value_and_score(system: System, wanted: tuple[Wanted, Wanted], method: str)
         surprises = records.surprise[:, :, None]
         return totals.log_likelihood, _score(system, records.gain, surprises, wanted, style)
 
-    if is_augmented(system):
+    if system.diffuse is not None:
         value, proper, records, *_ = augment(system, method, "differentiable")
         sweep = lambda style: functools.partial(_score, wanted=wanted, style=style)
         score = with_derivative(
@@ -108,14 +110,16 @@ def total_log_likelihood(system: System, method: str) -> Scalar:
     """The log-likelihood, storing nothing for each step."""
     method = resolve(method, system)
     value = functools.partial(in_lanes, lambda lanes: guarded(lanes, (), method)[0].log_likelihood)
-    return with_rule(value, functools.partial(_total_jvp, method), system)
+    rule = functools.partial(_total_jvp, method)
+    return with_rule(lambda system: value(cushioned(system)), rule, system)
 
 
 def _total_jvp(method: str, system: System, tangent: System) -> tuple[Any, Any]:
-    if moves_matrices(tangent):
-        if is_augmented(system):
-            return sparse_jvp(lambda x: augment(x, method, "differentiable")[0], system, tangent)
-        return sparse_jvp(lambda x: differentiable(x, ())[0].log_likelihood, system, tangent)
+    narrowed = is_slow_to_settle(system) and system.m0.dtype == np.float32 and system.proper
+    if moves_matrices(tangent) or (narrowed and tangent.P0 is not None):
+        total = lambda system: augment(with_narrow_prior(system), method, "differentiable")[0]
+        return sparse_jvp(total, system, tangent)
+    system = with_narrow_prior(system) if narrowed else system
     named = lambda fields: tuple(k for k, x in fields._asdict().items() if x is not None)
     value, score = _value_and_score(
         system, (named(tangent.constant), named(tangent.varying)), method

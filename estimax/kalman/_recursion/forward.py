@@ -14,6 +14,7 @@ from estimax._linalg.small import diagonal
 from estimax._types import Flag
 from estimax.kalman._recursion.parallel import run_parallel
 from estimax.kalman._recursion.sequential import Pass, Totals, run_tuned, scan_steps
+from estimax.kalman._recursion.start import cushioned, with_narrow_prior
 from estimax.kalman._recursion.system import System, as_one_program, in_lanes
 
 METHODS = ("auto", "covariance", "sqrt", "parallel")
@@ -83,7 +84,14 @@ def guarded(system: System, keep: tuple[str, ...], method: str) -> Pass:
 
 def differentiable(system: System, keep: tuple[str, ...]) -> Pass:
     """The pass that every derivative goes through."""
-    return scan_steps(system, keep, "both", "differentiable")
+    totals, records = scan_steps(
+        cushioned(with_narrow_prior(system)), keep, "both", "differentiable"
+    )
+    count = 0 if system.diffuse is None else system.diffuse.shape[1]
+    flat = lambda name: getattr(records, name)[:, :, :count] if count else None
+    return totals, records._replace(
+        **{name: flat(name) for name in keep if name.endswith("diffuse")}
+    )
 
 
 def forward(system: System, keep: tuple[str, ...], method: str) -> Pass:
@@ -94,6 +102,7 @@ def forward(system: System, keep: tuple[str, ...], method: str) -> Pass:
     method = resolve(method, system)
 
     def fast(system: System) -> Pass:
+        system = cushioned(system)
         if method == "lean":
             return scan_steps(system, keep, "sqrt", "plain")
         return in_lanes(lambda lanes: guarded(lanes, keep, method), system)

@@ -17,7 +17,7 @@ from estimax._linalg.small import adjoint, eye, mm, mv, sandwich, symmetric
 from estimax._types import Matrix, Vector
 from estimax.kalman._recursion.backward import pullback
 from estimax.kalman._recursion.sequential import Pass, Totals, extremes_of, resolve_diffuse
-from estimax.kalman._recursion.step import Record, Step, record, update
+from estimax.kalman._recursion.step import Record, Step, record, spread_of, update
 from estimax.kalman._recursion.system import System
 
 
@@ -89,7 +89,7 @@ def run_parallel(system: System, keep: tuple[str, ...]) -> Pass:
     def report(before: Belief, rested: Any, row: Step) -> Record:
         now, belief = system.step(row), rested.belief._replace(mean=before.mean)
         after = update(belief, now.y, now.observation(before), False, rested.gain)
-        return record(before, after, (*keep, "terms"))
+        return record(before, after, (*keep, "terms"))._replace(spread=spread_of(before, now))
 
     records = jax.vmap(report)(before, after, system.varying)
 

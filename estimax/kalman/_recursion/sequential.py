@@ -1,10 +1,12 @@
 """The forward pass, one step after another.
 
 `scan_steps` is the whole recursion. `run_tuned` takes the same steps faster, in up to three
-loops: one while some state is diffuse, a leaner one after that, and one for the means alone once
+loops: one while the start has unknowns, a leaner one after that, and one for the means alone once
 the covariance has stopped changing. On the host, NumPy takes the place of the first.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +14,25 @@ import numpy as np
 from jax import Array
 
 from estimax._jax import loops
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import holding_the_batch, is_host, xp
 from estimax._jax.padding import rows_of
 from estimax._linalg.belief import Belief
 from estimax._linalg.conditioning import Gain
 from estimax._linalg.small import abs2, compensated, diagonal, eps, mv
 from estimax._types import Flag, Scalar, Vector
-from estimax.kalman._recursion.step import SPREADS, Record, Step, predict, record, update
+from estimax.kalman._recursion.start import prior_rows
+from estimax.kalman._recursion.step import (
+    SPREADS,
+    Record,
+    Step,
+    predict,
+    record,
+    spread_of,
+    update,
+    widen,
+)
 from estimax.kalman._recursion.system import System
+from estimax.kalman._recursion.unknowns import Unknowns, step_with_unknowns
 
 # About as many steps as NumPy takes in a quarter of the time that compiling them would.
 _MOST_STEPS_BY_HAND = 300
@@ -45,13 +58,20 @@ class Tally(NamedTuple):
     lost: Vector | None  # what rounding took from `total`; float32 only
     unresolved: Flag
     extremes: Vector | None
+    unknowns: Unknowns | None  # if any, the belief's `diffuse` is its response to them
 
     @classmethod
     def start(cls, system: System, belief: Belief) -> "Tally":
         zero = xp.zeros((system.channels, *system.lanes), system.m0.dtype)
         extremes = xp.concatenate([zero, zero]) if belief.root is None else None
         lost = zero if zero.dtype == np.float32 else None
-        return cls(belief, zero, lost, xp.zeros(system.lanes, bool), extremes)
+        unknowns = None
+        if belief.diffuse is not None:
+            both = belief.cov is not None and belief.root is not None
+            unknowns = Unknowns.before_data(prior_rows(system), both)
+            if system.lanes:
+                unknowns = widen(jax.tree.map(lambda x: x[..., None], unknowns), system.lanes)
+        return cls(belief, zero, lost, xp.zeros(system.lanes, bool), extremes, unknowns)
 
     @property
     def totals(self) -> Totals:
@@ -77,16 +97,32 @@ def take_step(
     given: tuple[Step, tuple[str, ...]], tally: Tally, row: Step, gain: Gain | None = None
 ) -> tuple[Tally, Record]:
     """One step of a linear system, given its constants and the names of the records to keep."""
-    (constant, keep), (before, total, lost, unresolved, extremes) = given, tally
+    (constant, keep), (before, total, lost, unresolved, extremes, unknowns) = given, tally
     now, strict = constant.joined(row, unresolved.shape), extremes is None
+    if unknowns is not None:
+        step = _lane_by_lane(functools.partial(step_with_unknowns, keep), unresolved)
+        belief, unknowns, terms, found = step(now, before, unknowns)
+        unresolved = (unknowns.spread.unseen != 0).any((0, 1))
+        return Tally(
+            belief, *compensated(total, lost, terms), unresolved, extremes, unknowns
+        ), found
     after = update(before, now.y, now.observation(before), strict, gain)
     total, lost = compensated(total, lost, after.terms)
     if extremes is not None and gain is None:
         extremes = xp.maximum(extremes, extremes_of(after.gain))
-    if before.diffuse is not None:
-        unresolved = (after.belief.diffuse != 0).any((0, 1))  # type: ignore[union-attr]
-    belief = predict(after.belief, now.transition(after.belief))
-    return Tally(belief, total, lost, unresolved, extremes), record(before, after, keep)
+    belief, found = predict(after.belief, now.transition(after.belief)), record(before, after, keep)
+    found = found._replace(spread=spread_of(before, now) if "spread" in keep else None)
+    return Tally(belief, total, lost, unresolved, extremes, None), found
+
+
+def _lane_by_lane(function: Callable[..., Any], like: Flag) -> Callable[..., Any]:
+    """A function that knows nothing of lanes, for arguments that have those of `like`."""
+
+    def apart(*args: Any) -> Any:
+        with holding_the_batch(False):
+            return jax.vmap(function, -1, -1)(*args)
+
+    return apart if like.ndim else function
 
 
 def scan_steps(system: System, keep: tuple[str, ...], form: str, style: str) -> Pass:
@@ -110,13 +146,15 @@ def _room(system: System, keep: tuple[str, ...], *lead: int) -> Record:
             return Gain(zeros(m, m), zeros(m, n), zeros(m, m), zeros(m), zeros(m), *flags)
         if name.endswith("diffuse"):
             return None if system.diffuse is None else zeros(n, system.diffuse.shape[1])
+        if name == "spread":
+            return zeros(m, m)
         return zeros(n, n) if name.endswith("cov") else zeros(n if name.endswith("mean") else m)
 
     return Record(**{name: field(name) for name in keep})
 
 
 def resolve_diffuse(system: System, first: Belief, keep: tuple[str, ...]) -> Progress:
-    """Step until no lane has a diffuse state, and drop that part. The host may give up sooner."""
+    """Step until the unknowns can join the state in every lane. The host may give up sooner."""
     at = Progress(Tally.start(system, first), _room(system, keep, system.rows), xp.int32(0))
     if first.diffuse is None:
         return at
@@ -126,15 +164,13 @@ def resolve_diffuse(system: System, first: Belief, keep: tuple[str, ...]) -> Pro
         tally, row = take_step((system.constant, keep), at.tally, loops.read(system.varying, at.t))
         return Progress(tally, loops.write(at.records, at.t, row), at.t + 1)
 
-    pending = lambda at: (at.tally.belief.diffuse != 0).any()
+    apart = lambda function: _lane_by_lane(function, at.tally.unresolved)
+    pending = lambda at: apart(lambda unknowns: unknowns.pending)(at.tally.unknowns).any()
     at = loops.while_loop(lambda at: (at.t < last) & pending(at), step, at)
     if is_host() and pending(at):
         return at
-    tally = at.tally._replace(
-        belief=at.tally.belief._replace(diffuse=None),
-        unresolved=at.tally.unresolved & (at.t == system.end),
-    )
-    return at._replace(tally=tally)
+    belief = apart(Unknowns.joined)(at.tally.unknowns, at.tally.belief)._replace(diffuse=None)
+    return at._replace(tally=at.tally._replace(belief=belief, unknowns=None))
 
 
 class _Settling(NamedTuple):
@@ -211,7 +247,7 @@ def run_tuned(system: System, keep: tuple[str, ...], form: str) -> Pass:
     given = system.constant, keep
     if is_host():
         if t < system.rows:
-            body = _settling_step if system.time_invariant else take_step
+            body = _settling_step if system.time_invariant and tally.unknowns is None else take_step
             tally, rest = loops.scan(body, given, tally, rows_of(system.varying, t, system.rows))
             records = loops.write(records, t, rest)
     elif system.time_invariant:

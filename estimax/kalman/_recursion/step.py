@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 
+from estimax._jax.derivatives import pin
 from estimax._jax.namespace import xp
 from estimax._linalg import conditioning
 from estimax._linalg.belief import Belief, advance, narrow
 from estimax._linalg.conditioning import Gain
-from estimax._linalg.small import mv, or_one
+from estimax._linalg.small import gram, mm, mv, or_one, sandwich, symmetric
 from estimax._types import Matrix, Vector
 
 
@@ -117,13 +118,26 @@ class Record(NamedTuple):
     surprise: Any = None
     white: Any = None  # the surprise in standard deviations; NaN where there is none
     terms: Any = None
+    spread: Any = None  # the covariance of the innovation
 
     def only(self, names: tuple[str, ...]) -> "Record":
         return Record(**{name: getattr(self, name) for name in names})
 
 
-SPREADS = ("gain", "predicted_cov", "predicted_diffuse", "cov", "diffuse")
+SPREADS = ("gain", "predicted_cov", "predicted_diffuse", "cov", "diffuse", "spread")
 """The fields of a record that depend on the gaps, but not on the data."""
+
+
+def spread_of(belief: Belief, now: Step) -> Matrix:
+    """H P Hᵀ + R. From a root it keeps its digits, though the states be far less certain."""
+    if belief.root is None:
+        return symmetric(sandwich(now.H, belief.cov)) + now.R
+    accurate = gram(mm(now.H, belief.root)) + gram(now.R_root)
+    return (
+        accurate
+        if belief.cov is None
+        else pin(spread_of(belief._replace(root=None), now), accurate)
+    )
 
 
 def record(before: Belief, after: Update, keep: tuple[str, ...]) -> Record:

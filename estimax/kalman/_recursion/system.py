@@ -40,6 +40,9 @@ class System:
     diffuse: Matrix | None  # the directions of infinite variance at the start
     length: Integer | None = None  # the rows that are not padding, if there is any
     stride: int = dataclasses.field(default=1, metadata={"static": True})  # rows for each y
+    # The last few of the diffuse directions may instead have unit variance; see `start`.
+    anchored: int = dataclasses.field(default=0, metadata={"static": True})
+    proper: bool = dataclasses.field(default=True, metadata={"static": True})  # P0 may be nonzero
 
     @property
     def rows(self) -> int:
@@ -158,7 +161,8 @@ def assemble(
     constant = Step(*(None if moving else x for x, moving in zip(fields, moves, strict=True)))
     varying = Step(*(x if moving else None for x, moving in zip(fields, moves, strict=True)))
     length = None if length is None else length * stride
-    return System(constant, varying, m0, P0, diffuse, length, stride)
+    proper = diffuse is None or diffuse.shape[1] < len(m0)
+    return System(constant, varying, m0, P0, diffuse, length, stride, 0, proper)
 
 
 def _diagonal_matrices(variances: Array) -> Array:

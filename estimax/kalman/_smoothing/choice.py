@@ -1,20 +1,26 @@
 """The choice of smoother, the guard on its accuracy, and its derivatives."""
 
+from typing import Any
+
 import jax
 
+from estimax._jax import loops
 from estimax._jax.derivatives import pin, with_derivative
 from estimax._jax.namespace import is_host, xp
+from estimax._linalg.conditioning import with_infinities
+from estimax._linalg.small import matmul
 from estimax._types import Flag, Scalar
-from estimax.kalman._recursion.forward import differentiable, lost_digits, mend, resolve, unguarded
-from estimax.kalman._recursion.sequential import Pass
+from estimax.kalman._recursion.forward import lost_digits, mend, resolve, unguarded
+from estimax.kalman._recursion.sequential import Pass, scan_steps
+from estimax.kalman._recursion.start import cushioned, regress_start, with_narrow_prior
 from estimax.kalman._recursion.step import widen
-from estimax.kalman._recursion.system import System, as_one_program, in_lanes
+from estimax.kalman._recursion.system import System, as_one_program, in_lanes, time_first, time_last
 from estimax.kalman._smoothing.disturbance import smooth_by_disturbance
 from estimax.kalman._smoothing.root import Moments, Smoothing, smooth_by_root
 
 
-def _by_covariance(system: System, method: str) -> tuple[tuple[Scalar, Flag], Moments]:
-    """The log-likelihood and whether rounding has spoilt the result, then the moments."""
+def _by_covariance(system: System, method: str) -> tuple[tuple[Scalar, Flag], Any]:
+    """The log-likelihood and whether rounding has spoilt the result, then the rest of it."""
     if is_host() and method == "parallel":
         return as_one_program(_by_covariance, system, method)
 
@@ -25,28 +31,46 @@ def _by_covariance(system: System, method: str) -> tuple[tuple[Scalar, Flag], Mo
 
     filter = lambda system, keep: in_lanes(lambda lanes: candid(lanes, keep), system)
     style = "parallel" if method == "parallel" else "tuned"
-    (total, moments), spoilt = smooth_by_disturbance(system, filter, style)
-    return (total, spoilt), moments
+    (total, *rest), spoilt = smooth_by_disturbance(system, filter, style)
+    return (total, spoilt), rest
 
 
 def _tuned(system: System, method: str) -> Smoothing:
-    if method == "sqrt" or (system.diffuse is not None and method != "parallel"):
+    if method == "sqrt":
         return in_lanes(smooth_by_root, system)
-    (total, spoilt), moments = _by_covariance(system, method)
+    (total, spoilt), rest = _by_covariance(system, method)
 
     def repair(lanes: System, result: Smoothing, spoilt: Flag) -> Smoothing:
         return mend(spoilt, lambda: smooth_by_root(lanes), widen(result, lanes.lanes))
 
-    return in_lanes(repair, system, (total, moments), spoilt)
+    return in_lanes(repair, system, Smoothing(total, *rest), spoilt)
 
 
-def smoothed(system: System, method: str) -> Smoothing:
-    """Smooth a system. Differentiable to any order."""
+def _integrated(system: System, proper: Smoothing) -> tuple[Scalar, Moments]:
+    """With the unknowns of the start integrated out."""
+    total, (means, cov, lag), *surprises = proper
+    mean, effects = means[..., 0], means[..., 1:]
+    if system.diffuse is None:
+        return total, Moments(mean, cov, lag)
+    total, spread, best, _ = regress_start(system, total, *surprises)
+    roots = matmul(effects, spread.root[None])
+    cov, lag = cov + matmul(roots, roots.mT), lag + matmul(xp.roll(roots, -1, 0), roots.mT)
+    infinite = lambda: time_first(with_infinities(*time_last((cov, spread.infinite(effects)))))
+    cov = loops.if_needed((spread.unseen != 0).any(), infinite, cov)
+    return total, Moments(mean + (effects * best[None, None]).sum(2), cov, lag)
+
+
+def smoothed(system: System, method: str) -> tuple[Scalar, Moments]:
+    """The log-likelihood and the smoothed states. Differentiable to any order."""
     method = resolve(method, system)
 
-    def pinned(system: System) -> Smoothing:
+    def pinned(system: System) -> tuple[Scalar, Moments]:
+        system = cushioned(with_narrow_prior(system))
         accurate = _tuned(xp.stop_gradient(system), method)
         style = "parallel" if method == "parallel" else "differentiable"
-        return jax.tree.map(pin, smooth_by_disturbance(system, differentiable, style)[0], accurate)
+        plainly = lambda system, keep: scan_steps(system, keep, "both", "differentiable")
+        smooth = smooth_by_disturbance(system, plainly, style)[0]
+        return _integrated(system, jax.tree.map(pin, smooth, accurate))
 
-    return with_derivative(lambda system: _tuned(system, method), pinned)(system)
+    fast = lambda system: _integrated(system, _tuned(cushioned(system), method))
+    return with_derivative(fast, pinned)(system)

@@ -9,9 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from estimax._jax.namespace import xp
-from estimax._linalg.information import regress
-from estimax._linalg.small import diagonal, gram, matmul, mm, or_one, symmetric
-from estimax._types import Flag, Scalar
+from estimax._linalg.small import diagonal, mm, symmetric
+from estimax._types import Flag
 from estimax.kalman._recursion.backward import Adjoint, Row, sweep_back
 from estimax.kalman._recursion.responses import responses
 from estimax.kalman._recursion.sequential import Pass
@@ -35,14 +34,8 @@ def _visit(row: Row, later: Adjoint) -> tuple[None, Moments]:
 
 
 def smooth_by_disturbance(system: System, filter: Filter, style: str) -> tuple[Smoothing, Flag]:
-    """The moments, and whether rounding has spoilt them.
-
-    A diffuse start is a regression on the first state (de Jong, 1991): the smoother runs from a
-    proper start, on the data and on the effect of each unknown, and least squares combines them.
-    """
-    directions = system.diffuse
-    if directions is not None:
-        system, total = _made_proper(system, filter)
+    """The moments, and whether rounding has spoilt them."""
+    directions, system = system.diffuse, system.replace(diffuse=None, anchored=0)
     totals, records = filter(system, ("gain", "cov", "mean", "surprise"))
     gains, means, surprises = records.gain, records.mean[..., None], records.surprise[..., None]
     if directions is not None:
@@ -54,30 +47,5 @@ def smooth_by_disturbance(system: System, filter: Filter, style: str) -> tuple[S
     before, after = diagonal(time_last(records.cov)), diagonal(time_last(cov))
     sound = (after * _MOST_SHRINKAGE[system.m0.dtype] >= before) & (after <= _MOST_GROWTH * before)
     spoilt = ~sound.all() | xp.isnan(totals.log_likelihood)
-    if directions is None:
-        return (totals.log_likelihood, Moments(mean[..., 0], cov, lag)), spoilt
-    weights = xp.where(gains.precision > 0, xp.rsqrt(or_one(gains.variance)), 0)
-    white = (surprises * weights[..., None]).reshape(-1, surprises.shape[-1])
-    start, inverse = regress(white[:, 1:], -white[:, 0])
-    roots = matmul(mean[..., 1:], inverse.root[None])
-    moments = Moments(
-        mean[..., 0] + matmul(mean[..., 1:], start[None, :, None])[..., 0],
-        cov + matmul(roots, roots.mT),
-        lag + matmul(xp.roll(roots, -1, 0), roots.mT),
-    )
-    return (total, moments), spoilt | xp.isnan(total) | inverse.singular | gains.exact.any()
-
-
-def _made_proper(system: System, filter: Filter) -> tuple[System, Scalar]:
-    """The system with a finite variance on its diffuse states, and the diffuse likelihood.
-
-    Any variance gives the same answer. The least that the filter predicts has the right size,
-    and keeps the innovations regular when R is zero.
-    """
-    totals, records = filter(system, ("predicted_cov", "predicted_diffuse"))
-    variances = xp.diagonal(xp.stop_gradient(records.predicted_cov), 0, 1, 2)
-    known = (records.predicted_diffuse == 0).all(2) & (variances > 0)
-    least = xp.where(known, variances, xp.inf).min(0)
-    least = xp.where(xp.isfinite(least), least, variances.max(0))
-    P0 = system.P0 + gram(system.diffuse) * least[None]  # type: ignore[arg-type]
-    return system.replace(P0=P0, diffuse=None), totals.log_likelihood
+    more = () if directions is None else (surprises, gains.precision)
+    return Smoothing(totals.log_likelihood, Moments(mean, cov, lag), *more), spoilt
