@@ -15,7 +15,7 @@ from jax import Array
 
 from estimax._jax.namespace import is_host, is_wide, xp
 from estimax._jax.transfer import move
-from estimax._jax.trees import common_dtype, is_inexact, is_traced, is_weak
+from estimax._jax.trees import common_dtype, is_inexact, is_traced, is_weak, narrower
 from estimax._types import Data, Key
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -127,6 +127,11 @@ def _canonical(x: np.ndarray) -> np.ndarray:
     return (x.view() if is_wide() else x).astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
 
 
+@np.errstate(over="ignore")
+def _narrow(x: np.ndarray) -> np.ndarray:
+    return x.astype(narrower(x.dtype), copy=False)
+
+
 def checked(
     name: str,
     value: Data,
@@ -149,10 +154,11 @@ def checked(
         host = _to_numpy(name, value)
         exact = host.astype(float) if host.dtype.kind in "biu" else host
         array = _canonical(exact)
-        if not np.isfinite(array).all():
-            _refuse_non_finite(name, exact, array, missing, infinite)
-        if array.dtype != exact.dtype and series and (missing or measured):
-            _warn_if_rounded(name, exact, array)
+        rounded = _narrow(array) if is_wide() else array  # results must fit the caller's type
+        if not np.isfinite(rounded).all():
+            _refuse_non_finite(name, exact, rounded, missing, infinite)
+        if rounded.dtype != exact.dtype and series and (missing or measured):
+            _warn_if_rounded(name, exact, rounded)
         if type(value) in (int, float):
             return float(value)
         if isinstance(value, Array) and value.dtype == array.dtype and array.itemsize >= 4:

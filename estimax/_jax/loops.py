@@ -71,6 +71,13 @@ def cond(flag: Any, if_true: Callable[[], _State], if_false: Callable[[], _State
     return if_true() if flag else if_false()
 
 
+def either(flag: Any, if_true: _State, if_false: _State) -> _State:
+    """`where` for pytrees, with the types of the second."""
+    if is_host():
+        return _typed_like(if_true, if_false) if flag else if_false
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b).astype(b.dtype), if_true, if_false)
+
+
 def if_needed(flag: Any, compute: Callable[[], _State], stand_in: _State) -> _State:
     """Something that matters only if `flag`. A program computes it anyway, to spare a branch."""
     return stand_in if is_host() and not flag else compute()
@@ -262,15 +269,6 @@ def _cut(start: int, count: int, width: int, x: np.ndarray) -> np.ndarray:
     return chunk
 
 
-def _by_hand(body: Body, given: Any, carry: Any, rows: Any, reverse: bool) -> tuple[Any, Any]:
-    order, outputs = slice(None, None, -1 if reverse else 1), []
-    for t in range(count_rows(rows))[order]:
-        following, output = body(given, carry, read(rows, t))
-        carry = _typed_like(following, carry)
-        outputs.append(output)
-    return carry, _stack(outputs[order])
-
-
 def scan(
     body: Body,
     given: Any,
@@ -286,14 +284,12 @@ def scan(
     Args:
         length: The number of rows that are not padding, if there is any. The rest give zeros.
         style: Within a program, "differentiable" works in every mode, "plain" is the quickest to
-            compile and "tuned" the quickest to run; those two have no reverse mode. On the host,
-            "brief" leaves a few rows to NumPy.
+            compile and "tuned" the quickest to run; those two have no reverse mode.
     """
     if is_host():
-        driver = _by_hand if style == "brief" else _in_chunks
         if length is None:
-            return driver(body, given, carry, rows, reverse)
-        carry, outputs = driver(body, given, carry, rows_of(rows, 0, length), reverse)
+            return _in_chunks(body, given, carry, rows, reverse)
+        carry, outputs = _in_chunks(body, given, carry, rows_of(rows, 0, length), reverse)
         return carry, pad_rows(outputs, count_rows(rows), 0)
     step = lambda carry, row: _step(body, given, carry, row)
     if style != "tuned" and length is None:

@@ -23,6 +23,7 @@ from estimax._linalg.small import (
     adjoint,
     diagonal,
     eps,
+    given_eps,
     gram,
     largest,
     mm,
@@ -64,12 +65,17 @@ class Inverse(NamedTuple):
         """From the root, so that it is finite even where a variance overflows."""
         return xp.where((self.null != 0).any(1), xp.inf, norm(self.root, 1))
 
-    def without(self, dropped: Array, scale: Vector) -> "Inverse":
-        """With no information along these columns of the root. `scale` equilibrates the rows."""
+    def without(self, dropped: Array, scale: Vector, least: float = 0) -> "Inverse":
+        """With no information along these columns of the root.
+
+        `scale` equilibrates the rows, and then entries below this share of the largest are nothing.
+        """
         axes = xp.stop_gradient(self.root)
         sizes = xp.abs(axes) * scale[:, None]
         peak = or_one(sizes.max(0))[None]
-        null = xp.where(dropped[None] & (sizes > _null_level(axes) * peak), axes / peak, self.null)
+        null = xp.where(
+            dropped[None] & (sizes > max(least, _null_level(axes)) * peak), axes / peak, self.null
+        )
         return self._replace(root=xp.where(dropped[None], 0, self.root), null=null)
 
     def mapped(self, jacobian: Matrix) -> "Inverse":
@@ -160,7 +166,7 @@ class Information:
 
 
 def _null_level(x: Array) -> float:
-    return eps(x) ** 0.5
+    return given_eps(x) ** 0.5
 
 
 def _refine(parts: tuple[Information, Matrix, Array, Scalar]) -> tuple[Matrix, Scalar]:
@@ -230,12 +236,14 @@ def _reveal(
     return basis.T / scale[:, None], null, spare, kept, indefinite, log_det
 
 
-def regress(design: Matrix, y: Array, ordered: bool = False) -> tuple[Vector, Inverse]:
+def regress(
+    design: Matrix, y: Array, ordered: bool = False, level: float = 0
+) -> tuple[Vector, Inverse]:
     """Minimise |y - design θ|, for one right-hand side or several.
 
     Where the design is singular, θ is one of the solutions.
     """
-    inverse = Information(design, factored=True).invert(ordered=ordered)
+    inverse = Information(design, factored=True).invert(ordered=ordered, level=level)
     orthonormal = mm(design, inverse.root)
     sides = y.reshape(len(y), -1)
     solution = mm(inverse.root, mm(adjoint(orthonormal), sides))

@@ -26,6 +26,7 @@ _BROADCAST_WORK = 12**3
 _WRITTEN_OUT_TERMS = 4
 _LIBRARY_REDUCTION = 4096  # values, from which XLA hands a sum to a library
 _UNROLLED_STEPS = 4
+_ORDINARY = 2.0**16
 
 
 def einsum(subscripts: str, *operands: Array) -> Array:
@@ -73,6 +74,20 @@ def norm(x: Array, axis: int = 0) -> Array:
     """Euclidean length along an axis, without overflow or underflow in the squares."""
     peak = or_one(xp.stop_gradient(xp.max(xp.abs(x), axis, keepdims=True, initial=0)))
     return safe_sqrt(abs2(x / peak).sum(axis)) * peak.squeeze(axis)
+
+
+def power_of_two(x: Array) -> Array:
+    """The greatest that |x| reaches, by which one can scale without rounding; zero for zero."""
+    x, bits = xp.asarray(xp.stop_gradient(x)), np.dtype(f"int{8 * x.dtype.itemsize}")
+    return (x.view(bits) & np.array(np.inf, x.dtype).view(bits)).view(x.dtype)
+
+
+def magnitude(x: Array) -> Array:
+    """A power of two near |x| if that is so far from one that its powers may leave the range of
+    float32, and otherwise one."""
+    size = power_of_two(x)
+    extreme = xp.isfinite(size) & (size > 0) & ((size < 1 / _ORDINARY) | (size > _ORDINARY))
+    return xp.where(extreme, size, 1)
 
 
 def compensated(total: Array, lost: Array | None, term: Array) -> tuple[Array, Array | None]:

@@ -13,7 +13,7 @@ from estimax._jax.programs import staged
 from estimax._jax.tracing import Traced, trace
 from estimax._jax.trees import is_traced
 from estimax._linalg.information import Information, Inverse
-from estimax._linalg.small import or_one
+from estimax._linalg.small import given_eps, or_one
 from estimax._types import Data, Integer, Key, Matrix, Model, Params, Vector
 from estimax.bounds._information import SAMPLES, Expected, expected, score_errors
 from estimax.bounds._problem import Problem, optional_key
@@ -21,6 +21,7 @@ from estimax.params._layout import Layout
 from estimax.results._bound import Bound
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
+from estimax.results._rounding import MOST_SHIFT, is_ill_conditioned
 from estimax.results._status import Status, first_failure, inherited
 
 
@@ -139,17 +140,19 @@ def bound_of(
     found, status = _expected(problem, key, samples)
     layout, information = problem.layout, found.information
     if constraint is None:
-        inverse = information.invert()
+        inverse = information.invert(level=given_eps(layout.flat))
     else:
         inverse = information.invert_within(constraint(layout)[1])
-    whole = inverse
+    whole, rounding = inverse, problem.build.example()._rounding(None)
+    spoilt = is_ill_conditioned(information, inverse) | (rounding > MOST_SHIFT)
     if transform is not None:
         layout, jacobian = transform(layout)
         status = first_failure(inherited(status), (~all_finite(jacobian), Status.NON_FINITE))
         inverse = inverse.mapped(jacobian)
     status = first_failure(inherited(status), (xp.isnan(problem.data).all(), Status.NO_DATA))
     errors = None if found.scores is None else score_errors(found.scores, whole, inverse)
-    return as_bound(layout, inverse, information, status, errors)
+    bound = as_bound(layout, inverse, information, status, errors)
+    return bound._with(status=first_failure(inherited(bound.status), (spoilt, Status.INACCURATE)))
 
 
 def as_bound(

@@ -64,6 +64,7 @@ class Distribution(Module):
     # skip them.
 
     _recursive: ClassVar[bool] = False  # whether its density is a loop over the rows
+    _kinked: ClassVar[bool] = False  # whether its slope in its parameters may jump
 
     def log_prob(self, x: Data) -> Scalar:
         """The total log-density of the entries of `x` that are not NaN."""
@@ -139,6 +140,11 @@ class Distribution(Module):
     def _valid(self) -> Flag:
         """Whether the parameters define a distribution with a density."""
         raise NotImplementedError
+
+    def _rounding(self, x: Array | None) -> Any:
+        """How far the density's rounding may move an estimate from x, in its standard errors; or
+        with no x, just its variances, on the same scale. Only float32 need answer."""
+        return 0.0
 
     def _limits(self) -> tuple[Any, Any]:
         """The range of each entry, for use as a prior."""

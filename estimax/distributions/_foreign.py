@@ -1,7 +1,7 @@
 """Any object with `log_prob` and `sample`, seen through the protocol."""
 
 import inspect
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 import jax
@@ -29,6 +29,7 @@ class TracedForeign(Distribution):
     draw: Traced | None
     limits: tuple[Array, ...]
     name: str = eqx.field(static=True)
+    _kinked: ClassVar[bool] = True
 
     def _terms(self, x: Array) -> Array:
         return self.terms(x)

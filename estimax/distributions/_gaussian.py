@@ -9,14 +9,18 @@ from jax import Array
 from estimax._checks.arrays import all_finite, as_array, as_data
 from estimax._checks.covariance import as_covariance, checked_covariance, is_covariance
 from estimax._jax.derivatives import sparse_jacobian
+from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import common_dtype
 from estimax._linalg import noise
 from estimax._linalg.conditioning import gaussian_terms
+from estimax._linalg.factor import cholesky
 from estimax._linalg.information import Information
-from estimax._linalg.small import abs2, adjoint
+from estimax._linalg.small import abs2, adjoint, diagonal, eps
 from estimax._types import Data, Flag, Key, Mask, Matrix, Vector
 from estimax.distributions._base import Distribution
+
+_SEVERAL = 20  # roundings in a pivot, times the ratio of the limits on a shift and on a variance
 
 
 class Gaussian(Distribution):
@@ -50,6 +54,13 @@ class Gaussian(Distribution):
 
     def _valid(self) -> Flag:
         return all_finite(self.mean) & is_covariance(self.cov, definite=True)
+
+    def _rounding(self, x: Array | None) -> Any:
+        mean, cov = xp.stop_gradient((self.mean, self.cov))
+        pivots = cov.real if cov.ndim < 2 else diagonal(cholesky(cov)) ** 2
+        cancelled = 1 if cov.ndim < 2 else (diagonal(cov) / pivots).max()
+        offset = 0 if x is None else xp.abs(mean).mean() * xp.rsqrt(pivots).mean()
+        return eps(cov) * (_SEVERAL * cancelled + 2 * offset)
 
     def _rows(self, x: Array, like: Array) -> Matrix:
         return jnp.broadcast_to(x, like.shape).reshape(-1, like.shape[-1] if like.ndim else 1)

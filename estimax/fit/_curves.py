@@ -17,7 +17,7 @@ from estimax._jax.programs import settled, staged
 from estimax._jax.tracing import Traced
 from estimax._jax.trees import Internal, common_dtype
 from estimax._linalg.noise import Whitener, whitener
-from estimax._linalg.small import abs2, eps, norm, or_one
+from estimax._linalg.small import abs2, eps, magnitude, norm, or_one, safe_sqrt
 from estimax._types import Data, Mask, Matrix, Params, Scalar, Vector
 from estimax.bounds._problem import call_on
 from estimax.fit._loop import Search
@@ -31,6 +31,7 @@ from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
+from estimax.results._rounding import is_displaced, is_exact, is_noisy
 from estimax.results._status import Status, first_failure, inherited
 
 _RESCALINGS = 8  # rounds of estimating a robust scale and refitting
@@ -132,6 +133,10 @@ class _Misfit(Squares):
     def size(self) -> int:
         return len(self.y) * (2 if xp.iscomplexobj(self.y) else 1)
 
+    @property
+    def kinked(self) -> bool:
+        return self.signal.survey.kinked
+
     def white(self, x: Vector) -> Vector:
         return _as_real(
             xp.where(self.seen, x, 0) if self.whitener is None else self.whitener.apply(x)
@@ -145,11 +150,15 @@ class _Misfit(Squares):
 
 @staged
 def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | None) -> Estimate:
-    layout, y, known = curve.layout, curve.y.reshape(-1), curve.noise is not None
+    layout, y, known = curve.layout.in_own_units(), curve.y.reshape(-1), curve.noise is not None
     seen, valid, white = xp.isfinite(y), layout.valid & ~xp.isinf(y).any(), None
     if curve.noise is not None:
         valid = valid & is_covariance(curve.noise, definite=True)
         white = whitener(or_identity(curve.noise, valid), seen)
+    gauge = xp.ones((), layout.flat.dtype)
+    if not known and gauge.dtype == np.float32:  # data of any size then have squares in range
+        gauge = magnitude(xp.where(seen, xp.abs(y), 0).max())
+        white = Whitener(seen, xp.broadcast_to(gauge, y.shape).astype(y.dtype))
     if curve.loss_scale is not None:
         valid = valid & (curve.loss_scale > 0)
     misfit = _Misfit(layout, curve.signal, xp.where(seen, y, 0), seen, white, None, curve.loss)
@@ -161,12 +170,13 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
 
     def solve(squares: _Misfit, start: Vector) -> Search:
         options: dict[str, Any] = {"method": curve.method, "max_steps": curve.max_steps}
-        dof = None if known else spare
-        return solve_residuals(squares, start, rounding=rounding, dof=dof, **options)
+        return solve_residuals(squares, start, rounding=rounding, dof=spare, known=known, **options)
 
     def robust_round(flat: Vector) -> tuple[Vector, tuple[Search, Scalar]]:
-        width, std = curve.loss_scale, xp.ones((), flat.dtype)
-        if width is None:
+        std = xp.ones((), flat.dtype)
+        if curve.loss_scale is not None:
+            width = curve.loss_scale / gauge
+        else:
             if not known:
                 residual = misfit.at(misfit.chart(layout.encode(flat)))
                 std = or_one(xp.maximum(robust_std(residual, observed), rounding))
@@ -183,25 +193,33 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
             search, width = jax.tree.map(lambda x: x[-1], trail)
             search = search._replace(steps=trail[0].steps.sum(dtype=np.int32))
         chart = Chart(layout, search.u, search.edge)
-        residual, columns = misfit.linearised(chart)
+        residual, columns = at = misfit.linearised(chart)
         rss = spread = abs2(residual).sum()
         if curve.loss != "linear":
             rss = abs2(soften(curve.loss, residual, width)).sum()
             spread = huber_rss(curve.loss, residual, observed, width)
-        scaled, variance = not known or curve.loss != "linear", rss / or_one(spare)
-        inverse, status = conclude(
-            xp.stack(columns, 1), chart, search.status, 1.0 if known else variance
-        )
+        scaled = not known or curve.loss != "linear"
+        deviation = xp.stop_gradient(safe_sqrt(spread / or_one(spare))) if scaled else 1.0
+        inverse, status = conclude(at, chart, search.status, 1.0 if known else deviation)
         dof = count - inverse.rank.astype(count.dtype)
+        value = layout.decode(search.u)
+        inverse = estimate_scale(inverse, safe_sqrt(spread), dof) if scaled else inverse
+        data = misfit.white(misfit.y)
+        terms = norm(
+            xp.stack([norm(data), *(norm(x) * u for x, u in zip(columns, search.u, strict=True))])
+        )
+        spoilt = is_displaced(value, inverse) | is_noisy(xp.stop_gradient(terms), count, deviation)
+        spoilt &= ~(scaled & is_exact(deviation * xp.sqrt(count), data, observed))
         status = first_failure(
             (~valid, Status.INVALID_INPUT),
             (~seen.any(), Status.NO_DATA),
             inherited(status),
             ((dof <= 0) & scaled, Status.NO_DEGREES_OF_FREEDOM),
+            (spoilt, Status.INACCURATE),
         )
         return layout.estimate(
-            void_unless(valid, layout.decode(search.u)),
-            estimate_scale(inverse, spread, dof) if scaled else inverse,
+            void_unless(valid, value),
+            inverse,
             status,
             chart.on_edge,
             rss=rss / parts,
@@ -209,4 +227,5 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
             dof=dof if scaled else None,
         )
 
-    return best_fit(fit, misfit, others, axes)
+    best = best_fit(fit, misfit, others, axes)
+    return best._with(rss=best.rss * gauge * gauge)

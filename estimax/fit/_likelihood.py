@@ -6,30 +6,38 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from estimax._checks.arrays import all_finite, as_count, one_of
+from estimax._jax import loops
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import compiled_on_host
+from estimax._jax.tracing import Traced
 from estimax._jax.trees import Internal
 from estimax._linalg.information import Information, Inverse
 from estimax._linalg.noise import smooth_root
-from estimax._linalg.small import adjoint, gram, mm
-from estimax._types import Key, Matrix, Params, Scalar, Vector
+from estimax._linalg.small import adjoint, eps, gram, mm
+from estimax._types import Flag, Key, Mask, Matrix, Params, Scalar, Vector
 from estimax.bounds._information import expected
 from estimax.bounds._problem import Family, Problem, optional_key
 from estimax.distributions._base import Distribution, Expansion, Trial
 from estimax.fit._loop import Search
-from estimax.fit._newton import Settings, minimise, with_curvature
+from estimax.fit._newton import Minimum, Settings, evaluators, minimise, with_curvature
 from estimax.fit._objective import Chart, Objective
 from estimax.fit._steppers import LBFGS, FixedPoint, Optimiser, Stepper
 from estimax.results._estimate import Estimate
 from estimax.results._result import void_unless
+from estimax.results._rounding import MOST_SHIFT, is_displaced, is_ill_conditioned
 from estimax.results._status import Status, first_failure, inherited
 
 _MOST_FOR_NEWTON = 50  # parameters, past which a Hessian at every step costs more than it saves
 _MOST_DRIFT = 10.0  # of a curvature over the last, tiny step, in units of what is left of it
+
+
+_LEVEL = 1e-3  # a change of log-likelihood, over a standard error, that is as good as none
+_RUNNING_AWAY = 0.05  # a parameter's least share in an endless direction, to be named with it
 
 
 def _through(family: Family, chart: Chart, z: Vector) -> Distribution:
@@ -52,6 +60,17 @@ class Likelihood(Objective):
     @property
     def family(self) -> Family:
         return Family(self.problem.model, self.layout)
+
+    @property
+    def is_users(self) -> bool:
+        """Whether the model is a user's function, and so may do anything with its parameters."""
+        return isinstance(self.problem.model, Traced)
+
+    @property
+    def kinked(self) -> bool:
+        if not self.is_users or (example := self.problem.model.output)._recursive:
+            return False
+        return example._kinked or self.problem.model.survey.kinked
 
     def along(self, chart: Chart) -> Callable[[Vector], Distribution]:
         return Partial(_through, self.family, chart)
@@ -135,23 +154,28 @@ def _score_expansion(key: Key | None, objective: Likelihood, chart: Chart) -> Ex
 
 @compiled_on_host
 def _scores(objective: Likelihood, chart: Chart) -> Matrix:
-    """The gradient of each observation's log-density."""
+    """The gradient of each term of the log-density."""
     data, length, zero = objective.problem.data, objective.problem.length, chart.origin
     scores = jax.jacfwd(lambda z: objective.along(chart)(z)._padded_terms(data, length))(zero)
-    if data.ndim == 0 or scores.size < len(data) * len(zero) or len(data) < 2:
+    return scores.reshape(-1, len(zero)).astype(zero.dtype)
+
+
+def _by_observation(scores: Matrix, data: Array) -> Matrix:
+    if data.ndim == 0 or len(scores) < len(data) or len(data) < 2:
         raise ValueError(
             'information="sandwich" needs a log-density for each of several observations.'
         )
-    return scores.reshape(len(data), -1, len(zero)).sum(1).astype(zero.dtype)
+    return scores.reshape(len(data), -1, scores.shape[1]).sum(1)
 
 
-def _settings(problem: Problem, options: Options) -> Settings:
+def _settings(objective: Likelihood, problem: Problem, options: Options) -> Settings:
     many = options.method == "auto" and problem.layout.size > _MOST_FOR_NEWTON
     stepper = LBFGS() if many or options.method == "lbfgs" else options.stepper
     scoring = functools.partial(_score_expansion, options.key)
     approximate = scoring if options.method == "scoring" else None
     recursive = not is_host() and problem.build.example()._recursive
-    return Settings(problem.size, options.max_steps, stepper, approximate, recursive=recursive)
+    more: Any = {"recursive": recursive, "scores": functools.partial(_scores, objective)}
+    return Settings(problem.size, options.max_steps, stepper, approximate, **more)
 
 
 def _history(losses: Array, last: Scalar) -> Array:
@@ -171,37 +195,100 @@ def _lasting(inverse: Inverse, hessian: Matrix, search: Search) -> Inverse:
     return inverse.without(converged & vanishing, xp.sqrt(xp.abs(xp.diag(hessian))))
 
 
+def _endless(
+    objective: Likelihood, end: Minimum, root: Matrix, first: Vector, settings: Settings
+) -> Mask:
+    """The columns of the root along which the likelihood only levels off, and has no maximum.
+
+    Its slope and its curvature then vanish together, so Newton's method sees an optimum with a huge
+    standard error. Going that far, and half as far, costs nothing.
+    """
+    objective, u, value, root = xp.stop_gradient((objective, end.chart.u, end.value, root))
+    root = xp.where(end.chart.on_edge[:, None], 0, root)
+    value_at, level = (
+        evaluators(objective, settings, u.dtype)[0],
+        _LEVEL + 16 * eps(u) * xp.abs(value),
+    )
+
+    def levels_off(axis: Vector) -> Flag:
+        is_level = lambda share: xp.abs(value_at(u + share * axis) - value) < level
+        probe = lambda: loops.each(is_level, xp.asarray([1, 0.5, -1, -0.5], u.dtype))
+        suspect = (xp.abs(axis) > 3 * xp.abs(u - xp.stop_gradient(first))).any()
+        return (
+            suspect & loops.if_needed(suspect, probe, np.zeros(4, bool)).reshape(2, 2).all(1).any()
+        )
+
+    return loops.each(levels_off, root.T)
+
+
+def _observed(objective: Likelihood, end: Minimum) -> tuple[Information, Inverse]:
+    """From the Hessian. That misses a kink's curvature, which the scores' outer products have."""
+    information = end.chart.with_edges(
+        Information(xp.where(all_finite(end.hessian), end.hessian, 0), False)
+    )
+    inverse = _lasting(information.invert(), end.hessian, end.search)
+    if not objective.kinked:
+        return information, inverse
+
+    def by_scores() -> tuple[Information, Inverse]:
+        scores = _scores(objective, end.chart)
+        matrix = gram(adjoint(xp.where(all_finite(scores), scores, 0)))
+        return (found := end.chart.with_edges(Information(matrix, False))), found.invert()
+
+    wanted = (end.search.status == 0) & (
+        end.search.memory.on_kink | (xp.diag(information.values) == 0).any()
+    )
+    given = information, inverse
+    return loops.either(wanted, loops.if_needed(wanted, by_scores, given), given)
+
+
 def maximise(problem: Problem, options: Options, start: Vector | None = None) -> Estimate:
     """The maximum-likelihood estimate, from the problem's own start unless given another."""
     layout, data = problem.layout, problem.data
+    layout = layout.in_own_units() if options.stepper is None else layout
     valid = problem.valid & ~xp.isinf(data).any()
     data = xp.where(xp.isinf(data), xp.nan, data)
-    objective = Likelihood.of(problem._with(data=data))
-    start = layout.flat if start is None else start
-    search, chart, value, hessian = minimise(objective, start, _settings(problem, options))
-
-    information = Information(hessian, factored=False)
+    objective = Likelihood.of(problem._with(data=data, layout=layout))
+    start, settings = (
+        layout.flat if start is None else start,
+        _settings(objective, problem, options),
+    )
+    search, chart, value, hessian = end = minimise(objective, start, settings)
     if options.information == "expected":
         information = objective.information(chart, options.key)
-    measured = all_finite(information.values)
-    information = information._replace(values=xp.where(measured, information.values, 0))
-    inverse = chart.with_edges(information).invert()
-    if options.information != "expected":
-        inverse = _lasting(inverse, hessian, search)
+        measured = all_finite(information.values)
+        information = chart.with_edges(
+            information._replace(values=xp.where(measured, information.values, 0))
+        )
+        inverse = information.invert()
+    else:
+        measured, (information, inverse) = all_finite(hessian), _observed(objective, end)
+    endless, flat = xp.zeros(layout.size, bool), layout.decode(chart.u)
+    if objective.is_users:
+        endless = _endless(objective, end, inverse.root, layout.encode(start), settings)
+        inverse = inverse.without(endless, xp.sqrt(xp.abs(xp.diag(hessian))), _RUNNING_AWAY)
+    spoilt = is_ill_conditioned(information, inverse)
     if options.information == "sandwich":  # Huber, 1967; White, 1982
-        meat = smooth_root(gram(adjoint(mm(_scores(objective, chart), inverse.root))))
-        inverse = inverse._replace(root=mm(inverse.root, meat))
-    inverse = inverse.mapped(chart.jacobian()) if layout.restricted else inverse
+        scores = _by_observation(_scores(objective, chart), data)
+        inverse = inverse._replace(
+            root=mm(inverse.root, smooth_root(gram(adjoint(mm(scores, inverse.root)))))
+        )
+    inverse = chart.in_free_scalars(inverse)
+    spoilt |= is_displaced(flat, inverse)
+    if flat.dtype == np.float32:
+        rounding = xp.stop_gradient(objective).family(xp.stop_gradient(flat))._rounding(data)
+        spoilt |= (rounding > MOST_SHIFT) | (search.memory.decrement > 2 * MOST_SHIFT)
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (xp.isnan(data).all(), Status.NO_DATA),
         inherited(search.status),
         (~measured, Status.NON_FINITE),
-        (inverse.indefinite, Status.NOT_AN_OPTIMUM),
+        (inverse.indefinite | endless.any(), Status.NOT_AN_OPTIMUM),
         (inverse.singular, Status.UNIDENTIFIABLE),
+        (spoilt, Status.INACCURATE),
     )
     return layout.estimate(
-        void_unless(valid, layout.decode(chart.u)),
+        void_unless(valid, flat),
         inverse,
         status,
         chart.on_edge,

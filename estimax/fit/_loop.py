@@ -12,7 +12,7 @@ from estimax._jax.lanes import in_groups
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.rules import with_rule
 from estimax._linalg.information import Information
-from estimax._linalg.small import eps, mv, or_one
+from estimax._linalg.small import eps, given_eps, mv, or_one
 from estimax._types import Flag, Integer, Vector
 from estimax.fit._objective import Chart, Objective
 from estimax.params._layout import Layout
@@ -70,16 +70,19 @@ def outcome(finite: Flag, converged: Flag, stalled: Flag, exhausted: Flag) -> In
 
 def tolerances(u: Vector) -> tuple[float, float]:
     """Distances from the optimum, in standard errors: the aim, and what rounding may force."""
-    return eps(u) ** 0.5, eps(u) ** 0.2
+    return given_eps(u) ** 0.5, given_eps(u) ** 0.2
 
 
-def snap(layout: Layout, u: Vector, curvature: Vector) -> tuple[Vector, Vector]:
-    """Put coordinates that are negligibly far from a limit on it. Returns `u` and `edge`."""
+def snap(layout: Layout, u: Vector, stiffness: Vector) -> tuple[Vector, Vector]:
+    """Put coordinates that are negligibly far from a limit on it. Returns `u` and `edge`.
+
+    `stiffness` is the root of each one's curvature.
+    """
     if not layout.restricted:
         return u, xp.zeros_like(u)
-    fold, scale = layout.fold(u), xp.rsqrt(or_one(curvature))
-    near = (curvature > 0) & (
-        xp.abs(u - fold) <= xp.maximum(eps(u) ** 0.3 * scale, 4 * eps(u) * xp.abs(u))
+    fold, scale = layout.fold(u), 1 / or_one(stiffness)
+    near = (stiffness > 0) & (
+        xp.abs(u - fold) <= xp.maximum(given_eps(u) ** 0.3 * scale, 4 * eps(u) * xp.abs(u))
     )
     return xp.where(near, fold, u), xp.where(near, scale, 0)
 

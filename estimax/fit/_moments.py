@@ -28,6 +28,7 @@ from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
+from estimax.results._rounding import is_displaced
 from estimax.results._status import Status, first_failure, inherited
 
 _REWEIGHTINGS = 4
@@ -111,23 +112,26 @@ def _moments(conditions: Traced, x: Array, layout: Layout, max_steps: int) -> Es
     def reweigh(flat: Vector) -> tuple[Vector, Search]:
         squares, rounding = sample.weighted(flat)
         search = solve_residuals(
-            squares, flat, method="lm", max_steps=max_steps, rounding=rounding, dof=None
+            squares, flat, method="lm", max_steps=max_steps, rounding=rounding, dof=1, known=True
         )
         return layout.decode(search.u), search
 
     end, trail = loops.repeat(reweigh, layout.flat, _REWEIGHTINGS)
     search = jax.tree.map(lambda x: x[-1], trail)
     chart = Chart(layout, search.u, search.edge)
-    residual, columns = sample.weighted(end)[0].linearised(chart)
-    inverse, status = conclude(xp.stack(columns, 1), chart, search.status, 1.0)
+    at = sample.weighted(end)[0].linearised(chart)
+    residual = at.residual
+    inverse, status = conclude(at, chart, search.status, 1.0)
     rss = abs2(residual).sum()
     # Just as many conditions as parameters must be met exactly, unless a limit prevents it.
     unmet = (len(residual) == len(end)) & (rss > _UNMET) & ~chart.on_edge.any()
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (~seen.any(), Status.NO_DATA),
+        (unmet & (search.status == Status.UNIDENTIFIABLE), Status.STALLED),
         inherited(status),
         (unmet, Status.STALLED),
+        (is_displaced(end, inverse), Status.INACCURATE),
     )
     steps = trail.steps.sum(dtype=np.int32)
     return layout.estimate(

@@ -16,17 +16,20 @@ from estimax._checks.arrays import all_finite
 from estimax._jax import loops
 from estimax._jax.derivatives import with_derivative
 from estimax._jax.lanes import LOOPS_ARE_KERNELS
+from estimax._jax.loops import either
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.tracing import trace
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.factor import eigh
-from estimax._linalg.small import eps, mv, or_one, symmetric
+from estimax._linalg.small import eps, mv, or_one, safe_sqrt, symmetric
 from estimax._types import Flag, Integer, Matrix, Scalar, Vector
 from estimax.distributions._base import Expansion, Trial
+from estimax.fit._kinks import PATIENCE, across_kinks, idling, is_held_up
 from estimax.fit._loop import GROUP, Search, begin, implicitly, iterate, outcome, snap, tolerances
 from estimax.fit._objective import Chart, Objective, Plain
 from estimax.fit._steppers import Stepper
 from estimax.params._layout import Layout
+from estimax.results._status import Status
 
 _HANDOVER = 0.25  # standard errors from the optimum at which a stepper's work is done
 _CONCAVE = -1e-3  # a scaled eigenvalue below this is no rounding error
@@ -37,7 +40,6 @@ _FASTEST_SHRINK = 2.0  # in the logarithm of a scale, for one full step
 _FASTEST_GROWTH = 64.0
 _JOINT_SHRINK = 0.5  # the same when all scales shrink together; the line search doubles it
 _LEAST_JOINT_GROWTH = 0.5  # below this, in the same logarithm, Newton's own step does as well
-_UNTESTED_RISE = 0.05  # of the objective, allowed to an exact step this near the optimum
 _WORTH_ESCAPING = 1e-3  # the least gain for which to leave a false minimum of the chart
 
 _SUFFICIENT = 0.1  # the share of the predicted fall that a step must achieve (Armijo)
@@ -51,6 +53,12 @@ _FEW_PARAMETERS = 32
 _FEW_TERMS, _WIDE = 256, 1024
 
 
+class _Visit(NamedTuple):
+    u: Vector
+    at: Expansion
+    decrement: Scalar
+
+
 class Memory(NamedTuple):
     """What one iteration leaves for the next, and for the caller."""
 
@@ -60,6 +68,9 @@ class Memory(NamedTuple):
     decrement: Scalar
     arrived: Flag  # the last step converged; this iteration only measures the end point
     stepper: Any
+    best: _Visit
+    idle: Integer  # steps in a row that gained next to nothing
+    on_kink: Flag
 
 
 class _Proposal(NamedTuple):
@@ -172,6 +183,8 @@ class Settings(NamedTuple):
     # From the objective's value, how much of it makes one unit of log-likelihood.
     unit: Callable[[Scalar], Any] = lambda _: 1
     recursive: bool = False  # whether the objective is a loop over time
+    # For a kinked objective: rows whose outer products add up to about its curvature.
+    scores: Callable[[Chart], Matrix] | None = None
 
     @property
     def width(self) -> int:
@@ -181,7 +194,7 @@ class Settings(NamedTuple):
         return _WIDE if isinstance(self.terms, int) and self.terms <= _FEW_TERMS else GROUP
 
 
-def _evaluators(objective: Objective, settings: Settings, dtype: Any) -> tuple[Any, Any]:
+def evaluators(objective: Objective, settings: Settings, dtype: Any) -> tuple[Any, Any]:
     """The objective's value at u, and its expansion at (u, edge)."""
     how = settings.approximate or type(objective).expand
     expand = lambda u, edge: how(objective, Chart(objective.layout, u, edge))
@@ -207,9 +220,14 @@ def _evaluators(objective: Objective, settings: Settings, dtype: Any) -> tuple[A
 
 
 def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
-    layout, (terms, max_steps, stepper, approximate, unit, _) = objective.layout, settings
-    value_at, expand = _evaluators(objective, settings, start.dtype)
+    layout, (terms, max_steps, stepper, approximate, unit, *_) = objective.layout, settings
+    value_at, expand = evaluators(objective, settings, start.dtype)
     (tight, loose), terms = tolerances(start), xp.asarray(terms, start.dtype)
+
+    kinked = objective.kinked and settings.scores is not None
+    rounding = lambda value: 16 * eps(start) * (xp.abs(value) + terms)
+    # An exact step near the optimum may seem to rise by this, since sums can cancel within.
+    unseen = eps(start) ** 0.4 * 30
 
     def step(search: Search) -> Search:
         u, past = search.u, search.memory
@@ -243,8 +261,7 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
             state, target, count = stepper.advance(objective, state, u, scale, search.steps, most)
             own = active & (~far | (stepper.fallback & (target == u).all()))
             steps = xp.where(own, count + 1, count)
-        slack = 16 * eps(u) * (xp.abs(value) + terms)
-        slack = slack + xp.where(close & (approximate is None), _UNTESTED_RISE, 0)
+        slack = rounding(value) + xp.where(close & (approximate is None), unseen, 0)
 
         def descend() -> tuple[Vector, Scalar]:
             rate, shift = _course(layout, u, proposal, gradient, curvature)
@@ -264,25 +281,56 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
             active = active | escape
 
         # On arrival, one more iteration measures the end point.
-        stuck = own & (target == u).all()
+        idle = idling(past.idle, xp.where(own, value - lowest, 1))
+        stuck = own & ((target == u).all() | (kinked & (idle > PATIENCE)))
         converged = converged | (stuck & close & steady)
         arriving = converged & ~past.arrived
-        finish = lambda: snap(layout, xp.where(stuck, u, u + polish), xp.diag(curvature))
+        finish = lambda: snap(layout, xp.where(stuck, u, u + polish), safe_sqrt(xp.diag(curvature)))
         last, edge = loops.if_needed(arriving, finish, (u, search.edge))
         target = xp.where(arriving, last, target)
+        lower = finite & (at.value < past.best.at.value)
+        best = either(lower, _Visit(u, at, decrement), past.best)
         return Search(
             target,
             xp.where(arriving, edge, search.edge),
             xp.where(active, steps, search.steps),
             outcome(finite, past.arrived, stuck & ~converged, exhausted),
-            Memory(at, drift, target - u, decrement, arriving, state),
+            Memory(at, drift, target - u, decrement, arriving, state, best, idle, past.on_kink),
         )
 
     zero, far = xp.zeros_like(start), xp.full((), xp.inf, start.dtype)
     state = None if stepper is None else stepper.begin(objective, start)
     flat = xp.diag(zero)
-    memory = Memory(Expansion(far, zero, flat), flat, zero, far, xp.array(False), state)
-    return iterate(step, begin(start, memory))
+    nowhere, no = _Visit(start, Expansion(far, zero, flat), far), xp.array(False)
+    memory = Memory(nowhere.at, flat, zero, far, no, state, nowhere, xp.int32(0), no)
+    end = iterate(step, begin(start, memory))
+
+    # What is returned is finite, and no worse than any point on the way.
+    best, last = end.memory.best, end.memory.at
+    size = unit(best.at.value)
+    fine = (last.value - best.at.value) / size <= unseen + rounding(best.at.value / size)
+    back = xp.isfinite(best.at.value) & ~(fine & all_finite(last))
+    status = xp.where(
+        (end.status == 0) & (best.decrement > loose), Status.STALLED.value, end.status
+    )
+    memory = end.memory._replace(at=best.at, drift=flat, decrement=best.decrement)
+    end = either(back, Search(best.u, zero, end.steps, status, memory), end)
+    if not kinked:
+        return end
+
+    def finish() -> Search:
+        at, scores = end.memory.at, settings.scores(Chart(layout, end.u, zero))  # type: ignore[misc]
+        u, arrived = across_kinks(objective, end.u, scores, unit(at.value), wanted)
+        u, edge = snap(layout, u, safe_sqrt(xp.diag(at.hessian) / unit(at.value)))
+        memory = end.memory._replace(
+            at=expand(u, edge), drift=flat, decrement=xp.zeros_like(far), on_kink=arrived
+        )
+        return either(
+            wanted, Search(u, edge, end.steps, xp.where(arrived, 0, end.status), memory), end
+        )
+
+    wanted = is_held_up(end.status, end.steps, max_steps)
+    return loops.if_needed(wanted, finish, end)
 
 
 class Minimum(NamedTuple):

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.tracing import Traced
 from estimax._jax.trees import Internal
-from estimax._linalg.information import Information
+from estimax._linalg.information import Information, Inverse
 from estimax._linalg.small import mv
 from estimax._types import Mask, Matrix, Scalar, Vector
 from estimax.distributions._base import Expansion, Trial, expand_by_autodiff
@@ -39,12 +40,17 @@ class Chart(NamedTuple):
 
     def __call__(self, z: Vector) -> Vector:
         if not self.layout.restricted:
-            return self.u + z
+            return self.layout.decode(self.u + z)
         return self.layout.decode(self.u + xp.where(self.on_edge, 0, z)) + mv(self._inward(), z)
 
     def jacobian(self) -> Matrix:
         """At the origin."""
         return xp.where(self.on_edge[None], self._inward(), self.layout.derivatives(self.u)[0])
+
+    def in_free_scalars(self, inverse: Inverse) -> Inverse:
+        """A covariance of z as one of the free scalars."""
+        direct = not self.layout.restricted and self.layout.units is None
+        return inverse if direct else inverse.mapped(self.jacobian())
 
     def with_edges(self, information: Information) -> Information:
         """Hold coordinates on their limit apart from the rest, each with a one-sided error.
@@ -68,6 +74,11 @@ class Objective(Internal):
 
     layout: Layout
 
+    @property
+    def kinked(self) -> bool:
+        """Whether its slope may jump."""
+        return False
+
     def loss(self, flat: Vector) -> Scalar:
         """Within a program, the function itself: differentiable in every mode."""
         raise NotImplementedError
@@ -80,6 +91,11 @@ class Objective(Internal):
     def value(self, u: Vector) -> Scalar:
         """The same, where no derivative will be taken."""
         return self(u)
+
+    @compiled_on_host
+    def slope(self, u: Vector) -> tuple[Scalar, Vector]:
+        """With its gradient."""
+        return jax.value_and_grad(self.__call__)(u)
 
     @compiled_on_host
     def expand(self, chart: Chart) -> Expansion:

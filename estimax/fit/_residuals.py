@@ -3,15 +3,18 @@
 from typing import Any
 
 from estimax._checks.arrays import all_finite
+from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._linalg.information import Information, Inverse
-from estimax._linalg.small import or_one
+from estimax._linalg.small import given_eps, mv, norm, or_one
 from estimax._types import Integer, Matrix, Scalar, Vector
-from estimax.fit._loop import Search, implicitly
+from estimax.fit._kinks import across_kinks, is_held_up
+from estimax.fit._loop import Search, implicitly, snap
 from estimax.fit._marquardt import marquardt
 from estimax.fit._newton import Settings, minimise
 from estimax.fit._objective import Chart
-from estimax.fit._squares import Squares
+from estimax.fit._squares import Linearised, Squares
+from estimax.results._rounding import is_ill_conditioned
 from estimax.results._status import Status, first_failure, inherited
 
 
@@ -22,39 +25,76 @@ def solve_residuals(
     method: str,
     max_steps: int,
     rounding: Scalar,
-    dof: Scalar | None,
+    dof: Scalar | int,
+    known: bool,
 ) -> Search:
-    """Minimise from these free scalars. The noise is of unit variance, or estimated with `dof`."""
+    """Minimise from these free scalars. The noise is `known` to be of unit variance, or estimated."""
 
-    def unit(value: Scalar) -> Any:
-        if dof is None:
-            return 1
-        return xp.maximum(2 * value / xp.maximum(dof, 1), rounding**2 + xp.finfo(value.dtype).tiny)
+    def deviation(length: Scalar) -> Scalar:
+        """Noise that is overstated is no reason to stop early."""
+        found = length * xp.rsqrt(xp.maximum(xp.asarray(dof, length.dtype), 1))
+        least = xp.maximum(rounding, xp.finfo(length.dtype).tiny ** 0.5)
+        if known:
+            found, least = xp.minimum(found, 1), xp.minimum(least + given_eps(length), 1)
+        return xp.maximum(found, least)
 
     if method == "newton":
-        return minimise(squares, start, Settings(squares.size, max_steps, unit=unit)).search
-    solve = lambda u: marquardt(
-        squares, u, max_steps=max_steps, rounding=rounding, unit=unit, damped=method == "lm"
-    )
+        unit = lambda value: deviation(xp.sqrt(2 * value)) ** 2
+        scores = lambda chart: _scaled(squares, chart, deviation)[0]
+        return minimise(
+            squares, start, Settings(squares.size, max_steps, unit=unit, scores=scores)
+        ).search
+
+    def solve(u: Vector) -> Search:
+        options: dict[str, Any] = {"rounding": rounding, "deviation": deviation}
+        search = marquardt(squares, u, max_steps=max_steps, damped=method == "lm", **options)
+        if not squares.kinked:
+            return search
+        wanted = is_held_up(search.status, search.steps, max_steps)
+
+        def finish() -> Search:
+            scores, noise = _scaled(squares, squares.chart(search.u), deviation)
+            u, arrived = across_kinks(squares, search.u, scores, noise**2, wanted)
+            u, edge = snap(squares.layout, u, search.memory.stiffness)
+            status = xp.where(arrived, 0, search.status)
+            return search._replace(u=u, edge=xp.where(wanted, edge, search.edge), status=status)
+
+        return loops.if_needed(wanted, finish, search)
+
     return implicitly(squares, solve, squares.layout.encode(start))
 
 
+def _scaled(squares: Squares, chart: Chart, deviation: Any) -> tuple[Matrix, Scalar]:
+    """The Jacobian in units of the noise, and that noise."""
+    residual, columns = squares.linearised(chart)
+    noise = deviation(norm(residual))
+    return xp.stack(columns, 1) / noise, noise
+
+
 def conclude(
-    jacobian: Matrix, chart: Chart, status: Integer, variance: Scalar | float
+    at: Linearised, chart: Chart, status: Integer, deviation: Scalar | float
 ) -> tuple[Inverse, Integer]:
     """The Gauss-Newton covariance before any scale estimate, and the status, at a search's end.
 
-    `jacobian` is in the chart's coordinates, and `variance` is that of the residuals.
+    `deviation` is the standard deviation of the residuals.
     """
+    jacobian = xp.stack(at.columns, 1)
     finite = all_finite(jacobian.sum())
     information = Information(xp.where(finite, jacobian, 0), factored=True)
     if chart.layout.restricted:
         # The errors of parameters on a limit are reckoned in units of log-likelihood.
-        level = xp.sqrt(or_one(xp.asarray(variance, jacobian.dtype)))
+        level = or_one(xp.asarray(deviation, jacobian.dtype))
         edged = chart.with_edges(information._replace(values=information.values / level))
-        inverse = edged._replace(values=edged.values * level).invert().mapped(chart.jacobian())
-    else:
-        inverse = information.invert()
-    return inverse, first_failure(
-        inherited(status), (~finite, Status.NON_FINITE), (inverse.singular, Status.UNIDENTIFIABLE)
+        information = edged._replace(values=edged.values * level)
+    inverse = information.invert(level=given_eps(jacobian))
+    # At a minimum, only a direction in which the Jacobian vanishes can point at the residual.
+    pull = xp.abs(mv(inverse.root.T, mv(jacobian.T, at.residual)))
+    blind = (status == Status.UNIDENTIFIABLE) & ~chart.on_edge & (pull >= pull.max() / 4)
+    inverse = inverse.without(blind, or_one(xp.stop_gradient(norm(jacobian))))
+    status = first_failure(
+        inherited(status),
+        (~finite, Status.NON_FINITE),
+        (inverse.singular, Status.UNIDENTIFIABLE),
+        (is_ill_conditioned(information, inverse), Status.INACCURATE),
     )
+    return chart.in_free_scalars(inverse), status

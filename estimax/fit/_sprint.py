@@ -1,22 +1,21 @@
 """A cheap first attempt at a small curve fit.
 
 Most fits are easy, and the safeguards of `_marquardt` cost four times what these plain damped
-steps do. They only propose a start: it is used if they converge to a well-conditioned minimum,
-and the careful solver confirms and finishes it by orthogonal factorisation.
+steps do. Their answer is used only if they converge to a well-conditioned minimum,
+which one tested step by the exact Hessian then confirms and finishes.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 from jax import Array
 
+from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._linalg import columns
 from estimax._linalg.factor import cholesky, solve_lower, solve_upper
 from estimax._linalg.small import diagonal, eps, or_one
-from estimax._types import Matrix, Scalar, Vector
+from estimax._types import Flag, Matrix, Scalar, Vector
 from estimax.fit._loop import Search, begin, iterate, outcome, tolerances
 from estimax.fit._squares import Squares
 
@@ -35,9 +34,9 @@ class _Memory(NamedTuple):
 
 
 def sprint(
-    squares: Squares, start: Vector, max_steps: int, unit: Callable[[Scalar], Any]
-) -> tuple[Vector, Array, Scalar]:
-    """A start for the careful solver, the steps that it saves, and the last one's length."""
+    squares: Squares, start: Vector, max_steps: int, deviation: Callable[[Scalar], Scalar]
+) -> tuple[Vector, Array, Flag]:
+    """A point, the steps taken to it, and whether it is the answer or just a start."""
     p, (tight, loose) = len(start), tolerances(start)
     identity = xp.eye(p, dtype=start.dtype)
 
@@ -51,10 +50,11 @@ def sprint(
         scale = xp.sqrt(or_one(diagonal(known[:p, :p])))
         lower = cholesky(known[:p, :p] / scale[:, None] / scale[None] + damping * identity)
         pull = solve_lower(lower, known[:p, p] / scale)
-        decrement = xp.sqrt((pull**2).sum() / unit(known[p, p] / 2))
+        decrement = xp.sqrt((pull**2).sum()) / deviation(xp.sqrt(known[p, p]))
         target = best - solve_upper(lower.T, pull) / scale
         sound = (diagonal(lower) > eps(r) ** 0.25).all() & (scale > _PLATEAU * past.scale).all()
-        # At the present rate, this step and the careful solver's first will be enough.
+        sound &= (diagonal(known) > xp.finfo(r.dtype).tiny / eps(r)).all()  # no square underflowed
+        # At the present rate, this step and the last will be enough.
         enough = better & (search.steps > 0) & (decrement**3 < 2 * tight * past.decrement**2)
         near = (decrement < 16 * tight) | (enough & (decrement < loose))
         converged = sound & ((damping < _UNDAMPED) | (search.steps == 0)) & near
@@ -66,5 +66,27 @@ def sprint(
     unknown = xp.full((p + 1, p + 1), xp.inf, start.dtype)
     damping = xp.full((), _FIRST_DAMPING, start.dtype)
     end = iterate(step, begin(start, _Memory(start, unknown, damping, 0 * start, unknown[0, 0])))
-    found, unchanged = (end.u, end.steps - 1, end.memory.decrement), (start, 0, xp.inf)
-    return jax.tree.map(functools.partial(xp.where, end.status == 0), found, unchanged)
+    hopeful = end.status == 0
+    finish = lambda: _finish(squares, end.u, deviation)
+    u, done = loops.if_needed(hopeful, finish, (start, xp.array(False)))
+    # Its last step was not tested, so the careful solver would go on from the one before.
+    u = xp.where(hopeful, xp.where(done, u, end.memory.best), start)
+    return u, xp.where(hopeful, end.steps, 0), hopeful & done
+
+
+def _finish(
+    squares: Squares, u: Vector, deviation: Callable[[Scalar], Scalar]
+) -> tuple[Vector, Flag]:
+    """Newton's step, and whether it is short, ends no higher, and is at a regular minimum."""
+    chart, p = squares.chart(u), len(u)
+    r, slopes = squares.linearised(chart)
+    known = columns.products([*slopes, r])
+    scale = xp.sqrt(or_one(diagonal(known[:p, :p])))
+    extra = squares.bending(chart, r) / scale[:, None] / scale[None]
+    lower = cholesky(known[:p, :p] / scale[:, None] / scale[None] + extra)
+    pull = solve_lower(lower, known[:p, p] / scale)
+    target = u - solve_upper(lower.T, pull) / scale
+    short = xp.sqrt((pull**2).sum()) < tolerances(u)[0] ** 0.5 * deviation(xp.sqrt(known[p, p]))
+    regular = (diagonal(lower) > eps(r) ** 0.25).all() & (xp.abs(extra) < 1).all()
+    after = (squares.at(squares.chart(target)) ** 2).sum()
+    return xp.where(after <= known[p, p] * (1 + 1e3 * eps(r)), target, u), short & regular

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from estimax._jax.namespace import is_host, xp
-from estimax._jax.programs import compiled
+from estimax._jax.programs import compiled_on_host
 from estimax._linalg.columns import FEW
 from estimax._linalg.small import abs2
-from estimax._types import Scalar, Vector
+from estimax._types import Matrix, Scalar, Vector
 from estimax.fit._objective import Chart, Objective
 
 
@@ -40,49 +40,33 @@ class Squares(Objective):
 
     def at(self, chart: Chart) -> Vector:
         """The residuals."""
-        if is_host():
-            return self.linearised(chart).residual
-        return self.residual(self.layout.decode(chart.u))
-
-    def linearised(self, chart: Chart) -> Linearised:
-        return _everything(self, chart, chart.origin)[0] if is_host() else _linearised(self, chart)
-
-    def bent(self, chart: Chart) -> tuple[Linearised, Vector]:
-        """With the curvature that the chart adds, which is all there is near a limit."""
-        if is_host():
-            return _everything(self, chart, chart.origin)[:2]
-        return _linearised(self, chart), _bending(self, chart)
-
-    def second(self, chart: Chart, direction: Vector) -> Vector:
-        """The residuals' second derivative along a direction."""
+        # For a few parameters, compiling another program would cost the host far more.
         return (
-            _everything(self, chart, direction)[2] if is_host() else _second(self, chart, direction)
+            self.linearised(chart).residual
+            if is_host() and len(chart.u) <= FEW
+            else _at(self, chart)
         )
 
+    @compiled_on_host
+    def linearised(self, chart: Chart) -> Linearised:
+        value, linear = jax.linearize(lambda z: self.residual(chart(z)), chart.origin)
+        axes = np.eye(len(chart.u), dtype=chart.u.dtype)
+        columns = map(linear, axes) if len(axes) <= FEW else jax.vmap(linear)(axes)
+        return Linearised(value, list(columns))
 
-def _linearised(squares: Squares, chart: Chart) -> Linearised:
-    value, linear = jax.linearize(lambda z: squares.residual(chart(z)), chart.origin)
-    axes = np.eye(len(chart.u), dtype=chart.u.dtype)
-    columns = map(linear, axes) if len(axes) <= FEW else jax.vmap(linear)(axes)
-    return Linearised(value, list(columns))
+    @compiled_on_host
+    def bending(self, chart: Chart, weights: Vector) -> Matrix:
+        """The weighted sum of the residuals' Hessians: what Gauss-Newton's method leaves out."""
+        residual, size = lambda z: self.residual(chart(z)), len(chart.u)
+        if size > FEW:
+            return jax.hessian(lambda z: (weights * residual(z)).sum())(chart.origin)
+        axes = np.eye(size, dtype=chart.u.dtype)
+        along = lambda function, i: lambda z: jax.jvp(function, (z,), (axes[i],))[1]
+        entry = lambda i, j: (weights * along(along(residual, i), j)(chart.origin)).sum()
+        lower = {(i, j): entry(i, j) for i in range(size) for j in range(i + 1)}
+        return xp.array([[lower[max(i, j), min(i, j)] for j in range(size)] for i in range(size)])
 
 
-def _bending(squares: Squares, chart: Chart) -> Vector:
-    layout = squares.layout
-    if not layout.restricted:
-        return chart.origin
-    pull = lambda bend: jax.jvp(squares.loss, (layout.decode(chart.u),), (bend,))[1]
-    return jax.vmap(pull, 1)(layout.derivatives(chart.u)[1])
-
-
-def _second(squares: Squares, chart: Chart, direction: Vector) -> Vector:
-    along = lambda u: jax.jvp(lambda u: squares.at(squares.chart(u)), (u,), (direction,))[1]
-    return jax.jvp(along, (chart.u,), (direction,))[1]
-
-
-@compiled
-def _everything(
-    squares: Squares, chart: Chart, direction: Vector
-) -> tuple[Linearised, Vector, Vector]:
-    """The host asks all three questions of one program: compiling another would cost far more."""
-    return _linearised(squares, chart), _bending(squares, chart), _second(squares, chart, direction)
+@compiled_on_host
+def _at(squares: Squares, chart: Chart) -> Vector:
+    return squares.residual(squares.layout.decode(chart.u))

@@ -23,6 +23,7 @@ from estimax.kalman._recursion.forward import check_method, forward
 from estimax.kalman._recursion.step import Record
 from estimax.kalman._recursion.system import time_first, time_last, whole_observations
 from estimax.kalman._results import Filtered, Forecast, Gains
+from estimax.kalman._rounding import is_inaccurate
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure, inherited
@@ -103,7 +104,9 @@ def gains(model: StateSpace, steps: int | None = None, *, like: Data = None) -> 
     return _gains(model, model._blank(steps, like))
 
 
-def verdict(status: Integer, y: Array, total: Scalar, finite: Flag, unresolved: Flag) -> Integer:
+def verdict(
+    status: Integer, y: Array, total: Scalar, finite: Flag, unresolved: Flag, spoilt: Flag
+) -> Integer:
     """The status of a pass over the data, given that of the model."""
     return first_failure(
         inherited(status),
@@ -111,6 +114,7 @@ def verdict(status: Integer, y: Array, total: Scalar, finite: Flag, unresolved: 
         (finite & (total == -xp.inf), Status.SINGULAR),
         (~finite | xp.isnan(total), Status.NON_FINITE),
         (unresolved, Status.UNIDENTIFIABLE),
+        (spoilt, Status.INACCURATE),
     )
 
 
@@ -131,8 +135,11 @@ def _whole(cov: Array, diffuse: Array | None, H: Array | None = None) -> Array:
     return xp.concatenate([with_infinities(cov[..., :count], diffuse), cov[..., count:]], -1)
 
 
-def _run(model: Sequential, y: Array, method: str, *more: str) -> tuple[Filtered, Array, Record]:
-    """The filter's result, its predictions of y, and its records, with any `more` of them."""
+def _run(
+    model: Sequential, y: Array, method: str, *more: str, judged: int = 0
+) -> tuple[Filtered, Array, Record]:
+    """The filter's result, its predictions of y, and its records, with any `more` of them. Only the
+    rows from `judged` on count for its accuracy."""
     system, status = model._system(y)
     totals, records = forward(system, (*_REPORTED, *more), method)
     stride, m = system.stride, model.channels
@@ -160,8 +167,9 @@ def _run(model: Sequential, y: Array, method: str, *more: str) -> tuple[Filtered
         "log_likelihoods": by_step(records.terms).sum(1),
     }
     finite = all_finite(records.mean, records.cov)
+    spoilt = is_inaccurate(system, fields["mean"], fields["cov"], model._magnification, judged)
     fields, predicted = void_unless(status == 0, (fields, time_first(predicted)))
-    status = verdict(status, y, totals.log_likelihood, finite, totals.unresolved)
+    status = verdict(status, y, totals.log_likelihood, finite, totals.unresolved, spoilt)
     return Filtered(status=status, outlier=xp.zeros(len(y), bool), **fields), predicted, records
 
 
@@ -177,7 +185,7 @@ def _filter(model: Sequential, y: Array, gate: Any, method: str) -> Filtered:
 
 @staged
 def _forecast(model: Sequential, y: Array, steps: int, method: str) -> Forecast:
-    result, predicted, _ = _run(model, pad(y, len(y) + steps, np.nan), method)
+    result, predicted, _ = _run(model, pad(y, len(y) + steps, np.nan), method, judged=len(y))
     fields = (result.predicted_mean, result.predicted_cov, predicted, result.innovation_cov)
     return Forecast(result.status, *(x[-steps:] for x in fields))
 

@@ -144,6 +144,12 @@ class NonlinearStateSpace(Sequential):
             given[name] = reshaped(x, x.shape[:1]) if scalar and x is not None else x
         return NonlinearStateSpace(**given | changes)
 
+    @property
+    def _magnification(self) -> float:
+        alpha, _, kappa = self.sigma_points  # second differences are divided by the points' spread
+        spread = alpha**2 * (self.states + kappa)
+        return max(1.0, self.states / spread) if self.approximation == "unscented" else 1.0
+
     def _arguments(self, dtype: Any) -> list[tuple[Any, ...]]:
         """The shapes of f's arguments, and of h's."""
         shaped = lambda *shape: jax.ShapeDtypeStruct(shape, dtype)

@@ -15,6 +15,7 @@ from estimax.kalman._kinds.base import Sequential, accept
 from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion.forward import check_method
 from estimax.kalman._results import Smoothed
+from estimax.kalman._rounding import is_inaccurate
 from estimax.kalman._smoothing.choice import smoothed
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
@@ -58,7 +59,14 @@ def _smooth(model: Sequential, y: Array, method: str) -> Smoothed:
     lag = xp.where(unknown[1:, :, None] & unknown[:-1, None], xp.inf, lag[:-1])
     finite = all_finite(mean) & ~xp.isnan(cov).any()
     return Smoothed(
-        verdict(status, y, total, finite, unknown.any()),
+        verdict(
+            status,
+            y,
+            total,
+            finite,
+            unknown.any(),
+            is_inaccurate(system, mean, cov, model._magnification),
+        ),
         *void_unless(status == 0, (mean, cov, lag, total)),
     )
 

@@ -8,14 +8,15 @@ from estimax._jax.programs import staged
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.information import Information, Inverse, regress
 from estimax._linalg.noise import smooth_root
-from estimax._linalg.small import abs2, adjoint, mm, mv, or_one, safe_sqrt
+from estimax._linalg.small import abs2, adjoint, mm, mv, norm, or_one
 from estimax._types import Data, Flag, Matrix, Scalar, Vector
 from estimax.linear._regression import Regression, White
 from estimax.params._layout import Layout
 from estimax.results._estimate import Estimate
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
-from estimax.results._status import Status, first_failure
+from estimax.results._rounding import is_displaced, is_exact, is_ill_conditioned, is_noisy
+from estimax.results._status import Status, first_failure, inherited
 
 
 @precisely
@@ -81,11 +82,11 @@ def _constrained(white: White, A: Matrix, b: Vector) -> tuple[Vector, Inverse, F
     return value, inverse, consistent
 
 
-def estimate_scale(inverse: Inverse, rss: Scalar, dof: Scalar) -> Inverse:
-    """The covariance with the noise level taken from the residuals; infinite if there are none."""
+def estimate_scale(inverse: Inverse, length: Scalar, dof: Scalar) -> Inverse:
+    """The covariance with the noise level from the residual's length; infinite with no `dof`."""
     unknown = xp.where(dof > 0, 0, inverse.root)
     return inverse._replace(
-        root=inverse.root * safe_sqrt(rss / or_one(dof)).astype(inverse.root.dtype),
+        root=inverse.root * (length * xp.rsqrt(or_one(dof))).astype(inverse.root.dtype),
         null=inverse.null + xp.stop_gradient(unknown),
     )
 
@@ -110,18 +111,21 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
     problem, constraints = problem.promoted(constraints)
     white, known = problem.whiten(), problem.noise is not None
     if constraints is None:
-        (value, inverse), consistent = regress(white.H, white.y), xp.array(True)
+        (value, inverse), consistent = (
+            regress(white.H, white.y, level=problem.level),
+            xp.array(True),
+        )
     else:
         value, inverse, consistent = _constrained(white, *constraints)
-    rss, dof = (
-        abs2(white.y - mv(white.H, value)).sum(),
-        white.samples - inverse.rank.astype(white.samples.dtype),
-    )
+    residual = white.y - mv(white.H, value)
+    length, rss = norm(residual), abs2(residual).sum()
+    dof = white.samples - inverse.rank.astype(white.samples.dtype)
+    skewed = is_ill_conditioned(Information(white.H, factored=True), inverse)
     status = first_failure(
         *white.faults,
         (~all_finite(constraints), Status.INVALID_INPUT),
         (~consistent, Status.INFEASIBLE),
-        (~all_finite(value, rss), Status.NON_FINITE),
+        (~all_finite(value, length), Status.NON_FINITE),
         (inverse.singular, Status.UNIDENTIFIABLE),
         ((dof <= 0) & (not known), Status.NO_DEGREES_OF_FREEDOM),
     )
@@ -129,14 +133,19 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
     if both:
         inverse = _under_noise(problem, white, inverse)
     elif not known:
-        inverse = estimate_scale(inverse, rss, dof)
-    value, root, rss = void_unless(white.valid & consistent, (value, inverse.root, rss))
+        inverse = estimate_scale(inverse, length, dof)
+    terms = xp.stop_gradient(norm(white.y) + norm(norm(white.H) * value))
+    deviation = 1.0 if known else xp.stop_gradient(length) * xp.rsqrt(or_one(dof))
+    spoilt = is_displaced(value, inverse) | (is_noisy(terms, white.samples, deviation) & (not both))
+    spoilt &= known | ~is_exact(length, white.y, white.observed)
+    status = first_failure(inherited(status), (skewed | spoilt, Status.INACCURATE))
+    value, root, length = void_unless(white.valid & consistent, (value, inverse.root, length))
     fit = Layout.around(value).estimate(
         value,
         inverse._replace(root=root),
         status,
-        rss=rss,
+        rss=void_unless(white.valid & consistent, rss),
         dof=None if known else dof * (2 if xp.iscomplexobj(value) else 1),
-        log_likelihood=None if both else white.log_likelihood(rss, known),
+        log_likelihood=None if both else white.log_likelihood(length, known),
     )
     return fit._with(names=problem.names or fit.names)

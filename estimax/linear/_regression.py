@@ -4,6 +4,7 @@ import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_data, checked, expect_shape, reshaped
@@ -32,13 +33,12 @@ class White(NamedTuple):
     def samples(self) -> Scalar:
         return self.observed.sum().astype(self.log_det.dtype)
 
-    def log_likelihood(self, rss: Array, known: bool) -> Array:
-        """At a fit with this sum of squares; maximised over the noise level if not `known`."""
-        deviance = (
-            rss if known else self.samples * (1 + xp.log(xp.where(rss > 0, rss, 1) / self.samples))
-        )
+    def log_likelihood(self, length: Array, known: bool) -> Array:
+        """At a residual of this length; maximised over the noise level if not `known`."""
+        level = 2 * xp.log(xp.where(length == 0, 1, length)) - xp.log(self.samples)
+        deviance = length**2 if known else self.samples * (1 + level)
         total = gaussian_terms(deviance + self.log_det, self.samples, xp.iscomplexobj(self.y))
-        return total if known else xp.where(rss > 0, total, xp.inf)
+        return total if known else xp.where(length == 0, xp.inf, total)
 
 
 class Regression(Internal):
@@ -49,6 +49,8 @@ class Regression(Internal):
     noise: Array | None
     weights: Array | None
     names: tuple[str, ...] | None = eqx.field(static=True)
+    # H's rounding as it came. Columns that differ by less are the same, in any working precision.
+    level: float = eqx.field(static=True, default=0.0)
 
     @classmethod
     def of(
@@ -78,7 +80,12 @@ class Regression(Internal):
         if weights is not None:
             weights = checked_covariance("weights", weights, size, allow_complex=True)
         return cls(
-            reshaped(design, (size, design.size // size)), data, noise, weights, column_names(H)
+            reshaped(design, (size, design.size // size)),
+            data,
+            noise,
+            weights,
+            column_names(H),
+            float(np.finfo(design.dtype).eps),
         )
 
     def promoted(self, *others: Any) -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ from estimax._checks.arrays import as_array, described, expect_shape
 from estimax._jax.namespace import xp
 from estimax._jax.trees import Internal
 from estimax._linalg.information import Inverse
-from estimax._linalg.small import block_diagonal
+from estimax._linalg.small import block_diagonal, magnitude, or_one
 from estimax._types import Flag, Integer, Mask, Matrix, Params, Vector
 from estimax.params._wrappers import Covariance, Fixed, Free, Positive
 from estimax.results._estimate import Estimate
@@ -36,6 +36,7 @@ class Layout(Internal):
     leaves: tuple[Free, ...]
     structure: Any = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
+    units: Vector | None = None  # of the search coordinates, if not the wrappers' own
 
     @classmethod
     def of(cls, tree: Params, argument: str, root: str = "theta") -> "Layout":
@@ -152,30 +153,52 @@ class Layout(Internal):
         rows = zip(self.leaves, *map(self.split, flats), strict=True)
         return xp.concatenate([action(leaf, *pieces) for leaf, *pieces in rows if len(pieces[0])])
 
+    def in_own_units(self) -> "Layout":
+        """In float32, with coordinates in which the start's size is about one, so that the
+        derivatives of parameters of any size stay in range. Not for `loosen` and `tighten`."""
+        flat = xp.stop_gradient(self.flat)
+        if flat.dtype != np.float32:
+            return self
+        u = self.encode(flat)
+        if not self.restricted:
+            return self._with(units=magnitude(u))
+        slopes = xp.abs(xp.diag(self.derivatives(u)[0]))
+        return self._with(units=magnitude(xp.where(u == 0, 1 / or_one(slopes), u)))
+
+    def _own(self, u: Vector) -> Vector:
+        return u if self.units is None else u * self.units
+
+    def _scaled(self, own: Vector) -> Vector:
+        return own if self.units is None else own / self.units
+
     def encode(self, flat: Vector) -> Vector:
         """Search coordinates from free scalars."""
-        return self._each(lambda leaf, x: leaf._encode(x), flat)
+        return self._scaled(self._each(lambda leaf, x: leaf._encode(x), flat))
 
     def decode(self, u: Vector) -> Vector:
         """Free scalars from search coordinates."""
-        return self._each(lambda leaf, x: leaf._decode(x), u)
+        own = self._own(u)
+        return self._each(lambda leaf, x: leaf._decode(x), own) if self.restricted else own
 
     def derivatives(self, u: Vector) -> tuple[Matrix, Matrix]:
         """The first and second derivatives of `decode` along each coordinate, as columns."""
-        pairs = zip(self.leaves, self.split(u), strict=True)
+        pairs = zip(self.leaves, self.split(self._own(u)), strict=True)
         blocks = [leaf._derivatives(x) for leaf, x in pairs if len(x)]
         first, second = (
             functools.reduce(block_diagonal, parts) for parts in zip(*blocks, strict=True)
         )
-        return first, second
+        if self.units is None:
+            return first, second
+        return first * self.units[None], second * self.units[None] * self.units[None]
 
     def fold(self, u: Vector) -> Vector:
         """For each coordinate, the nearest value that puts its parameter on a limit."""
-        return self._each(lambda leaf, x: leaf._fold(x), u)
+        return self._scaled(self._each(lambda leaf, x: leaf._fold(x), self._own(u)))
 
     def reopen(self, u: Vector, reach: Vector) -> Vector:
         """A point to try in case `u` is a false minimum, made by the coordinates themselves."""
-        return self._each(lambda leaf, x, r: leaf._reopen(x, r), u, reach)
+        reopen = lambda leaf, x, r: leaf._reopen(x, r)
+        return self._scaled(self._each(reopen, self._own(u), self._own(reach)))
 
     def loosen(self, u: Vector) -> Params:
         """A pytree like the start, in the coordinates that suit a learning rate."""

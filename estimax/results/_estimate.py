@@ -26,6 +26,9 @@ from estimax.results._result import Result, announce, over_batch
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 
+_UNFINISHED = Status.NON_FINITE, Status.MAX_STEPS, Status.STALLED, Status.NOT_AN_OPTIMUM
+_MOST_NAMED = 10
+
 
 class Estimate(Result):
     """Parameter values with their covariance.
@@ -106,8 +109,15 @@ class Estimate(Result):
         return announce(transformed(self, function))
 
     def _detail(self) -> str:
-        # Away from an optimum, `null` also holds the directions that curve the wrong way.
-        return describe_null(self.null, self.names) if self.status == Status.UNIDENTIFIABLE else ""
+        if self.status == Status.UNIDENTIFIABLE:
+            return describe_null(self.null, self.names)
+        # Away from an optimum, `null` holds the directions that level off or curve the wrong way.
+        names = [
+            name for name, row in zip(self.names, np.asarray(self.null), strict=True) if row.any()
+        ]
+        if not names or self.status not in _UNFINISHED:
+            return ""
+        return f"There is no optimum here in {', '.join(names[:_MOST_NAMED])}, which may run away without end."
 
     def _table(self) -> Table:
         std = np.where(np.any(self.null, -1), np.inf, np.hypot.reduce(np.abs(self._root), -1))

@@ -63,7 +63,8 @@ _MESSAGES = {
         "Fix or remove a parameter, add a prior or a constraint, or collect more varied data."
     ),
     Status.NOT_AN_OPTIMUM: (
-        "The iteration stopped where the curvature has the wrong sign. Try another start."
+        "The objective only levels off, or its curvature has the wrong sign. Bound or fix what "
+        "runs away, or try another start."
     ),
     Status.SINGULAR: (
         "The data contradict a variance of zero, or the step would leave a matrix singular or "

@@ -99,6 +99,11 @@ class Sequential(Distribution):
         model = cast(self, common_dtype(self))
         return void_unless(model._sound(), walk.simulated(model, key, steps))
 
+    @property
+    def _magnification(self) -> float:
+        """The factor by which its linear forms enlarge the rounding of a mean."""
+        return 1.0
+
     def _noise_size(self) -> int:
         """The side of Q."""
         return self.states

@@ -1,0 +1,62 @@
+"""Whether rounding has broken the promise of `ok`. Each estimate costs far less than its result."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from estimax._jax.namespace import is_wide, xp
+from estimax._linalg.information import Information, Inverse
+from estimax._linalg.small import diagonal, eps, given_eps, norm
+from estimax._types import Flag, Mask, Scalar, Vector
+
+MOST_SHIFT = 0.1
+"""Of an estimate, in its standard errors."""
+
+MOST_CHANGE = 0.02
+"""Of a variance, relative to itself."""
+
+# Residuals within this many roundings of the data's range are an exact fit. Its standard errors
+# measure nothing but rounding, so they are no yardstick for it.
+_EXACT = 300
+_SINGLE = np.finfo(np.float32)
+
+
+def displacement(value: Array) -> Array:
+    """How far a result is moved by being held in the caller's precision."""
+    value = xp.stop_gradient(value)
+    if not is_wide():
+        return eps(value) * xp.abs(value)
+    single = np.complex64 if xp.iscomplexobj(value) else np.float32
+    return xp.abs(value.astype(single) - value)
+
+
+def is_displaced(value: Array, inverse: Inverse) -> Flag:
+    """Whether the caller's precision is too coarse or too narrow for an estimate and its errors."""
+    std = xp.stop_gradient(inverse.std)
+    lost = displacement(value) > MOST_SHIFT * std
+    if is_wide():
+        lost |= xp.isfinite(std) & ((std < _SINGLE.tiny) | (std > _SINGLE.max))
+    return (lost & (std > 0)).any()
+
+
+def is_ill_conditioned(information: Information, inverse: Inverse) -> Flag:
+    """Whether the information's own rounding reaches the variances."""
+    values, root = xp.stop_gradient((information.values, inverse.root))
+    if information.factored:
+        return 4 * eps(values) * (norm(values) * norm(root, 1)).max() > MOST_CHANGE
+    inflation = xp.sqrt(xp.abs(diagonal(values))) * norm(root, 1)
+    return 8 * eps(values) * inflation.max() ** 2 > MOST_CHANGE
+
+
+def is_noisy(terms: Scalar, count: Any, deviation: Scalar) -> Flag:
+    """Whether the rounding of residuals, from terms of this length, matters beside their noise."""
+    return 2 * eps(terms) * terms > MOST_SHIFT * deviation * xp.sqrt(count)
+
+
+def is_exact(residual: Scalar, y: Vector, seen: Mask) -> Flag:
+    """Whether a residual of this length is all that rounding leaves of an exact fit to y."""
+    y = xp.stop_gradient(y)
+    span = xp.where(seen, xp.abs(y - y[xp.argmax(seen)]), 0).max()
+    count = seen.sum().astype(span.dtype)
+    return (residual <= _EXACT * given_eps(span) * span * xp.sqrt(count)) | (span == 0)
