@@ -26,6 +26,7 @@ from estimax.linear._least_squares import least_squares
 from estimax.linear._rls import rls
 from estimax.params import Bounded, Covariance, Fixed, Positive
 from estimax.results import Bound, Estimate, EstimationError, EstimationWarning, Status
+from estimax.results._saved import load
 
 __version__ = "0.1.0"
 
@@ -64,6 +65,7 @@ __all__ = [
     "kalman",
     "least_squares",
     "linear",
+    "load",
     "method_of_moments",
     "mle",
     "models",

@@ -1,89 +1,32 @@
 """Turn what users hand in into JAX arrays, or say why that cannot be done."""
 
 import functools
-import inspect
-import numbers
 import operator
-import os
-import warnings
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from estimax._checks.conversion import described, to_numpy
+from estimax._checks.warning import EstimationWarning as EstimationWarning  # pickles name it here
+from estimax._checks.warning import warn
 from estimax._jax.namespace import is_host, is_wide, xp
 from estimax._jax.transfer import move
 from estimax._jax.trees import common_dtype, is_inexact, is_traced, is_weak, narrower
 from estimax._types import Data, Key
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_NUMBERS = numbers.Number, np.bool_
 _LOST = 25  # steps of this many units in the last place are rounded by a hundredth of themselves
 _NARROW = 1e-2  # values that span more of their size than this are close only by being many
 _FEWEST_TO_JUDGE = 8
-
-
-class EstimationWarning(RuntimeWarning):
-    """A result is not `ok`, or data lost precision on the way in."""
-
-
-def warn(message: str) -> None:
-    """Warn at the first line outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, EstimationWarning, stacklevel=level)
+THREEFRY = "threefry2x32"
 
 
 def first_position(mask: Any) -> str:
     """Words for where a concrete mask is first true."""
     index = [int(i) for i in np.argwhere(mask)[0]]
     return f" at index {index[0] if len(index) == 1 else tuple(index)}" if index else ""
-
-
-def described(value: Any) -> str:
-    """Words for what kind of thing came."""
-    if value is None:
-        return "None"
-    if isinstance(value, type):
-        return f"the class {value.__name__} itself"
-    name = "array" if isinstance(value, Array | np.ndarray) else type(value).__name__
-    return f"{'an' if name[0] in 'AEIOUaeiou' else 'a'} {name}"
-
-
-def _refuse_non_numeric(name: str, value: Any, array: np.ndarray) -> NoReturn:
-    came = f"it is {described(value)}" + (f" holding {array.dtype}" if array.ndim else "")
-    if array.ndim == 2 and hasattr(value, "columns"):
-        for column, entries in zip(value.columns, array.T, strict=True):
-            if odd := [v for v in entries if not (_is_gap(v) or isinstance(v, _NUMBERS))]:
-                came = f"its column {column!r} holds {odd[0]!r}"
-                break
-    raise ValueError(f"{name} must be numeric, but {came}.")
-
-
-def _is_gap(entry: Any) -> bool:
-    return entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType"
-
-
-def _to_numpy(name: str, value: Any) -> np.ndarray:
-    if type(value) is np.ndarray and value.dtype.kind == "f":
-        return value
-    if isinstance(value, np.ma.MaskedArray):
-        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
-    try:
-        array = np.asarray(value.to_numpy() if hasattr(value, "to_numpy") else value)
-    except ValueError as error:
-        raise ValueError(f"{name} has rows of unequal length; pad them with NaN.") from error
-    if array.dtype == object and value is not None:
-        entries = [np.nan if _is_gap(v) else v for v in array.flat]
-        if all(isinstance(v, _NUMBERS) for v in entries):
-            kind = complex if any(isinstance(v, complex) for v in entries) else float
-            array = np.array(entries, kind).reshape(array.shape)
-    if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
-        _refuse_non_numeric(name, value, array)
-    return array
 
 
 def _warn_if_rounded(name: str, exact: np.ndarray, rounded: np.ndarray) -> None:
@@ -151,7 +94,7 @@ def checked(
         array: Any = jnp.asarray(value)
         array = array if is_inexact(array) else array.astype(float)
     else:
-        host = _to_numpy(name, value)
+        host = to_numpy(name, value)
         exact = host.astype(float) if host.dtype.kind in "biu" else host
         array = _canonical(exact)
         rounded = _narrow(array) if is_wide() else array  # results must fit the caller's type
@@ -240,6 +183,15 @@ def as_key(key: Any) -> Key:
     if not typed and not (dtype == np.uint32 and key.ndim == 1):
         raise ValueError(f"key must be a JAX random key such as jax.random.key(0); got {key!r}.")
     return key
+
+
+def as_threefry(key: Key) -> Key:
+    """A key of the kind whose draws under `vmap` do not depend on the rest of the batch."""
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    if key.dtype == jax.random.key_dtype(THREEFRY):
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=THREEFRY)
 
 
 def as_count(name: str, value: Any, least: int = 1) -> int:

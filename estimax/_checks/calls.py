@@ -9,7 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, errors
 
-from estimax._checks.arrays import described, warn_if_coarse
+from estimax._checks.arrays import warn_if_coarse
+from estimax._checks.conversion import described
 from estimax._jax.tracing import Traced, TracedModel, trace
 
 # Subclasses come before the classes that they extend.

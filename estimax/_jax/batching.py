@@ -23,7 +23,7 @@ def map_chunks(function: Callable[[Any], Any], xs: Any, chunk_size: int) -> Any:
     """`vmap(function)(xs)`, with at most `chunk_size` items at once."""
     size = len(jax.tree.leaves(xs)[0])
     chunks = -(-size // chunk_size)
-    if chunks == 1:
+    if chunks <= 1:
         return jax.vmap(function)(xs)
     width = -(-size // chunks)
     folded = jax.tree.map(

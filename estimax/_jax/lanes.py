@@ -40,7 +40,8 @@ def across_lanes(run: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:
 
     @batch.def_vmap
     def merge_batches(outer: int, batched: list[Any], tree: Any) -> tuple[Any, Any]:
-        inner = max(jax.tree.leaves(jax.tree.map(lambda x, b: x.shape[int(b)], tree, batched[0])))
+        sizes = jax.tree.leaves(jax.tree.map(lambda x, b: x.shape[int(b)], tree, batched[0]))
+        inner = max(sizes) if all(sizes) else 0
 
         def merge(x: Array, is_batched: bool) -> Array:
             if not is_batched and len(x) == 1:
@@ -82,6 +83,10 @@ def _by_group(run: Callable[[Any], Any], tree: Any, width: int) -> Any:
     structure: Any
     leaves, structure = jax.tree.flatten(tree)
     size = max(len(x) for x in leaves)
+    if any(len(x) == 0 for x in leaves):
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype), tree)
+        shapes = jax.eval_shape(lambda tree: _by_group(run, tree, width), one)
+        return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), shapes)
 
     def group(own: dict[int, Array]) -> Any:
         lanes_last = [jnp.moveaxis(own.get(i, x), 0, -1) for i, x in enumerate(leaves)]

@@ -1,5 +1,6 @@
 """Pytrees: their base classes, their precision, and moving them to and from the host."""
 
+import dataclasses
 import functools
 import types
 from typing import Any, ClassVar, Self
@@ -9,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from estimax._checks.warning import ROUNDED_ON_LOADING, warn
 from estimax._jax.namespace import is_host, is_wide, xp
 from estimax._jax.transfer import move
 
 ARRAYS = (jax.Array, np.ndarray, np.generic)
+_DOUBLE = "_saved_in_float64"  # marks a pickle, since JAX rounds its arrays before we see them
 
 
 class Module(eqx.Module):
@@ -30,6 +33,24 @@ class Module(eqx.Module):
             return eqx.Module.__getattribute__(self, name)
         lazy = type(found) is np.ndarray and found.ndim < 3 and type(self)._lazy
         return as_jax(found) if lazy else found
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields = fields_of(self)
+        double = any(
+            narrower(x.dtype) != x.dtype for x in fields.values() if isinstance(x, jax.Array)
+        )
+        return fields | {_DOUBLE: True} if double else fields
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fields that are newer than a pickle take their defaults."""
+        known = {
+            f.name: f.default
+            for f in dataclasses.fields(self)
+            if f.default is not dataclasses.MISSING
+        }
+        fields_of(self).update(known | state)
+        if fields_of(self).pop(_DOUBLE, False) and not jax.enable_x64.value:
+            warn(ROUNDED_ON_LOADING)
 
     def _with(self, **fields: Any) -> Self:
         """A copy with other values in these fields, unchecked."""

@@ -1,12 +1,16 @@
 """The stationary covariance of a linear recursion."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from jax import lax
 
 from estimax._jax import loops
 from estimax._jax.derivatives import divide
 from estimax._jax.namespace import is_host, xp
-from estimax._linalg.small import adjoint, eps, mm, sandwich, symmetric
+from estimax._linalg.pairs import Pair
+from estimax._linalg.small import adjoint, eps, given_eps, sandwich, symmetric
 from estimax._types import Flag, Matrix
 
 # Squarings that take the slowest decay which the precision can tell from a unit root to zero.
@@ -14,22 +18,34 @@ _DOUBLINGS = {np.dtype("float32"): 27, np.dtype("float64"): 56}
 
 
 def _by_doubling(F: Matrix, Q: Matrix) -> Matrix:
-    """Σ Fᵏ Q Fᵏᵀ (Smith, 1968)."""
+    """Σ Fᵏ Q Fᵏᵀ (Smith, 1968). Near a double root the powers cancel, so they get more digits."""
 
-    def double(_: int, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    def double(_: int, carry: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
         power, total = carry
-        return mm(power, power), total + sandwich(power, total)
+        return power.times(power), total.plus(power.times(total).times(power.T))
 
-    return loops.fori_loop(0, _DOUBLINGS[F.dtype], double, (F, Q))[1]
+    return _doubled(double, (Pair.of(F), Pair.of(Q)), lambda carry: carry[0])[1].high
+
+
+def _doubled(step: Any, carry: Any, power: Callable[[Any], Pair]) -> Any:
+    """The host stops once the power has vanished."""
+    count, tiny = _DOUBLINGS[power(carry).high.dtype], eps(power(carry).high) ** 3
+    if not is_host():
+        return loops.fori_loop(0, count, step, carry)
+    for index in range(count):
+        if (xp.abs(power(carry := step(index, carry)).high) <= tiny).all():
+            break
+    return carry
 
 
 def decays(F: Matrix) -> Flag:
     """Whether the powers of F tend to zero."""
     # The margin refuses a unit root that rounding has nudged inward.
-    edge = xp.stop_gradient(F) * (1 + 16 * eps(F))
+    edge = xp.stop_gradient(F) * (1 + 16 * given_eps(F))
     if len(F) == 1:
         return (xp.abs(edge) < 1).all()
-    remainder = loops.fori_loop(0, _DOUBLINGS[F.dtype], lambda _, power: mm(power, power), edge)
+    start = Pair(xp.stop_gradient(F), xp.stop_gradient(F) * (16 * given_eps(F)))
+    remainder = _doubled(lambda _, power: power.times(power), start, lambda power: power).high
     return (xp.abs(remainder) <= eps(F) ** 3).all()
 
 

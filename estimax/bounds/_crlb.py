@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from estimax._checks.arrays import all_finite, as_count, expect_function, warn
+from estimax._checks.arrays import all_finite, as_count, expect_function
 from estimax._checks.calls import call, trace_model
+from estimax._checks.warning import warn
 from estimax._jax.namespace import xp
 from estimax._jax.programs import staged
 from estimax._jax.tracing import Traced, trace

@@ -55,21 +55,16 @@ class Problem(Internal):
         draws: bool = False,
         padded: bool = False,
     ) -> "Problem":
-        """For a fit. The data must be real. The keywords are those of `_traced`."""
+        """For a fit. The keywords are those of `_traced`."""
         expect_function("model", model, "from parameters to a distribution")
         layout, x = Layout.of(start, argument), as_data("data", data, allow_complex=True)
 
         def check(first: Distribution) -> Array:
             first._accept("data", x)
-            if common_dtype(first, x).kind == "c":
-                raise ValueError(
-                    "data or model is complex, but a likelihood fit expects real values. Use "
-                    "nonlinear_least_squares, or stack the real and imaginary parts."
-                )
             return x
 
         dtype = np.finfo(common_dtype(layout, x)).dtype
-        x = x if x.dtype.kind == "c" else settled(x, dtype)
+        x = settled(x, np.result_type(dtype, 1j) if x.dtype.kind == "c" else dtype)
         return cls._traced(model, layout, dtype, argument, check, draws, padded)
 
     @classmethod

@@ -1,5 +1,6 @@
 """Any object with `log_prob` and `sample`, seen through the protocol."""
 
+import contextlib
 import inspect
 from typing import Any, ClassVar, NoReturn
 
@@ -9,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_data, described
+from estimax._checks.arrays import THREEFRY, as_data, as_threefry
 from estimax._checks.calls import trace_model
+from estimax._checks.conversion import described
 from estimax._jax.namespace import xp
 from estimax._jax.tracing import Traced, trace
 from estimax._jax.trees import is_traced
 from estimax._types import Data, Flag, Key
 from estimax.distributions._base import Distribution
+
+_TO_SUPPORT = "experimental_default_event_space_bijector"
 
 
 def _refuse_to_draw(name: str) -> NoReturn:
@@ -37,12 +41,7 @@ class TracedForeign(Distribution):
     def _draw(self, key: Key, like: Array) -> Array:
         if self.draw is None:
             _refuse_to_draw(self.name)
-        # It was traced with a key of the default kind.
-        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        key = key if typed else jax.random.wrap_key_data(key)
-        if key.dtype != jax.eval_shape(jax.random.key, 0).dtype:
-            key = jax.random.key(jax.random.bits(key, dtype=jnp.uint32))
-        return self.draw(key, like)
+        return self.draw(as_threefry(key), like)
 
     def _valid(self) -> Flag:
         return xp.array(True)
@@ -84,6 +83,14 @@ class Foreign(Distribution):
                 )
         return x
 
+    def _check_shape(self, name: str, x: Array) -> None:
+        shape = self._shape()
+        # A batch axis of length one is shared, as it is in the distribution's own library.
+        shared = len(getattr(self.inner, "batch_shape", ()))
+        pairs = list(enumerate(zip(shape, x.shape[x.ndim - len(shape) :], strict=False)))
+        if x.ndim < len(shape) or not all(a == b or (a == 1 and i < shared) for i, (a, b) in pairs):
+            super()._check_shape(name, x)
+
     def _extends(self, x: Array) -> bool:
         # Only a declared batch shape says that the rows are independent.
         declared = hasattr(self.inner, "batch_shape") and hasattr(self.inner, "event_shape")
@@ -93,11 +100,25 @@ class Foreign(Distribution):
         assert like is not None
         draw = None
         if draws and self._drawable():
-            draw = trace(self._draw, jax.eval_shape(jax.random.key, 0), like)
+            draw = trace(self._draw, jax.eval_shape(lambda: jax.random.key(0, impl=THREEFRY)), like)
         limits = tuple(jnp.asarray(limit) for limit in self._limits())
-        return TracedForeign(
-            trace_model("log_prob", self._terms, like), draw, limits, type(self.inner).__name__
+        gaps = (
+            isinstance(like, jax.ShapeDtypeStruct)
+            or is_traced(like)
+            or np.isnan(np.asarray(like)).any()
         )
+        terms = trace_model("log_prob", lambda x: self._terms(x, bool(gaps)), like)
+        return TracedForeign(terms, draw, limits, type(self.inner).__name__)
+
+    def _possible(self, like: Array) -> Array | None:
+        """Data that lie in the support, if the distribution can give any."""
+        if hasattr(support := getattr(self.inner, "support", None), "feasible_like"):
+            with contextlib.suppress(NotImplementedError):
+                return support.feasible_like(like)  # type: ignore[union-attr]
+        if callable(getattr(self.inner, "mean", None)):
+            with contextlib.suppress(NotImplementedError):
+                return self.inner.mean()
+        return self._one(jax.random.key(0)) if self._drawable() else None
 
     def _log_prob(self, x: Array) -> Array:
         return jnp.asarray(self.inner.log_prob(x.astype(int) if self._discrete() else x))
@@ -110,14 +131,22 @@ class Foreign(Distribution):
     def _aligned(terms: Any, x: Array) -> bool:
         return terms.shape == x.shape[: terms.ndim]
 
-    def _terms(self, x: Array) -> Array:
+    def _terms(self, x: Array, gaps: bool = True) -> Array:
         shape = self._term_shape(x)
         if not self._aligned(shape, x):
             return self._log_prob(x)
-        # A gap is filled with the first observed row, which lies in the support, then dropped.
+        # A gap is filled with something in the support, then dropped.
         rows = x.reshape(shape.size, -1)
         missing = jnp.isnan(rows).all(1)
-        filled = jnp.where(missing[:, None], rows[jnp.argmin(missing)][None], rows)
+        filler = rows[jnp.argmin(missing)][None]
+        if gaps and (own := self._possible(x)) is not None and np.ndim(own) <= x.ndim:
+            own = (
+                jnp.broadcast_to(jax.lax.stop_gradient(own), x.shape)
+                .astype(x.dtype)
+                .reshape(rows.shape)
+            )
+            filler = jnp.where(jnp.isfinite(own), own, filler)
+        filled = jnp.where(missing[:, None], filler, rows)
         terms = self._log_prob(filled.reshape(x.shape))
         if self._discrete():
             whole = (filled % 1 == 0).all(1).reshape(terms.shape)
@@ -125,10 +154,15 @@ class Foreign(Distribution):
         return jnp.where(missing.reshape(terms.shape), 0, terms)
 
     def _draw(self, key: Key, like: Array) -> Array:
-        copies = like.size // int(np.prod(self._shape()))
+        own = (*(1,) * (like.ndim - len(self._shape())), *self._shape())
+        copies = like.size // int(np.prod(own))
         drawn = (
             self._one(key) if copies == 1 else jax.vmap(self._one)(jax.random.split(key, copies))
         )
+        if len(own) == like.ndim:  # each axis of the data is either the draw's own, or its copies
+            repeats = [size // part for size, part in zip(like.shape, own, strict=True)]
+            order = [axis + side for axis in range(like.ndim) for side in (0, like.ndim)]
+            drawn = drawn.reshape((*repeats, *own)).transpose(order)
         return drawn if jnp.issubdtype(drawn.dtype, jnp.inexact) else drawn.astype(float)
 
     def _valid(self) -> Flag:
@@ -153,6 +187,18 @@ class Foreign(Distribution):
 
     def _limits(self) -> tuple[Any, Any]:
         support = self._support()
+        if (
+            support is None
+            and hasattr(self.inner, _TO_SUPPORT)
+            and len(self.inner.event_shape) == 0
+        ):
+            onto = getattr(self.inner, _TO_SUPPORT)()  # TensorFlow Probability's way to say it
+            if onto is not None:
+                ends = [
+                    onto(jnp.full(self._shape(), end, self.inner.dtype))
+                    for end in (-np.inf, np.inf)
+                ]
+                return jnp.minimum(*ends), jnp.maximum(*ends)
         return getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
 
 

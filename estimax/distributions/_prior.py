@@ -90,7 +90,7 @@ class Prior(Internal):
                 "prior is empty; expected a distribution, Flat(), or a pytree of them."
             )
         shapes = [_checked_shape(as_distribution(part, "prior must be"), proper) for part in parts]
-        dtype = common_dtype(eqx.filter(parts, eqx.is_inexact_array), others)
+        dtype = common_dtype(list(filter(eqx.is_inexact_array, jax.tree.leaves(parts))), others)
         template = structure.unflatten([jnp.zeros(shape, dtype) for shape in shapes])
         pairs = zip(parts, shapes, strict=True)
         traced = (

@@ -14,15 +14,37 @@ from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import common_dtype, is_traced
 from estimax._linalg.information import Information
-from estimax._linalg.small import or_one
+from estimax._linalg.small import eps, norm, or_one
 from estimax._types import Data, Flag, Key, Vector
 from estimax.distributions._base import Distribution
+
+# A difference of two integrals, such as a pixel's share of a spot, may round to this much of the
+# greatest rate below zero.
+_FLOOR = 2e-5
+_STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_MANY = 16  # the count from which that series is exact in float64
 
 
 def _refuse(name: str, x: Array, is_bad: Callable[[np.ndarray], Any], expected: str) -> None:
     if not is_traced(x) and (bad := is_bad(np.asarray(x))).any():
         came = np.asarray(x)[bad][0]
         raise ValueError(f"{name} is {came:g}{first_position(bad)}; expected {expected}.")
+
+
+def _is_negative(rate: Array) -> Array:
+    return rate < -_FLOOR * rate.max()
+
+
+def _log_poisson(count: Array, rate: Array) -> Array:
+    """For counts above zero, in a form whose terms do not cancel (Loader, 2000)."""
+    excess = (rate - count) / count
+    near = jnp.abs(excess) < 0.5
+    ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(rate) - jnp.log(count))
+    few, inverse = jnp.minimum(count, _MANY), 1 / count
+    series = inverse * jnp.polyval(jnp.array(_STIRLING, count.dtype), inverse**2)
+    stirling = jnp.log(2 * jnp.pi * count) / 2 + series
+    factorial = jnp.where(count < _MANY, gammaln(few + 1) - few * jnp.log(few) + few, stirling)
+    return count * ratio - (rate - count) - factorial
 
 
 class _Rate(Distribution):
@@ -55,7 +77,9 @@ class Poisson(_Rate):
 
     def __init__(self, rate: Data) -> None:
         self.rate = as_array("rate", rate)
-        _refuse("rate", self.rate, lambda r: r < 0, "a rate of zero or more")
+        _refuse(
+            "rate", self.rate, lambda r: r < -_FLOOR * r.max(initial=0), "a rate of zero or more"
+        )
 
     def _accept(self, name: str, x: Data) -> Array:
         x = super()._accept(name, x)
@@ -63,27 +87,41 @@ class Poisson(_Rate):
         return x
 
     def _valid(self) -> Flag:
-        return (xp.isfinite(self.rate) & (self.rate >= 0)).all()
+        return (xp.isfinite(self.rate) & ~_is_negative(self.rate)).all()
 
     def _terms(self, x: Array) -> Array:
         count = jnp.where(jnp.isnan(x), 0, x)
         rate = jnp.broadcast_to(self.rate, x.shape)
-        terms = count * jnp.log(jnp.where(count > 0, rate, 1)) - rate - gammaln(count + 1)
+        some = count > 0
+        terms = _log_poisson(
+            jnp.where(some, count, 1), jnp.where(some, jnp.where(rate < 0, 0, rate), 1)
+        )
+        terms = jnp.where(some, terms, -rate)
         terms = jnp.where((count < 0) | (count % 1 > 0), -jnp.inf, terms)
-        return jnp.where(jnp.isnan(x), 0, jnp.where(rate < 0, jnp.nan, terms))
+        return jnp.where(jnp.isnan(x), 0, jnp.where(_is_negative(rate), jnp.nan, terms))
 
     def _draw(self, key: Key, like: Array) -> Array:
-        return jax.random.poisson(key, self.rate, like.shape).astype(common_dtype(self))
+        return jax.random.poisson(key, jnp.maximum(self.rate, 0), like.shape).astype(
+            common_dtype(self)
+        )
 
     def _spread(self) -> Array:
         return jnp.sqrt(or_one(self.rate))
 
     @compiled_on_host
     def _information(self, build: Any, at: Vector, like: Array, length: Any) -> Information:
-        # A rate of zero adds nothing if it stays there, and infinite information if it can move.
+        # A rate of zero gives infinite information if it can move. But one that was only rounded
+        # to zero, as in the tail of a spot, has a slope to match and gives none.
         root = super()._information(build, at, like, length).values
-        silent = jnp.broadcast_to(self.rate == 0, like.shape).reshape(-1, 1)
-        return Information(jnp.where(silent & (root != 0), jnp.inf, root), factored=True)
+        silent = jnp.broadcast_to(self.rate <= 0, like.shape).reshape(-1, 1)
+        slopes, root = jnp.where(silent, root, 0), jnp.where(silent, 0, root)
+        least = jnp.sqrt(_FLOOR * self.rate.max()) * norm(root)
+        return Information(
+            jnp.where(jnp.abs(slopes) > least[None] / 10, jnp.inf, root), factored=True
+        )
+
+    def _rounding(self, x: Array | None) -> Any:
+        return 0.0 if x is None else 2 * eps(self.rate) * xp.sqrt(xp.abs(self.rate).mean())
 
 
 class Exponential(_Rate):

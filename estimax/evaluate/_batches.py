@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding
 
 from estimax._checks.arrays import as_array, as_count, expect_function
 from estimax._checks.calls import trace_call
+from estimax._checks.conversion import to_numpy
 from estimax._jax.batching import check_mesh, map_devices
 from estimax._jax.programs import compiled
 from estimax._jax.tracing import Traced
@@ -43,8 +44,13 @@ def batch_map(
     def convert(x: Any) -> Any:
         if mesh is not None and isinstance(x, jax.Array) and not is_traced(x) and x.committed:
             return jax.device_put(x, NamedSharding(mesh, jax.P()))
-        if isinstance(x, jax.Array) or (isinstance(x, np.ndarray) and x.dtype.kind in "biu"):
+        if isinstance(x, jax.Array):
             return x
+        if isinstance(x, np.ndarray) and (whole := to_numpy("batches", x)).dtype.kind in "biu":
+            # Integers stay so, as indices or raw keys must, unless JAX would wrap them around.
+            held = whole.astype(jax.dtypes.canonicalize_dtype(whole.dtype))
+            if (held == whole).all():
+                return held
         return as_array("batches", x, missing=True, infinite=True, allow_complex=True)
 
     is_array = lambda x: isinstance(x, list) and all(np.isscalar(v) for v in jax.tree.leaves(x))
@@ -55,8 +61,8 @@ def batch_map(
         )
     batches = jax.tree.map(convert, batches, is_leaf=is_array)
     sizes = {jnp.shape(x)[:1] for x in jax.tree.leaves(batches)}
-    if len(sizes) != 1 or sizes & {(), (0,)}:
-        raise ValueError(f"batches have first axes {sorted(sizes)}; expected one length, not zero.")
+    if len(sizes) != 1 or () in sizes:
+        raise ValueError(f"batches have first axes {sorted(sizes)}; expected one length.")
     items = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), batches)
     result = _batch_map(
         trace_call(function, *items), batches, as_count("chunk_size", chunk_size), mesh

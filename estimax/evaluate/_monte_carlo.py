@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from estimax._checks.arrays import as_count, as_key, expect_function
+from estimax._checks.arrays import as_count, as_key, as_threefry, expect_function
 from estimax._jax.programs import compiled
 from estimax._jax.progress import steps
 from estimax._jax.tracing import Traced
@@ -95,7 +95,7 @@ def monte_carlo(
     expect_function("estimator", estimator, "of the data")
     problem, key, trials = (
         Problem.with_template(model, params, like),
-        as_key(key),
+        as_threefry(as_key(key)),
         as_count("trials", trials, 2),
     )
     most = (

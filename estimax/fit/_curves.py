@@ -8,7 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_count, as_data, expect_function, expect_shape, one_of
+from estimax._checks.arrays import (
+    as_count,
+    as_data,
+    checked,
+    expect_function,
+    expect_shape,
+    one_of,
+    reshaped,
+)
 from estimax._checks.calls import as_result, trace_model
 from estimax._checks.covariance import as_covariance, checked_covariance, is_covariance, or_identity
 from estimax._jax import loops
@@ -70,7 +78,8 @@ def nonlinear_least_squares(
         signal: Predicts y from the parameters.
         y: Real or complex data of any shape. NaN marks a missing entry.
         start: A pytree of real values. Wrap leaves in `Positive`, `Bounded` or `Fixed`.
-        noise: The known covariance of the flattened y. Without it, the level is estimated.
+        noise: The known covariance of the flattened y, or variances in its shape. Without it, the
+            level is estimated.
         method: "lm" (Levenberg-Marquardt), "gauss_newton" or "newton".
         loss: "linear", or the robust "huber", "soft_l1" or "cauchy".
         loss_scale: The residual, in standard deviations if `noise` is given, at which a robust
@@ -88,6 +97,8 @@ def nonlinear_least_squares(
     expect_function("signal", signal, "from parameters to a prediction of y")
     y, layout = as_data("y", y, allow_complex=True), Layout.of(start, "start")
     if noise is not None:
+        noise = checked("noise", noise, allow_complex=True)
+        noise = reshaped(noise, (y.size,)) if y.ndim > 1 and np.shape(noise) == y.shape else noise
         noise = checked_covariance("noise", noise, y.size, definite=True, allow_complex=True)
     precision = np.finfo(common_dtype(y, layout, noise)).dtype
     layout = settled(layout, precision)

@@ -120,7 +120,7 @@ def marquardt(
         slack = 8 * tiny + 4 * rounding / or_one(length)
 
         # Has it arrived, by Gauss-Newton's reckoning?
-        least = xp.full_like(u, 64 * tiny)
+        least = xp.full_like(u, 16 * tiny**0.8)  # a ridge that hides the pivots made by rounding
         reach = norm(_damped(both[:p, :p] / or_one(sizes)[:, None], projected, least)[1])
         close = (reach * precise < loose) | (reach <= 8 * noise)
 

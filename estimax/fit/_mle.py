@@ -34,7 +34,7 @@ def mle(
 
     Args:
         model: A function from parameters to a distribution.
-        data: Real observations. NaN marks a missing entry.
+        data: Observations, which for a `Gaussian` may be complex. NaN marks a missing entry.
         start: A pytree. Wrap leaves in `Positive`, `Bounded`, `Covariance` or `Fixed`.
         method: "newton", "scoring" or "lbfgs". "auto" is Newton's method up to 50 parameters.
         optimizer: An optax optimiser to use instead. It and L-BFGS run until they are within a

@@ -9,7 +9,7 @@ from estimax._linalg.information import Information, Inverse
 from estimax._linalg.small import given_eps, mv, norm, or_one
 from estimax._types import Integer, Matrix, Scalar, Vector
 from estimax.fit._kinks import across_kinks, is_held_up
-from estimax.fit._loop import Search, implicitly, snap
+from estimax.fit._loop import Search, implicitly, snap, tolerances
 from estimax.fit._marquardt import marquardt
 from estimax.fit._newton import Settings, minimise
 from estimax.fit._objective import Chart
@@ -28,7 +28,7 @@ def solve_residuals(
     dof: Scalar | int,
     known: bool,
 ) -> Search:
-    """Minimise from these free scalars. The noise is `known` to be of unit variance, or estimated."""
+    """Minimise from these free scalars. The noise's variance is `known` to be one, or not."""
 
     def deviation(length: Scalar) -> Scalar:
         """Noise that is overstated is no reason to stop early."""
@@ -88,8 +88,11 @@ def conclude(
         information = edged._replace(values=edged.values * level)
     inverse = information.invert(level=given_eps(jacobian))
     # At a minimum, only a direction in which the Jacobian vanishes can point at the residual.
-    pull = xp.abs(mv(inverse.root.T, mv(jacobian.T, at.residual)))
-    blind = (status == Status.UNIDENTIFIABLE) & ~chart.on_edge & (pull >= pull.max() / 4)
+    # A coordinate on its limit does so too, and the search cannot tell those apart.
+    pull = xp.where(chart.on_edge, 0, xp.abs(mv(inverse.root.T, mv(jacobian.T, at.residual))))
+    doubtful, typical = status == Status.UNIDENTIFIABLE, norm(at.residual) / len(jacobian) ** 0.5
+    blind = doubtful & (pull >= pull.max() / 4) & (pull > tolerances(pull)[1] * typical)
+    status = xp.where(doubtful & chart.on_edge.any(), 0, status)
     inverse = inverse.without(blind, or_one(xp.stop_gradient(norm(jacobian))))
     status = first_failure(
         inherited(status),

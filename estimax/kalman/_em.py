@@ -45,7 +45,11 @@ def _step(objective: Likelihood, params: Params) -> Params:
     slopes = jax.grad(lambda params: noise(params)._total(problem.data, problem.length))(params)
     steps = jnp.asarray(problem.size // model.channels, problem.data.dtype)
     # A stationary first state is made of process noise too.
-    counts = {"Q": jnp.maximum(steps - 1, 1) + model.states * model._stationary, "R": steps}
+    counts = {
+        "Q": jnp.maximum(steps - 1, 1)
+        + model.states * (model._stationary or bool(model._ties.cov)),
+        "R": steps,
+    }
 
     def update(part: Structure) -> Array:
         value, slope = params[part.name], 2 * slopes[part.name] / counts[part.name]

@@ -3,10 +3,12 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import all_finite, as_count, as_probability, expect, warn
+from estimax._checks.arrays import all_finite, as_count, as_probability, checked, expect, reshaped
+from estimax._checks.warning import warn
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.padding import pad
 from estimax._jax.programs import staged
@@ -78,10 +80,17 @@ def log_likelihood(model: Sequential, y: Data, *, method: str = "auto") -> Scala
 
 
 @precisely
-def forecast(model: Sequential, y: Data, steps: int, *, method: str = "auto") -> Forecast:
+def forecast(
+    model: Sequential, y: Data, steps: int, *, method: str = "auto", **future: Data
+) -> Forecast:
     """The `steps` states and observations that follow y, with their covariances.
 
-    Per-step matrices and controls must cover the data and the forecast together.
+    Whatever changes from step to step must cover the forecast too. A model built from time stamps
+    takes those to come as its `future`.
+
+    Args:
+        future: Rows to append to the model's own, by name: `u` for controls, `H` for regressors,
+            and likewise `d`, `s`, `R`, `F`, `Q`, `G` and `B`.
 
     >>> walk = ex.StateSpace(F=1, H=1, Q=1, R=1)
     >>> print(ex.kalman.forecast(walk, [5], 2).observation_cov.round(3).ravel())
@@ -89,8 +98,28 @@ def forecast(model: Sequential, y: Data, steps: int, *, method: str = "auto") ->
     """
     check_model(model)
     steps, y = as_count("steps", steps), as_observations("y", y, model.channels)
+    model = _extended(model, future)
     model._steps(len(y) + steps, "y with the forecast")
     return _forecast(model._traced(y), y, steps, check_method(method))
+
+
+def _extended(model: Sequential, future: dict[str, Data]) -> Sequential:
+    fields = {}
+    for name, value in future.items():
+        if name not in (known := model._per_step()):
+            raise ValueError(
+                f"{name} is not among the model's per-step fields ({', '.join(known) or 'none'}), "
+                "so it has no rows to add to."
+            )
+        past, rows = getattr(model, name), checked(name, value)
+        shape = past.shape[1:]
+        if np.ndim(rows) == 0 or [n for n in rows.shape[1:] if n > 1] != [
+            n for n in shape if n > 1
+        ]:
+            raise ValueError(f"{name} has shape {np.shape(rows)}; expected rows of shape {shape}.")
+        library: Any = jnp if is_traced((past, rows)) else np
+        fields[name] = library.concatenate([past, reshaped(rows, (len(rows), *shape))])
+    return model._with(**fields)
 
 
 @precisely

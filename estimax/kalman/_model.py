@@ -1,6 +1,6 @@
 """The linear Gaussian state-space model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -26,6 +26,7 @@ from estimax.kalman._kinds import arguments
 from estimax.kalman._kinds.arguments import RANKS, TRANSITION
 from estimax.kalman._kinds.base import Sequential
 from estimax.kalman._kinds.sum import summed
+from estimax.kalman._kinds.ties import Ties, stationary_mean, stationary_part
 from estimax.kalman._likelihood import expansion, scalar
 from estimax.kalman._likelihood.family import Family
 from estimax.kalman._likelihood.information import expected_information
@@ -52,7 +53,8 @@ class StateSpace(Sequential):
         H: (m, n) observation matrix; a vector is one channel.
         Q: Covariance of w.
         R: Covariance of v.
-        m0: (n,) mean of the state at the first observation. Zero by default.
+        m0: (n,) mean of the state at the first observation. By default it is zero, or with a
+            stationary start the mean at which the first control holds the state.
         P0: Its covariance, "stationary", or "diffuse" for no knowledge at all.
         G: (n, q) noise gain; a vector is one column. The identity by default.
         B: (n, k) control gain; a vector is one column. The identity by default.
@@ -76,6 +78,7 @@ class StateSpace(Sequential):
     _P0: Array | None
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     tied: tuple[int, ...] | None = eqx.field(static=True)
+    _ties: Ties = eqx.field(static=True, default=Ties())
     _lazy: ClassVar[bool] = True
 
     def __init__(
@@ -96,7 +99,9 @@ class StateSpace(Sequential):
     ) -> None:
         F = arguments.as_transition(F)
         n = F.shape[-1]
+        settles = m0 is None and isinstance(P0, str)
         m0, P0, self.diffuse = arguments.as_start(m0, P0, diffuse, n)
+        self._ties = Ties(mean=self._finite_states if settles else ())
         H = arguments.as_matrix("H", H, None, n)
         G = None if G is None else arguments.as_matrix("G", G, n, None)
         B = None if B is None else arguments.as_matrix("B", B, n, None)
@@ -111,6 +116,8 @@ class StateSpace(Sequential):
         fields = {"F": F, "H": H, "Q": Q, "R": R, "G": G, "B": B, "u": u, "d": d}
         vars(self).update(jax.tree.map(stored, fields | {"m0": m0, "_P0": P0}))
         self._refuse_unstable()
+        if self._ties.mean and u is not None:
+            self.m0 = stationary_mean(self)
 
     @property
     def P0(self) -> Array | str:
@@ -131,12 +138,30 @@ class StateSpace(Sequential):
             model = self._with(**swapped)
             if "F" in changes and fields["_P0"] is None:
                 model._refuse_unstable()
-            return model
+            return model._retied(fields["_ties"], changes)
         # A new P0 speaks for the whole start unless only some states were diffuse.
         flags = {} if "P0" in changes and all(self.diffuse) else {"diffuse": self.diffuse}
-        return StateSpace(
-            **self._fields() | {"m0": self.m0, "P0": self.P0, "tied": self.tied} | flags | changes
-        )
+        given = self._fields() | {"m0": self.m0, "P0": self.P0, "tied": self.tied} | flags
+        if isinstance(changes.get("P0"), str) and (self._ties.mean or _is_zero(self.m0)):
+            given["m0"] = None
+        model = StateSpace(**given | changes)
+        mean, cov, future = self._ties
+        kept = lambda ties, *names: () if any(k in changes for k in (*names, "diffuse")) else ties
+        future = future if np.shape(model.F) == np.shape(self.F) else None
+        ties = Ties(model._ties.mean or kept(mean, "m0", "P0"), kept(cov, "P0"), future)
+        return model._retied(ties, changes)
+
+    def _retied(self, ties: Ties, changed: Iterable[str]) -> Self:
+        """With these ties, and with what follows from the fields that have changed."""
+        model = self if ties is fields_of(self)["_ties"] else self._with(_ties=ties)
+        if ties.mean and not {"F", "B", "u"}.isdisjoint(changed):
+            model = model._with(m0=stationary_mean(model))
+        if ties.cov and not {"F", "G", "Q"}.isdisjoint(changed):
+            model = model._with(_P0=stationary_part(model))
+        return model
+
+    def _with_noise(self, Q: Array, R: Array) -> Self:
+        return self._with(Q=Q, R=R)._retied(self._ties, ("Q",))
 
     def __add__(self, other: "StateSpace") -> "StateSpace":
         """The model of the sum of two independent signals; their states are stacked."""
@@ -147,6 +172,14 @@ class StateSpace(Sequential):
     @property
     def _stationary(self) -> bool:
         return self._P0 is None and not all(self.diffuse)
+
+    @property
+    def _finite_states(self) -> tuple[int, ...]:
+        return tuple(i for i, diffuse in enumerate(self.diffuse) if not diffuse)
+
+    @property
+    def _future(self) -> int | None:
+        return self._ties.future
 
     def _noise_size(self) -> int:
         return self.states if self.G is None else self.G.shape[-1]
@@ -186,7 +219,7 @@ class StateSpace(Sequential):
         given = {k: x for k, x in self._fields().items() if k in TRANSITION}
         for k in self._per_step().keys() & given.keys():
             # The last transition leads past the data, so any value serves.
-            given[k] = pad(given[k], 1, 0)[0] if T is None else pad(given[k], T, 0)
+            given[k] = pad(given[k], 1, 0)[0] if T is None else pad(given[k][:T], T, 0)
 
         def each(function: Callable[[Array, Array], Array], a: str, b: str) -> Array:
             per_step = [given[k].ndim > RANKS[k] for k in (a, b)]
@@ -307,6 +340,10 @@ class StateSpace(Sequential):
         y += jnp.broadcast_to(0 if model.d is None else model.d, y.shape)
         valid = model._sound() & settles
         return jnp.where(valid, states, jnp.nan), jnp.where(valid, y, jnp.nan)
+
+
+def _is_zero(x: Array) -> bool:
+    return not is_traced(x) and not np.asarray(x).any()
 
 
 def _first(matrices: Array) -> Matrix:

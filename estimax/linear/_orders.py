@@ -8,12 +8,13 @@ from estimax._jax.namespace import xp
 from estimax._jax.padding import pad
 from estimax._jax.programs import staged
 from estimax._linalg.conditioning import rounding_level
-from estimax._linalg.information import regress
+from estimax._linalg.information import Information, regress
 from estimax._linalg.small import abs2, adjoint, mm, mv, or_one, safe_sqrt
 from estimax._types import Data, Scalar
 from estimax.linear._regression import Regression
 from estimax.results._precision import precisely
 from estimax.results._result import Result, void_unless
+from estimax.results._rounding import is_ill_conditioned
 from estimax.results._status import Status, first_failure
 from estimax.results._table import Table
 
@@ -99,7 +100,7 @@ def _one_of_noise_and_weights(H: Data, y: Data, noise: Data, weights: Data) -> R
 @staged
 def _order_recursive(problem: Regression) -> Orders:
     white, known = problem.promoted()[0].whiten(), problem.noise is not None
-    full, inverse = regress(white.H, white.y, ordered=True)
+    full, inverse = regress(white.H, white.y, ordered=True, level=problem.level)
     gains = mv(adjoint(mm(white.H, inverse.root)), white.y)
     explained = pad(abs2(gains)[1:], len(gains), 0)
     rss = abs2(white.y - mv(white.H, full)).sum() + xp.cumsum(explained[::-1])[::-1]
@@ -111,13 +112,14 @@ def _order_recursive(problem: Regression) -> Orders:
     unknown = xp.cumsum(inverse.null.T != 0, 0) > 0
     std = xp.tril(xp.where(unknown, xp.inf, safe_sqrt(variance)))
     unknowns = orders * (2 if xp.iscomplexobj(full) else 1) + int(not known)
-    deviance = -2 * white.log_likelihood(rss, known)
+    deviance = -2 * white.log_likelihood(safe_sqrt(rss), known)
     aic, bic = deviance + 2 * unknowns, deviance + unknowns * xp.log(white.samples)
     status = first_failure(
         *white.faults,
         (~all_finite(rss), Status.NON_FINITE),
         (inverse.singular, Status.UNIDENTIFIABLE),
         ((white.samples <= len(rss)) & (not known), Status.NO_DEGREES_OF_FREEDOM),
+        (is_ill_conditioned(Information(white.H, factored=True), inverse), Status.INACCURATE),
     )
     value = xp.cumsum(inverse.root.T * gains[:, None], 0)
     fields = void_unless(white.valid, (value, std, rss, aic, bic))
@@ -128,7 +130,7 @@ def _order_recursive(problem: Regression) -> Orders:
 def _leave_one_out(problem: Regression) -> LeaveOneOut:
     problem = problem.promoted()[0]
     white = problem.whiten()
-    full, inverse = regress(white.H, white.y)
+    full, inverse = regress(white.H, white.y, level=problem.level)
     orthonormal = mm(white.H, inverse.root)
     leverage = abs2(orthonormal).sum(1)
     needed = 1 - leverage <= rounding_level(leverage)
@@ -138,7 +140,10 @@ def _leave_one_out(problem: Regression) -> LeaveOneOut:
     seen = problem.observed()
     plain = xp.where(seen, problem.y, 0) - mv(xp.where(seen[:, None], problem.H, 0), full)
     status = first_failure(
-        *white.faults, (inverse.singular, Status.UNIDENTIFIABLE), (needed.any(), Status.SINGULAR)
+        *white.faults,
+        (inverse.singular, Status.UNIDENTIFIABLE),
+        (needed.any(), Status.SINGULAR),
+        (is_ill_conditioned(Information(white.H, factored=True), inverse), Status.INACCURATE),
     )
     fields = (
         xp.where(needed[:, None], xp.nan, value),

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_array, checked, first_position
+from estimax._checks.conversion import to_seconds
 from estimax._checks.covariance import checked_covariance
 from estimax._jax import loops
 from estimax._jax.namespace import is_host, xp
@@ -16,6 +17,7 @@ from estimax._linalg.noise import dense
 from estimax._linalg.small import mm, sandwich, symmetric
 from estimax._types import Data, Matrix, Scalar
 from estimax.kalman._kinds.arguments import as_matrix, as_transition
+from estimax.kalman._kinds.ties import Ties
 from estimax.kalman._model import StateSpace
 from estimax.models._time import intervals
 
@@ -40,7 +42,7 @@ def discretize(A: Data, Qc: Data, dt: Data, *, G: Data = None, B: Data = None) -
     Args:
         A: (n, n).
         Qc: The spectral density of w: a scalar, a diagonal or a matrix.
-        dt: One step, or a vector of them. None may be negative.
+        dt: One step, or a vector of them. None may be negative. Durations count in seconds.
         G: (n, q); the identity by default.
         B: (n, k).
 
@@ -48,7 +50,15 @@ def discretize(A: Data, Qc: Data, dt: Data, *, G: Data = None, B: Data = None) -
     [[8. 6.]
      [6. 6.]]
     """
-    A, steps = as_transition(A, "A"), as_array("dt", dt)
+    A, steps = (
+        as_transition(A, "A"),
+        as_array(
+            "dt",
+            dt
+            if is_traced(dt) or isinstance(dt, float | int | Array)
+            else to_seconds("dt", dt, dates=False),
+        ),
+    )
     G, B = (
         None if x is None else as_matrix(name, x, A.shape[-1], None)
         for name, x in (("G", G), ("B", B))
@@ -62,17 +72,28 @@ def discretize(A: Data, Qc: Data, dt: Data, *, G: Data = None, B: Data = None) -
 
 
 def continuous(
-    t: Data, A: Data, H: Data, Qc: Data, R: Data, *, G: Data = None, B: Data = None, **rest: Any
+    t: Data,
+    A: Data,
+    H: Data,
+    Qc: Data,
+    R: Data,
+    *,
+    G: Data = None,
+    B: Data = None,
+    future: Data = None,
+    **rest: Any,
 ) -> StateSpace:
     """The `StateSpace` of a continuous-time model observed at time stamps t; see `discretize`.
 
-    Other keywords, such as `m0`, `P0` and `u`, go to `StateSpace`. Learn its noise level with
-    `Q="scale"`, and anything more with `mle`.
+    `future` has more stamps, at which `kalman.forecast` can predict. Other keywords, such as `m0`,
+    `P0` and `u`, go to `StateSpace`. Learn its noise level with `Q="scale"`, and anything more
+    with `mle`.
 
     >>> ex.models.continuous([0, 1, 1, 4], A=-0.5, H=1, Qc=1, R=1).F.shape
     (4, 1, 1)
     """
-    F, Q, B = discretize(A, Qc, intervals(t), G=G, B=B)
+    steps, ahead = intervals(t, future)
+    (F, Q, B), ties = discretize(A, Qc, steps, G=G, B=B), Ties(future=ahead)
     if isinstance(rest.get("P0"), str) and rest["P0"] == "stationary":
         # The first step may be zero. Any step that is not gives the same stationary state.
         step = _time_scale(checked("A", A))
@@ -86,7 +107,10 @@ def continuous(
             diffuse=rest.get("diffuse"),
         )
         rest["P0"] = folded(StateSpace._first_cov)(steady)
-    return StateSpace(F, H, Q, R, B=B, **rest)
+        states = steady._finite_states
+        ties = Ties(states if rest.get("m0") is None else (), states, ahead)
+    model = StateSpace(F, H, Q, R, B=B, **rest)
+    return model._retied(ties, () if model.u is None else ("u",))
 
 
 @folded

@@ -16,7 +16,7 @@ from estimax.models._time import intervals
 
 
 def constant_velocity(
-    t: Data, dimensions: int = 1, *, q: Data = 1.0, R: Data = 1.0, **rest: Any
+    t: Data, dimensions: int = 1, *, q: Data = 1.0, R: Data = 1.0, future: Data = None, **rest: Any
 ) -> StateSpace:
     """Positions observed at time stamps t, driven by continuous white acceleration.
 
@@ -24,43 +24,44 @@ def constant_velocity(
     with `Q="scale"` one for all; the diagonal of its Q lists them once for each half of the state.
 
     Args:
-        t: (T,) time stamps that never decrease: numbers, or dates, which count in seconds.
+        t: (T,) time stamps that never decrease: numbers, or dates and durations, in seconds.
         dimensions: The number of axes.
         q: The acceleration's spectral density: a scalar, or one for each axis.
         R: The covariance of the measurements.
+        future: More time stamps, at which `kalman.forecast` can predict.
         rest: For `StateSpace`: `m0`, `P0`, or an `H` that observes more than the positions.
 
     >>> track = ex.models.constant_velocity([0, 1, 3], q=0)
     >>> print(ex.kalman.smooth(track, [1, 3, 7]).mean[-1].round(3))
     [7. 2.]
     """
-    return _kinematic(2, t, dimensions, q, R, rest)
+    return _kinematic(2, intervals(t, future), dimensions, q, R, rest)
 
 
 def constant_acceleration(
-    t: Data, dimensions: int = 1, *, q: Data = 1.0, R: Data = 1.0, **rest: Any
+    t: Data, dimensions: int = 1, *, q: Data = 1.0, R: Data = 1.0, future: Data = None, **rest: Any
 ) -> StateSpace:
     """Like `constant_velocity`, with accelerations last in the state and q the density of jerk.
 
     >>> ex.models.constant_acceleration([0, 1, 3], 2).states
     6
     """
-    return _kinematic(3, t, dimensions, q, R, rest)
+    return _kinematic(3, intervals(t, future), dimensions, q, R, rest)
 
 
 def _kinematic(
-    order: int, t: Data, dimensions: int, q: Data, R: Data, rest: dict[str, Any]
+    order: int, times: tuple[Vector, int], dimensions: int, q: Data, R: Data, rest: dict[str, Any]
 ) -> StateSpace:
     d = as_count("dimensions", dimensions)
     density = checked_covariance("q", q, d)
     if np.ndim(density) == 2:
         raise ValueError(f"q has shape {density.shape}; expected a scalar or ({d},).")
-    F, G = _matrices(intervals(t), order, d)
+    F, G = _matrices(times[0], order, d)
     Q = reshaped(density, (order * d,)) if np.ndim(density) == 0 else _tiled(density, order)
     H = np.eye(d, order * d, dtype=F.dtype)
-    return StateSpace(
-        **{"F": F, "H": H, "Q": Q, "R": R, "G": G, "tied": list(range(d)) * order} | rest
-    )
+    fields = {"F": F, "H": H, "Q": Q, "R": R, "G": G, "tied": list(range(d)) * order}
+    model = StateSpace(**fields | rest)
+    return model._with(_ties=model._ties._replace(future=times[1]))
 
 
 @folded

@@ -4,32 +4,35 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimax._checks.arrays import as_array, checked
+from estimax._checks.conversion import to_seconds
 from estimax._jax.trees import is_traced
 from estimax._types import Data, Vector
 
 
-def intervals(t: Data) -> Vector:
-    """The T steps that follow T time stamps; the last is zero. Dates count in seconds.
+def intervals(t: Data, future: Data = None) -> tuple[Vector, int]:
+    """The step that follows each time stamp, and how many of the stamps lie in the future.
 
-    Differences are taken before any rounding to float32, so Unix times keep their resolution.
-    A decreasing stamp under a trace gives NaN, which makes the model invalid.
+    Dates count in seconds. Differences are taken before any rounding to float32, so Unix times
+    keep their resolution. The last step is a zero that nothing may use. A decreasing stamp under
+    a trace gives NaN, which makes the model invalid.
     """
-    if np.ndim(t) != 1 or np.size(t) == 0:
-        raise ValueError(f"t has shape {np.shape(t)}; expected (T,) time stamps.")
-    if is_traced(t):
-        t = jnp.asarray(t)
+    given = {"t": t} if future is None else {"t": t, "future": future}
+    for name, x in given.items():
+        if np.ndim(x) != 1 or np.size(x) == 0:
+            raise ValueError(f"{name} has shape {np.shape(x)}; expected a list of time stamps.")
+    ahead = 0 if future is None else len(future)
+    if is_traced(given):
+        t = jnp.concatenate([jnp.asarray(x) for x in given.values()])
         # Stamps are compared, not their difference: a fused multiply-add can make that negative.
         steps = as_array("t", jnp.maximum(jnp.diff(t), 0))
-        return jnp.append(jnp.where(t[1:] < t[:-1], jnp.nan, steps), 0)
-    stamps = np.asarray(t)
-    if stamps.dtype == object and hasattr(stamps[0], "timestamp"):
-        stamps = np.array([stamp.timestamp() for stamp in stamps])
-    elif stamps.dtype.kind in "mM":
-        stamps = (stamps - stamps[0]) / np.timedelta64(1, "s")
-    checked("t", stamps)
+        return jnp.append(jnp.where(t[1:] < t[:-1], jnp.nan, steps), 0), ahead
+    name = "t" if future is None else "t followed by future"
+    stamps = to_seconds(name, t if future is None else [*t, *future], dates=True)
+    checked(name, stamps)
     if (back := np.flatnonzero(stamps[1:] < stamps[:-1])).size:
         i = back[0] + 1
         raise ValueError(
-            f"t decreases at index {i}, from {stamps[i - 1]} to {stamps[i]}; sort the data by time."
+            f"{name} decreases at index {i}, from {stamps[i - 1]} to {stamps[i]}; sort the data "
+            "by time."
         )
-    return checked("t", np.diff(stamps, append=stamps[-1:]))
+    return checked(name, np.diff(stamps, append=stamps[-1:])), ahead

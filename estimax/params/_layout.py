@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_array, described, expect_shape
+from estimax._checks.arrays import as_array, expect_shape
+from estimax._checks.conversion import described
 from estimax._jax.namespace import xp
 from estimax._jax.trees import Internal
 from estimax._linalg.information import Inverse

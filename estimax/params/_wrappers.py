@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_array, first_position, stored
+from estimax._checks.conversion import to_numpy
 from estimax._checks.covariance import as_covariance, is_covariance
 from estimax._jax.derivatives import pin
 from estimax._jax.namespace import xp
@@ -86,7 +87,9 @@ class Fixed(Free):
     """
 
     def __init__(self, v: Data) -> None:
-        kept = isinstance(v, Array) or np.asarray(v).dtype.kind == "b"
+        kept = isinstance(v, Array) or (
+            not is_traced(v) and to_numpy("Fixed value", v).dtype == bool
+        )
         self.value = stored(v) if kept else as_array("Fixed value", v, infinite=True)
 
     def _entries(self) -> list[tuple[int, ...]]:

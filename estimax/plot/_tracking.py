@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from estimax._checks.arrays import expect
+from estimax._checks.conversion import to_numpy
 from estimax._types import Data
 from estimax.kalman import Filtered, Forecast, Smoothed, nis, whiteness
 from estimax.linear import RecursiveFit
@@ -51,9 +52,9 @@ def states(
             raise ValueError(
                 f"{name} has shape {np.shape(given)}; expected {len(mean)} rows, like result."
             )
-    ax, t = axes_or_new(ax), np.arange(len(mean)) if t is None else np.asarray(t)
+    ax, t = axes_or_new(ax), np.arange(len(mean)) if t is None else np.asanyarray(t)
     if y is not None:
-        ax.plot(t, np.asarray(y, float), ".", color="0.45", markersize=4, label="data")
+        ax.plot(t, to_numpy("y", y), ".", color="0.45", markersize=4, label="data")
     (line,) = ax.plot(t, mean, label=f"{label or type(result).__name__.lower()}, {level:.0%} band")
     ax.fill_between(t, mean - half, mean + half, color=line.get_color(), alpha=0.22, linewidth=0)
     ax.legend()

@@ -1,6 +1,6 @@
 """What estimators return."""
 
-from estimax._checks.arrays import EstimationWarning
+from estimax._checks.warning import EstimationWarning
 from estimax.results._bound import Bound
 from estimax.results._estimate import Estimate
 from estimax.results._status import EstimationError, Status

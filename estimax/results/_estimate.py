@@ -117,7 +117,8 @@ class Estimate(Result):
         ]
         if not names or self.status not in _UNFINISHED:
             return ""
-        return f"There is no optimum here in {', '.join(names[:_MOST_NAMED])}, which may run away without end."
+        named = ", ".join(names[:_MOST_NAMED])
+        return f"There is no optimum here in {named}, which may run away without end."
 
     def _table(self) -> Table:
         std = np.where(np.any(self.null, -1), np.inf, np.hypot.reduce(np.abs(self._root), -1))

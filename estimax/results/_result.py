@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import warn
+from estimax._checks.warning import warn
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import folded
 from estimax._jax.trees import Module, is_inexact, is_traced

@@ -190,7 +190,7 @@ def test_profile_of_a_many_to_one_function():
         ((lambda a: a, X, 0), "model must return a distribution"),
         ((ex.Gaussian(0, 1), X, 0), "model must be a function"),
         ((lambda a: ex.Gaussian(a * np.ones(50), 1), X[:, None], 0), r"data has shape \(50, 1\)"),
-        ((lambda a: ex.Gaussian(a, 1), X * 1j, 0), "complex"),
+        ((ex.Exponential, X * 1j, 1), "complex"),
         ((lambda v: ex.Gaussian(0, v), X, -1), "negative variance"),
         ((ex.Poisson, [1, 2.5], 1), "data is 2.5 at index 1"),
         ((ex.Poisson, [1], ex.Fixed(1)), "no free parameter"),

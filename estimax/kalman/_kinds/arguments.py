@@ -129,21 +129,29 @@ def as_observations(name: str, value: Data, channels: int) -> Array:
     return y
 
 
-def check_lengths(per_step: dict[str, int], T: int, need: str) -> None:
-    """Refuse a per-step field that does not cover T observations."""
+def check_lengths(per_step: dict[str, int], T: int, need: str, future: int | None = None) -> None:
+    """Refuse a per-step field that does not cover T observations.
+
+    Steps that come from time stamps may cover up to `future` more, and their last is no true one.
+    """
+    if future is not None and (stamps := per_step.get("F", T)) < T:
+        raise ValueError(
+            f"The model has {stamps} time stamps, but {need} has {T} steps. Give a stamp for each; "
+            "for a forecast, build the model with future=, the time stamps to come."
+        )
     for name, length in per_step.items():
         allowed = (T, T - 1) if name in TRANSITION else (T,)
-        if length not in allowed:
+        if length not in allowed and not (name in TRANSITION and T < length <= T + (future or 0)):
             raise ValueError(
                 f"{name} has {length} steps, but {need} has {T}; expected "
                 f"{' or '.join(map(str, allowed))}."
             )
 
 
-def implied_length(per_step: dict[str, int]) -> int | None:
+def implied_length(per_step: dict[str, int], future: int = 0) -> int | None:
     """The number of observations that per-step fields imply, taking T transitions if in doubt."""
     observing = [length for name, length in per_step.items() if name not in TRANSITION]
-    return max(observing or per_step.values(), default=None)
+    return max(observing or [length - future for length in per_step.values()], default=None)
 
 
 def as_inputs(name: str, value: Data) -> Array | None:

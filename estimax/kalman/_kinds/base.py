@@ -104,6 +104,14 @@ class Sequential(Distribution):
         """The factor by which its linear forms enlarge the rounding of a mean."""
         return 1.0
 
+    @property
+    def _future(self) -> int | None:
+        """If its steps come from time stamps, how many of those may lie past the data."""
+        return None
+
+    def _with_noise(self, Q: Array, R: Array) -> Self:
+        return self._with(Q=Q, R=R)
+
     def _noise_size(self) -> int:
         """The side of Q."""
         return self.states
@@ -127,8 +135,8 @@ class Sequential(Distribution):
         return {k: len(x) for k in RANKS if (x := fields.get(k)) is not None and x.ndim > RANKS[k]}
 
     def _rows(self, length: int) -> dict[str, Array]:
-        """The per-step fields, with their last rows repeated up to this length."""
-        return {name: pad(getattr(self, name), length) for name in self._per_step()}
+        """The per-step fields, cut to this length, or with their last rows repeated up to it."""
+        return {name: pad(getattr(self, name)[:length], length) for name in self._per_step()}
 
     def _at(self, t: Array) -> Self:
         """The constant model that has the matrices of step t, or failing that of the last."""
@@ -136,12 +144,16 @@ class Sequential(Distribution):
         return self._with(**{name: row(getattr(self, name)) for name in self._per_step()})
 
     def _steps(self, steps: int | None = None, name: str = "steps") -> int:
-        steps = arguments.implied_length(self._per_step()) if steps is None else steps
+        steps = (
+            arguments.implied_length(self._per_step(), self._future or 0)
+            if steps is None
+            else steps
+        )
         if steps is None:
             raise ValueError(
                 f"{name} is needed: a constant model does not say how long its data are."
             )
-        arguments.check_lengths(self._per_step(), steps, name)
+        arguments.check_lengths(self._per_step(), steps, name, self._future)
         return steps
 
     def _blank(self, steps: int | None, like: Data) -> Array:

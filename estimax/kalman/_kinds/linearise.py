@@ -15,6 +15,8 @@ from estimax._types import Matrix, Vector
 
 Function = Callable[[Vector], Vector]
 
+_LEGS = 8  # of the path to a sigma point; each may turn an angle by up to π
+
 
 def wrap(difference: Array, angles: tuple[int, ...]) -> Array:
     """Bring the listed entries of the last axis into [-π, π]."""
@@ -53,8 +55,17 @@ def unscented(
         root, regular = mm(root, correction), mm(regular, correction)
     steps = spread**0.5 * root.T
     centre = function(belief.mean)
-    images = jax.vmap(function)(belief.mean[None] + jnp.concatenate([steps, -steps]))
-    up, down = jnp.split(wrap(images - centre[None], angles), 2)
+    steps = jnp.concatenate([steps, -steps])
+    images = lambda share: jax.vmap(function)(belief.mean[None] + share * steps) - centre[None]
+    changes = images(1)
+    if angles:  # a sigma point may lie more than half a turn away, so follow the path to it
+        shares = jnp.arange(1, _LEGS, dtype=steps.dtype) / _LEGS
+        path = lax.stop_gradient(
+            jnp.concatenate([0 * changes[None], jax.vmap(images)(shares), changes[None]])
+        )
+        legs = jnp.diff(path, axis=0)
+        changes = changes + (wrap(legs, angles) - legs).sum(0)
+    up, down = jnp.split(changes, 2)
     bends, rises = (up + down) / 2, (up - down) / (2 * spread**0.5)
     shift = bends.sum(0) / spread
     slope = solve_upper(regular.T, rises).T

@@ -37,7 +37,15 @@ def summed(kind: type, first: Any, second: Any) -> Any:
         )
     groups = first._groups() + tuple(first._noise_size() + group for group in second._groups())
     fields = _summed_fields(first, second)
-    return kind(**fields, diffuse=first.diffuse + second.diffuse, tied=groups)
+    model = kind(**fields, diffuse=first.diffuse + second.diffuse, tied=groups)
+    # Beside a P0 array, a stationary start becomes a part of one.
+    ties = [
+        x._ties._replace(cov=x._finite_states)
+        if x._stationary and not model._stationary
+        else x._ties
+        for x in (first, second)
+    ]
+    return model._with(_ties=ties[0].beside(ties[1], first.states))
 
 
 @folded

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import described, one_of
+from estimax._checks.arrays import one_of
+from estimax._checks.conversion import described
 from estimax._checks.static import Static
 from estimax._jax.namespace import xp
 from estimax._jax.trees import Internal, is_traced
@@ -135,7 +136,7 @@ class NoiseModel(Internal):
         return cls(model, part(model.Q, "Q", Q, model._groups()), part(model.R, "R", R, channels))
 
     def __call__(self, params: Params) -> Any:
-        return self.model._with(Q=self.Q.build(params), R=self.R.build(params))
+        return self.model._with_noise(self.Q.build(params), self.R.build(params))
 
     def on(self, model: Sequential) -> "NoiseModel":
         """The same parameters, for another model of the same shape."""

@@ -1,0 +1,34 @@
+"""Inputs that a release got wrong, each called in JAX's default float32, in three ways."""
+
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import estimax as ex
+
+
+def _bare(function, x):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* is not ok", ex.EstimationWarning)
+        return function(x)
+
+
+def _under_vmap(function, x):
+    pair = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), x)
+    return jax.tree.map(lambda leaf: leaf[1], jax.vmap(function)(pair))
+
+
+WAYS = {"bare": _bare, "jit": lambda function, x: jax.jit(function)(x), "vmap": _under_vmap}
+
+
+@pytest.fixture(autouse=True)
+def default_precision(float32):
+    pass
+
+
+@pytest.fixture(params=[pytest.param(way, marks=pytest.mark.slow) for way in WAYS])
+def call(request):
+    """call(function, x) is function(x): bare, under `jit` or under `vmap`."""
+    return WAYS[request.param]

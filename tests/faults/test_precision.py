@@ -1,0 +1,174 @@
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import estimax as ex
+from tests.helpers import close, fails
+
+fit_curve, S = ex.nonlinear_least_squares, ex.Status
+T = np.linspace(-3, 3, 60)
+Z = np.random.default_rng(0).normal(size=60)
+
+
+def peak(p, xp=jnp, t=T):
+    return p[0] * xp.exp(-(((t - p[1]) / p[2]) ** 2) / 2)
+
+
+@pytest.mark.parametrize("size", [1e-22, 1e22])
+def test_squares_that_leave_the_range(call, size):
+    y, line = peak([2, 0.3, 0.7], np) + 0.05 * Z, lambda p: p[0] + p[1] * T
+
+    def fits(y):
+        straight = fit_curve(line, y, [0, 0]), ex.least_squares(np.stack([T**0, T], 1), y)
+        return fit_curve(peak, y, [size, 0, 1]), *straight
+
+    found = call(fits, size * y)
+    curves = [(lambda _, *p: peak(p, np), [size, 1, 1])] + [
+        (lambda _, *p: line(p), [size, size])
+    ] * 2
+    for fit, (curve, units) in zip(found, curves, strict=True):
+        value, cov = optimize.curve_fit(curve, T, y, np.ones(len(units)))
+        assert fit.ok
+        close(
+            (fit.value / np.array(units), fit.std / np.array(units)),
+            (value, np.diag(cov) ** 0.5),
+            1e-3,
+        )
+
+
+def test_slopes_that_overflow(call):
+    omega, truth = np.logspace(1, 5, 60), np.array([1e9, 1e-12])
+    impedance = lambda p: p[0] / (1 + 1j * omega * p[0] * p[1])
+    fit = call(lambda y: fit_curve(impedance, y, truth * [2, 0.3]), impedance(truth) + 1e5 * Z)
+    assert (
+        fit.ok
+        and (np.abs(fit.value - truth) < 3 * fit.std).all()
+        and (fit.std < 1e-3 * truth).all()
+    )
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_very_wide_limits(call, start):
+    wide = ex.Bounded(start, -1e20, 1e20)
+    both = lambda y: (fit_curve(lambda a: a, y, wide), ex.mle(lambda a: ex.Gaussian(a, 1), y, wide))
+    curve, likelihood = call(both, 3 + Z)
+    assert curve.ok and likelihood.ok
+    close(
+        (curve.value, likelihood.value, likelihood.std),
+        (3 + Z.mean(), 3 + Z.mean(), 60**-0.5),
+        1e-4,
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_a_likelihood_in_extreme_units(call, unit):
+    waits = np.random.default_rng(0).exponential(size=50)
+    fit = call(lambda y: ex.mle(ex.Exponential, y, ex.Positive(3 / unit)), waits * unit)
+    assert fit.ok
+    close(np.array([fit.value, fit.std], float) * unit * waits.mean(), [1, 50**-0.5], 1e-3)
+
+
+def test_a_captured_array_that_loses_its_variation(call):
+    t = 1.7e9 + np.arange(601.0)
+    y = peak([1, 1.7e9 + 300, 40], np, t) + 0.01 * np.resize(Z, 601)
+    with pytest.warns(ex.EstimationWarning, match="array that signal reads loses its variation"):
+        call(lambda y: fit_curve(lambda p: peak(p, t=t), y, [1, 1.7e9 + 280, 60]), y)
+
+
+def test_whole_days_and_dense_grids_are_no_loss():
+    for t in (2_460_000 + np.arange(60.0), np.linspace(1, 2, 1_000_000)):
+        assert fit_curve(lambda a, t=t: a * (t - t[0]) + 0 * a * t, t - t[0], 3.0).ok
+
+
+def test_large_counts(call):
+    counts = np.random.default_rng(0).poisson(1e7, 50).astype(float)
+    fit = call(lambda y: ex.mle(ex.Poisson, y, ex.Positive(1e4)), counts)
+    assert fit.ok and abs(fit.value - counts.mean()) < 0.02 * fit.std
+    close(fit.log_likelihood, stats.poisson.logpmf(counts, counts.mean()).sum(), 1e-4)
+    profile = call(
+        lambda y: ex.profile_likelihood(ex.Poisson, y, ex.Positive(1e4), lambda r: r), counts
+    )
+    assert profile.ok
+    close((np.array([profile.low, profile.high]) - counts.mean()) / fit.std, [-1.96, 1.96], 0.02)
+
+
+def test_the_poisson_density_at_every_size():
+    counts, rates = np.meshgrid([0, 1, 2, 15, 16, 17, 300, 1e5], [1e-30, 0.3, 14, 310, 1e5, 1e12])
+    with jax.enable_x64(True):
+        found = jax.vmap(lambda k, r: ex.Poisson(r).log_prob(k))(counts.ravel(), rates.ravel())
+    np.testing.assert_allclose(found, stats.poisson.logpmf(counts, rates).ravel(), 1e-10)
+
+
+def test_tight_sigma_points(call):
+    options = {"approximation": "unscented", "sigma_points": (1e-3, 2.0, 0.0)}
+    model = ex.NonlinearStateSpace(lambda x: 1.0001 * x, lambda x: 0.3 * x, 1, 1, 1e4, 1, **options)
+    y = 3e3 + Z[:20]
+    found = call(lambda y: ex.kalman.filter(model, y), y)
+    if call.__name__ == "_bare" or found.status != S.INACCURATE:
+        expected = ex.kalman.filter(ex.StateSpace(1.0001, 0.3, 1, 1, 1e4, 1), y)
+        assert found.ok
+        close((found.mean - expected.mean + 1, found.cov), (np.ones((20, 1)), expected.cov), 0.01)
+
+
+@pytest.mark.parametrize("decibels", [20, 60])
+def test_a_stochastic_direction_finding_bound(call, decibels):
+    m, snr = np.arange(8), 10 ** (decibels / 10)
+
+    def model(p):
+        a = jnp.exp(1j * p[0] * m)
+        return ex.Gaussian(0.0, p[1] * snr * jnp.outer(a, a.conj()) + p[2] * jnp.eye(8))
+
+    bound = call(lambda p: ex.crlb(model, p, like=np.zeros((100, 8))), np.array([0.5, 1, 1]))
+    if call.__name__ == "_bare" or decibels == 20 or bound.status != S.INACCURATE:
+        assert bound.ok
+        close(bound.cov[0, 0], 6 / (100 * 8 * 63 * snr) * (1 + 1 / (8 * snr)), 1e-3)
+
+
+def test_increments_that_round_away(call):
+    y = (
+        1013.25
+        + 0.1 * np.random.default_rng(0).normal(size=50_000)
+        + 0.5 * (np.arange(50_000) >= 25_000)
+    )
+    found = call(lambda y: ex.kalman.filter(ex.models.level(0, R=0.01), y), y)
+    if call.__name__ == "_bare" or found.status != S.INACCURATE:
+        assert found.ok and abs(found.mean[-1, 0] - y.mean()) < 0.1 * found.cov[-1, 0, 0] ** 0.5
+
+
+def test_an_answer_that_float32_cannot_hold():
+    y = 1e5 + 1 / 3 + 0.01 * Z
+    with warnings.catch_warnings(action="ignore"):
+        assert ex.least_squares(np.ones(60), y).status == S.INACCURATE
+        assert fit_curve(lambda a: a, y, 1.0).status == S.INACCURATE
+        assert ex.mle(lambda a: ex.Gaussian(a, 1e-4), y, 1.0).status == S.INACCURATE
+        assert ex.kalman.smooth(ex.models.level(0, R=1e-4), y).status == S.INACCURATE
+
+
+def test_float32_by_choice_is_redone_when_it_must_be():
+    H = np.vander(np.linspace(1, 2, 60), 6).astype(np.float32)
+    y = (H.sum(1) + 0.01 * Z).astype(np.float32)
+    with jax.enable_x64(True):
+        assert jax.jit(ex.least_squares)(H, y).status == S.INACCURATE
+        fit = ex.least_squares(H, y)
+    assert fit.value.dtype == np.float32
+    close(fit.value, np.linalg.lstsq(H.astype(float), y.astype(float))[0], 1e-6)
+
+
+def test_columns_that_differ_only_by_rounding_are_the_same():
+    x = np.float32(T)
+    H = np.stack([x, np.float32(Z), np.float32(0.3) * x + np.float32(Z)], 1)
+    fails("UNIDENTIFIABLE", ex.least_squares, H, Z**2)
+    fails("UNIDENTIFIABLE", fit_curve, lambda p: (H * p).sum(1), Z**2, np.zeros(3))
+    fails("UNIDENTIFIABLE", ex.crlb, lambda p: ex.Gaussian((H * p).sum(1), 1), np.zeros(3))
+
+
+def test_a_bare_call_leaves_the_users_own_arrays_and_types_alone():
+    t = T.copy()
+    own = jax.jit(lambda p: peak(p, t=t))
+    fit = fit_curve(own, peak([2, 0.3, 0.7], np) + 0.05 * Z, [1, 0, 1])
+    assert {x.dtype.name for x in jax.tree.leaves(fit)} == {"float32", "int32", "bool"}
+    assert own(fit.value).dtype == jax.jit(lambda a: a * t)(1.0).dtype == np.float32
