@@ -5,10 +5,7 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-# Nearly all of the suite's time is compilation, and the tests' arrays are tiny.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
 os.environ.setdefault("MPLBACKEND", "agg")
 
 ROOT = Path(__file__).parents[1]

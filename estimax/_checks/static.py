@@ -9,6 +9,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from estimax._checks.calls import call
 from estimax._jax.forms import digest
@@ -36,7 +37,12 @@ class _Key:
         return self.meaning == other.meaning
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"value": self.value}
+        # Some of `jax.numpy`'s functions cannot be pickled, but all can be found by name.
+        name = getattr(self.value, "__name__", "")
+        return {"name": name} if getattr(jnp, name, jnp) is self.value else {"value": self.value}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.value = getattr(jnp, state["name"]) if "name" in state else state["value"]
 
     def present_meaning(self) -> Hashable:
         now = trace(lambda arrays, *x: call(eqx.combine(arrays, self.value), *x), *self.shapes)

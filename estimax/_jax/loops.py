@@ -38,7 +38,9 @@ _TINY_BYTES = 512  # a state this small gains little from the compiler's optimis
 
 def _typed_like(new: _State, old: _State) -> _State:
     """NumPy widens types where JAX does not, and a loop's state must keep its own."""
-    return jax.tree.map(lambda x, like: np.asarray(x, like.dtype)[()], new, old)
+    is_key = lambda x: not isinstance(x.dtype, np.dtype)
+    retype = lambda x, like: x if is_key(like) else np.asarray(x, like.dtype)[()]
+    return jax.tree.map(retype, new, old)
 
 
 def while_loop(

@@ -109,10 +109,19 @@ def _flat_where_singular(eqn: Any, inputs: list[Any], run: Callable[[Any], list[
     return [held(run([held(x) if jnp.result_type(x) == value.dtype else x for x in inputs])[0])]
 
 
+def _is_checkpointed_loop(eqn: Any) -> bool:
+    """Equinox's, which diffrax uses. Its rule only saves memory in reverse mode. The plain loop
+    within has the same derivatives in forward mode, which are far quicker for a few parameters."""
+    body = eqn.params["call_jaxpr"]
+    return "checkpointed_while_loop" in getattr(body, "jaxpr", body).debug_info.func_src_info
+
+
 def _evaluate(eqn: Any, inputs: list[Any], manner: Manner) -> list[Any]:
     name = eqn.primitive.name
     if name == "jit":
         return replay(eqn.params["jaxpr"], inputs, manner)
+    if name == "custom_vjp_call" and manner.guarded and _is_checkpointed_loop(eqn):
+        return replay(eqn.params["call_jaxpr"], inputs, manner)
     if not manner.wide:
         run = lambda inputs: _bind(eqn, inputs)
     elif name in RULED:

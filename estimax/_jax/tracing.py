@@ -5,9 +5,10 @@ and a fresh lambda is compiled again. Here it is traced at every call. The form 
 selects the program, and every number that the function captured becomes an argument.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -53,6 +54,7 @@ class Traced(Sealed):
 
     captured: list[Any]
     code: _Code = eqx.field(static=True)
+    _users: ClassVar[bool] = True  # whether it is traced in the caller's precision
 
     @property
     def survey(self) -> Survey:
@@ -69,7 +71,13 @@ class Traced(Sealed):
         return self.code.outputs.unflatten(self._run([*self.captured, *jax.tree.leaves(args)]))
 
     def _run(self, inputs: list[Any]) -> list[Any]:
-        return replay(self.code.jaxpr, inputs, Manner(is_wide()))
+        return replay(self.code.jaxpr, inputs, Manner(is_wide() and self._users))
+
+
+class TracedClosure(Traced):
+    """One of our own, which is already in the working precision."""
+
+    _users: ClassVar[bool] = False
 
 
 class TracedModel(Traced):
@@ -77,8 +85,15 @@ class TracedModel(Traced):
 
     def _run(self, inputs: list[Any]) -> list[Any]:
         manner = Manner.of_model(is_wide(), self.survey.logarithms)
-        run = functools.partial(replay, self.code.jaxpr, manner=manner)
-        return in_every_mode(run, inputs) if self.survey.one_mode else run(inputs)
+        if self.survey.one_mode:
+            return in_every_mode(_replayer(self.code, manner), inputs)
+        return replay(self.code.jaxpr, inputs, manner)
+
+
+@functools.lru_cache(MOST_PROGRAMS)
+def _replayer(code: _Code, manner: Manner) -> Any:
+    """Jitted, so that JAX remembers its derivatives: a solver's take seconds to trace."""
+    return jax.jit(lambda inputs: replay(code.jaxpr, inputs, manner))
 
 
 def shapes_of(tree: Any) -> Any:
@@ -88,9 +103,10 @@ def shapes_of(tree: Any) -> Any:
 
 def trace(function: Callable[..., Any], *args: Any, kind: type[Traced] = Traced) -> Traced:
     """Trace `function` now, at arguments of these shapes and types. It may close over anything."""
-    typed = narrower if is_wide() else lambda dtype: dtype
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, typed(x.dtype)), args)
-    with on_host(False), as_caller():
+    wide = is_wide() and kind._users
+    typed = lambda dtype: jax.dtypes.canonicalize_dtype(narrower(dtype) if wide else dtype, True)
+    with on_host(False), as_caller() if wide else contextlib.nullcontext():
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, typed(x.dtype)), args)
         # A new lambda, because JAX would answer for a function that it knows from its cache.
         closed, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*shapes)
     jaxpr = closed.jaxpr
@@ -110,7 +126,7 @@ def trace(function: Callable[..., Any], *args: Any, kind: type[Traced] = Traced)
         constvars=[], invars=[*inputs, *jaxpr.invars], outvars=results, eqns=eqns
     )
     traced = kind(captured, _Code(opened, jax.tree.structure(outputs)))
-    if is_wide() and any(part.survey.opaque for part in (traced, *_within(outputs))):
+    if wide and any(part.survey.opaque for part in (traced, *_within(outputs))):
         raise Unwidenable
     return traced
 

@@ -18,7 +18,7 @@ from estimax._jax.derivatives import with_derivative
 from estimax._jax.lanes import LOOPS_ARE_KERNELS
 from estimax._jax.loops import either
 from estimax._jax.namespace import is_host, xp
-from estimax._jax.tracing import trace
+from estimax._jax.tracing import TracedClosure, trace
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.factor import eigh
 from estimax._linalg.small import eps, mv, or_one, safe_sqrt, symmetric
@@ -360,7 +360,9 @@ def minimise_function(
     loss: Callable[[Vector], Scalar], layout: Layout, start: Vector, **settings: Any
 ) -> Minimum:
     """Within a program, minimise a closure of the free scalars."""
-    return minimise(Plain(layout, trace(loss, start)), start, Settings(**settings))
+    return minimise(
+        Plain(layout, trace(loss, start, kind=TracedClosure)), start, Settings(**settings)
+    )
 
 
 def with_curvature(

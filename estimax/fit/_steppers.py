@@ -1,5 +1,6 @@
 """First-order methods, run in compiled rounds between Newton's checks of convergence."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -71,7 +72,10 @@ class Optimiser(Stepper):
         """Trace it, for objectives of this shape."""
         import optax
 
-        optimizer = optax.with_extra_args_support(optimizer)
+        # `MultiSteps` passes extra arguments on, but is not of the class that says so.
+        kinds = (x.kind for x in inspect.signature(optimizer.update).parameters.values())
+        if inspect.Parameter.VAR_KEYWORD not in kinds:
+            optimizer = optax.with_extra_args_support(optimizer)
         point = jax.eval_shape(lambda layout: layout.loosen(layout.flat), objective.layout)
         value = jax.ShapeDtypeStruct((), jax.tree.leaves(point)[0].dtype)
         init = trace(lambda point: jax.tree.map(jnp.asarray, optimizer.init(point)), point)
