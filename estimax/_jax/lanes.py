@@ -66,7 +66,9 @@ def in_groups(function: Callable[[Array], Any], argument: Array, width: int) -> 
     if is_host():
         return function(argument)
     body, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-    one = lambda *inputs: jax.core.eval_jaxpr(body.jaxpr, inputs[:-1], inputs[-1])
+    # Its constants become inputs, so that the batching rule holds no traced value.
+    opened = body.jaxpr.replace(constvars=[], invars=[*body.jaxpr.constvars, *body.jaxpr.invars])
+    one = lambda *inputs: jax.core.eval_jaxpr(opened, [], *inputs)
 
     def run(inputs: list[Array]) -> list[Array]:
         axes = [None if x.shape[-1] == 1 else 0 for x in inputs]

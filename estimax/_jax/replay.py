@@ -21,6 +21,7 @@ from estimax._jax.survey import RULED, is_trace
 from estimax._jax.trees import narrower, wider
 
 _BY_BITS = ("bitcast_convert_type", "nextafter", "reduce_precision")
+_CONTROL = ("while", "scan", "cond")
 _UNBOUNDED = ("exp", "log", "div", "pow", "sqrt", "cbrt")  # these, or their slopes, reach infinity
 
 
@@ -113,7 +114,8 @@ def _is_checkpointed_loop(eqn: Any) -> bool:
     """Equinox's, which diffrax uses. Its rule only saves memory in reverse mode. The plain loop
     within has the same derivatives in forward mode, which are far quicker for a few parameters."""
     body = eqn.params["call_jaxpr"]
-    return "checkpointed_while_loop" in getattr(body, "jaxpr", body).debug_info.func_src_info
+    within = getattr(body, "jaxpr", body).eqns
+    return any("checkpointed-no-vjp" in str(x.source_info.name_stack) for x in within)
 
 
 def _evaluate(eqn: Any, inputs: list[Any], manner: Manner) -> list[Any]:
@@ -122,20 +124,18 @@ def _evaluate(eqn: Any, inputs: list[Any], manner: Manner) -> list[Any]:
         return replay(eqn.params["jaxpr"], inputs, manner)
     if name == "custom_vjp_call" and manner.guarded and _is_checkpointed_loop(eqn):
         return replay(eqn.params["call_jaxpr"], inputs, manner)
-    if not manner.wide:
-        run = lambda inputs: _bind(eqn, inputs)
-    elif name in RULED:
+    if manner.wide and name in RULED:
         return _with_wide_rule(eqn, inputs)
-    elif name in _BY_BITS or not any(wider(x.aval.dtype) != x.aval.dtype for x in eqn.outvars):
-        exact = name not in _BY_BITS and not any(map(callable, eqn.params.values()))
-        if not exact:
-            inputs = [typed(x, var.aval) for x, var in zip(inputs, eqn.invars, strict=True)]
-        params = {k: _replayed(x, manner) for k, x in eqn.params.items()} if exact else None
+    params = eqn.params
+    if manner.wide and name in _BY_BITS:
+        inputs = [typed(x, var.aval) for x, var in zip(inputs, eqn.invars, strict=True)]
+    elif manner.wide or name in _CONTROL:
+        params = {key: _replayed(x, manner) for key, x in params.items()}
+
+    def run(inputs: list[Any]) -> list[Any]:
         pairs = zip(_bind(eqn, inputs, params), eqn.outvars, strict=True)
-        return [typed(x, manner.type_of(var.aval)) for x, var in pairs]
-    else:
-        params = {k: _replayed(x, manner) for k, x in eqn.params.items()}
-        run = lambda inputs: _bind(eqn, inputs, params)
+        return [typed(x, manner.type_of(var.aval)) if manner.wide else x for x, var in pairs]
+
     return _flat_where_singular(eqn, inputs, run) if name in manner.guarded else run(inputs)
 
 

@@ -1,4 +1,4 @@
-"""Matrices held as the sum of two, for about three more digits than their type has.
+"""Matrices held as the sum of two, for nearly twice the digits that their type has.
 
 A product splits each factor so that its leading parts multiply without rounding (Ozaki, Ogita,
 Oishi and Rump, 2012). Unlike Dekker's splitting, that survives fused multiply-adds.
@@ -29,13 +29,17 @@ class Pair(NamedTuple):
 
     def times(self, other: "Pair") -> "Pair":
         bits = (xp.finfo(self.high.dtype).nmant - 1 - (len(other.high) - 1).bit_length()) // 2
-        (a, rest_a), (b, rest_b) = self._split(1, bits), other._split(0, bits)
-        return _two_sum(mm(a, b), mm(a, rest_b) + mm(rest_a, other.high))
+        (a, a_next, a_rest), (b, b_next, b_rest) = self._split(1, bits), other._split(0, bits)
+        total, lost = _two_sum(mm(a, b), mm(a, b_next) + mm(a_next, b))
+        rest = mm(a, b_rest) + mm(a_next, b_next + b_rest) + mm(a_rest, other.high)
+        return _two_sum(total, lost + rest)
 
-    def _split(self, axis: int, bits: int) -> tuple[Matrix, Matrix]:
+    def _split(self, axis: int, bits: int) -> tuple[Matrix, Matrix, Matrix]:
         grid = or_one(power_of_two(xp.abs(self.high).max(axis, keepdims=True)) / 2**bits)
         leading = xp.round(self.high / grid) * grid
-        return leading, (self.high - leading) + self.low
+        finer = or_one(grid / 2**bits)
+        following = xp.round((self.high - leading) / finer) * finer
+        return leading, following, (self.high - leading - following) + self.low
 
 
 def _two_sum(a: Matrix, b: Matrix) -> Pair:

@@ -25,7 +25,7 @@ from estimax._jax.programs import settled, staged
 from estimax._jax.tracing import Traced
 from estimax._jax.trees import Internal, common_dtype
 from estimax._linalg.noise import Whitener, whitener
-from estimax._linalg.small import abs2, eps, magnitude, norm, or_one, safe_sqrt
+from estimax._linalg.small import abs2, eps, given_eps, magnitude, norm, or_one, safe_sqrt
 from estimax._types import Data, Mask, Matrix, Params, Scalar, Vector
 from estimax.bounds._problem import call_on
 from estimax.fit._loop import Search
@@ -219,7 +219,9 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
         terms = norm(
             xp.stack([norm(data), *(norm(x) * u for x, u in zip(columns, search.u, strict=True))])
         )
-        spoilt = is_displaced(value, inverse) | is_noisy(xp.stop_gradient(terms), count, deviation)
+        # The arrays that the signal reads were rounded, however wide the arithmetic.
+        error = xp.stop_gradient(terms) * max(given_eps(y) / 4, eps(y))
+        spoilt = is_displaced(value, inverse) | is_noisy(error, count, deviation)
         spoilt &= ~(scaled & is_exact(deviation * xp.sqrt(count), data, observed))
         status = first_failure(
             (~valid, Status.INVALID_INPUT),

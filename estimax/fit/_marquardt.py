@@ -142,7 +142,7 @@ def marquardt(
         at_rest = (decrement <= 4 * tight) | (left <= noise) | (decrement >= past.decrement)
         # The last step will shrink the distance at least as much as the one before did.
         at_rest |= xp.isfinite(past.decrement) & (decrement**2 <= 4 * tight * past.decrement)
-        at_rest = near & (at_rest | (past.damping > tiny**-2))
+        at_rest = near & (at_rest | (past.damping > tiny**-2) | (past.idle > 2 * PATIENCE))
         saddle = at_rest & (down.fall * past.boldness**2 > slack)
         converged = at_rest & ~saddle
 

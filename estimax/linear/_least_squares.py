@@ -8,7 +8,7 @@ from estimax._jax.programs import staged
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.information import Information, Inverse, regress
 from estimax._linalg.noise import smooth_root
-from estimax._linalg.small import abs2, adjoint, mm, mv, norm, or_one
+from estimax._linalg.small import abs2, adjoint, eps, mm, mv, norm, or_one
 from estimax._types import Data, Flag, Matrix, Scalar, Vector
 from estimax.linear._regression import Regression, White
 from estimax.params._layout import Layout
@@ -134,9 +134,9 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
         inverse = _under_noise(problem, white, inverse)
     elif not known:
         inverse = estimate_scale(inverse, length, dof)
-    terms = xp.stop_gradient(norm(white.y) + norm(norm(white.H) * value))
+    error = eps(value) * xp.stop_gradient(norm(white.y) + norm(norm(white.H) * value))
     deviation = 1.0 if known else xp.stop_gradient(length) * xp.rsqrt(or_one(dof))
-    spoilt = is_displaced(value, inverse) | (is_noisy(terms, white.samples, deviation) & (not both))
+    spoilt = is_displaced(value, inverse) | (is_noisy(error, white.samples, deviation) & (not both))
     spoilt &= known | ~is_exact(length, white.y, white.observed)
     status = first_failure(inherited(status), (skewed | spoilt, Status.INACCURATE))
     value, root, length = void_unless(white.valid & consistent, (value, inverse.root, length))

@@ -49,9 +49,9 @@ def is_ill_conditioned(information: Information, inverse: Inverse) -> Flag:
     return 8 * eps(values) * inflation.max() ** 2 > MOST_CHANGE
 
 
-def is_noisy(terms: Scalar, count: Any, deviation: Scalar) -> Flag:
-    """Whether the rounding of residuals, from terms of this length, matters beside their noise."""
-    return 2 * eps(terms) * terms > MOST_SHIFT * deviation * xp.sqrt(count)
+def is_noisy(error: Scalar, count: Any, deviation: Scalar) -> Flag:
+    """Whether one rounding of the residuals, of this length, matters beside their noise."""
+    return 2 * error > MOST_SHIFT * deviation * xp.sqrt(count)
 
 
 def is_exact(residual: Scalar, y: Vector, seen: Mask) -> Flag:

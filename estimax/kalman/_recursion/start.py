@@ -16,7 +16,18 @@ from estimax._jax.namespace import is_host, xp
 from estimax._linalg.conditioning import gaussian_terms, rounding_level
 from estimax._linalg.information import Information
 from estimax._linalg.noise import smooth_root
-from estimax._linalg.small import abs2, diagonal, gram, loop, mm, mv, norm, or_one, sandwich
+from estimax._linalg.small import (
+    abs2,
+    diagonal,
+    given_eps,
+    gram,
+    loop,
+    mm,
+    mv,
+    norm,
+    or_one,
+    sandwich,
+)
 from estimax._types import Matrix, Scalar, Vector
 from estimax.kalman._recursion.system import System
 
@@ -95,8 +106,7 @@ class Spread(NamedTuple):
 
     @classmethod
     def of(cls, design: Matrix) -> "Spread":
-        level = rounding_level(design)
-        inverse = Information(design, factored=True).invert(level=level)
+        inverse = Information(design, factored=True).invert(level=rounding_level(design))
         root, spare = inverse.root, inverse.spare
         if len(root) == 1 or (is_host() and not spare.any()):
             return cls(root, spare, xp.zeros_like(spare), inverse.log_det)
@@ -104,7 +114,7 @@ class Spread(NamedTuple):
         sizes = Information(unseen, factored=True).invert()
         basis, scale = mm(unseen, sizes.root), xp.stop_gradient(norm(design))[:, None]
         peak = (xp.abs(xp.stop_gradient(basis)) * scale).max(0)[None]
-        doubt = xp.where(scale > 0, level * peak / or_one(scale), 0)
+        doubt = xp.where(scale > 0, given_eps(design) ** 0.5 * peak / or_one(scale), 0)
         root = root - mm(basis, mm(basis.T, root))
         return cls(root, basis, doubt, inverse.log_det + sizes.log_det)
 

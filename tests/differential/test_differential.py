@@ -1,0 +1,58 @@
+"""Realistic problems, called in the ordinary way, against independent answers in float64.
+
+For a longer run, on seeds that have not been tried:
+
+    python -m tests.differential.test_differential FIRST_SEED DRAWS [jit]
+"""
+
+import collections
+import sys
+
+import jax
+import pytest
+
+from tests.differential import filters, fits
+from tests.differential.trial import verdict
+from tests.helpers import slow
+
+DRAWS = [filters.structural, filters.tracking, filters.noise_learning]
+DRAWS += [fits.regression, fits.curve, fits.likelihood, fits.bound]
+MOST_REFUSED = 0.02
+
+
+@pytest.mark.parametrize("draw", DRAWS)
+@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 12), marks=slow)])
+def test_bare_calls_are_right(draw, seeds):
+    verdicts = [verdict(draw, seed) for seed in seeds]
+    assert [x for x in verdicts if x.wrong or (x.errors.well_posed and x.status != "OK")] == []
+
+
+@slow
+@pytest.mark.parametrize("draw", DRAWS)
+def test_a_traced_call_is_right_or_says_so(draw):
+    assert not verdict(draw, 0, jax.jit).wrong
+
+
+def report(first, count, traced):
+    tally = collections.defaultdict(collections.Counter)
+    for seed in range(first, first + count):
+        draw = DRAWS[seed % len(DRAWS)]
+        found = verdict(draw, seed, *[jax.jit] * traced)
+        posed, refused = found.errors.well_posed, found.status != "OK"
+        counts = {"draws": 1, "wrong": found.wrong, "well posed": posed, "not ok": refused}
+        for name in (draw.__name__, "all"):
+            tally[name].update(
+                {k: int(x) for k, x in (counts | {"both": posed and refused}).items()}
+            )
+        if found.wrong or (posed and refused):
+            print("WRONG" if found.wrong else "refused", found, flush=True)
+        if seed % 200 == 0 or (traced and seed % 20 == 0):
+            jax.clear_caches()
+    for name, counts in tally.items():
+        print(name, dict(counts))
+    total = tally["all"]
+    return not total["wrong"] and (traced or total["both"] <= MOST_REFUSED * total["well posed"])
+
+
+if __name__ == "__main__":
+    sys.exit(not report(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:] == ["jit"]))
