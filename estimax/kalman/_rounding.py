@@ -10,6 +10,8 @@ from estimax.kalman._recursion.system import System, time_last
 from estimax.results._rounding import MOST_SHIFT, displacement
 
 _PER_STEP = 0.5  # the error that a step adds to a mean, in units of eps times its size
+_IN_TRANSITION = 0.125  # the same for an entry of F
+_SHORT_FRACTION = 2.0**12  # entries that are whole multiples of its inverse were never rounded
 _NOISELESS = 1e-6  # a variance this far below the model's noise stands for an exact value
 
 
@@ -26,6 +28,11 @@ def is_inaccurate(
     variance, modest = diagonal(cov), sizes.states[:, None]
     memory = xp.clip(modest / or_one(variance), 1, mean.shape[-1])
     error = _PER_STEP * eps(mean) * xp.abs(mean) * (xp.sqrt(memory) + magnified - 1)
+    # The rounding of F itself, as in a season's cosines, errs the same way at every step.
+    F = xp.stop_gradient(system.all_steps().F)
+    if F.shape[-1] == 1:
+        rounded = xp.where(F * _SHORT_FRACTION % 1 == 0, 0, xp.abs(F))
+        error = error + _IN_TRANSITION * given_eps(mean) * memory * mv(rounded, xp.abs(mean))
     noiseless = (sizes.measured <= _NOISELESS * sizes.channels).any()
     exact = (variance <= 0) | (noiseless & (variance <= _NOISELESS * modest))
     error = xp.maximum(error, displacement(mean) if is_wide() else 0)

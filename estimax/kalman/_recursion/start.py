@@ -77,7 +77,7 @@ def is_slow_to_settle(system: System) -> bool:
 def with_narrow_prior(system: System) -> System:
     """In float32, the same system with all but a modest share of P0 moved into δ.
 
-    Derivatives use covariance arithmetic, in which a wide prior would leave them no digits.
+    A wide prior would cost a smoother its digits, and derivatives, which use covariances, all.
     """
     if system.m0.dtype != np.float32 or not system.proper:
         return system

@@ -6,6 +6,7 @@ Nothing here has a lane axis.
 from typing import Any, NamedTuple
 
 from estimax._jax.derivatives import pin
+from estimax._jax.loops import either
 from estimax._jax.namespace import xp
 from estimax._linalg.belief import Belief, narrow, rebuild
 from estimax._linalg.conditioning import Gain, gaussian_terms, with_infinities
@@ -131,10 +132,11 @@ def step_with_unknowns(
     filtered = after.belief._replace(diffuse=(response := A + mm(gain.state.T, effects)))
     weight = xp.where(gain.precision > 0, xp.rsqrt(or_one(gain.variance)), 0)[:, None]
     later, left = _absorb(known, weight * xp.concatenate([effects, after.surprise[:, None]], 1))
+    later = either(seen.any(), later, known)  # rounding alone must not change the rank
     change = xp.where(xp.arange(len(seen)) == 0, later.cost - known.cost, 0)
     counted = (gain.precision > 0).astype(left.dtype)
     terms = gaussian_terms(xp.log(gain.variance) + abs2(left) + change, counted, False)
-    terms = xp.where(after.terms == -xp.inf, -xp.inf, xp.where(seen.any(), terms, 0))
+    terms = xp.where(after.terms == -xp.inf, -xp.inf, terms)
 
     sizes, surprise = mm(xp.abs(now.H), xp.abs(A)), after.surprise
     if {"gain", "surprise", "white"} & set(keep):

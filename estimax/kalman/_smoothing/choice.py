@@ -65,12 +65,11 @@ def smoothed(system: System, method: str) -> tuple[Scalar, Moments]:
     method = resolve(method, system)
 
     def pinned(system: System) -> tuple[Scalar, Moments]:
-        system = cushioned(with_narrow_prior(system))
         accurate = _tuned(xp.stop_gradient(system), method)
         style = "parallel" if method == "parallel" else "differentiable"
         plainly = lambda system, keep: scan_steps(system, keep, "both", "differentiable")
         smooth = smooth_by_disturbance(system, plainly, style)[0]
         return _integrated(system, jax.tree.map(pin, smooth, accurate))
 
-    fast = lambda system: _integrated(system, _tuned(cushioned(system), method))
-    return with_derivative(fast, pinned)(system)
+    fast = lambda system: _integrated(system, _tuned(system, method))
+    return with_derivative(fast, pinned)(cushioned(with_narrow_prior(system)))
