@@ -151,8 +151,9 @@ def replay(trace: Any, inputs: Sequence[Any], manner: Manner) -> list[Any]:
     def read(x: Any) -> Any:
         if not isinstance(x, Literal):
             return values[x]
-        wide = manner.type_of(x.aval).dtype
-        return x.val if wide == x.aval.dtype else np.asarray(x.val, x.aval.dtype).astype(wide)
+        aval: Any = x.aval
+        wide = manner.type_of(aval).dtype
+        return x.val if wide == aval.dtype else np.asarray(x.val, aval.dtype).astype(wide)
 
     for eqn in jaxpr.eqns:
         results = _evaluate(eqn, list(map(read, eqn.invars)), manner)

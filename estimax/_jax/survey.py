@@ -10,8 +10,8 @@ RULED = ("custom_jvp_call", "estimax_ruled")
 """Operations with a derivative rule of their own, which serves every mode."""
 
 _ONE_MODE = ("while", "custom_vjp_call")
-_KINKS = ("abs", "max", "min", "clamp", "sign", "lt", "le", "gt", "ge", "sort", "reduce_max")
-_KINKS += ("reduce_min", "argmax", "argmin", "floor", "ceil", "round", "rem")
+_KINKS = {"abs", "max", "min", "clamp", "sign", "sort", "floor", "ceil", "round", "rem"}
+_KINKS |= {"lt", "le", "gt", "ge", "reduce_max", "reduce_min", "argmax", "argmin"}
 
 
 class Survey(NamedTuple):

@@ -110,7 +110,8 @@ def trace(function: Callable[..., Any], *args: Any, kind: type[Traced] = Traced)
         # A new lambda, because JAX would answer for a function that it knows from its cache.
         closed, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*shapes)
     jaxpr = closed.jaxpr
-    values, inputs = list(closed.consts), list(jaxpr.constvars)
+    values: list[Any] = list(closed.consts)
+    inputs: list[Any] = list(jaxpr.constvars)
 
     def lifted(x: Any) -> Any:
         if not isinstance(x, Literal) or not jnp.issubdtype(x.aval.dtype, jnp.number):  # type: ignore[attr-defined]

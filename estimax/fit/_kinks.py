@@ -39,7 +39,7 @@ class _State(NamedTuple):
     gradient: Vector
     root: Matrix  # of the inverse Hessian
     first: Scalar  # the value at the start of this run
-    count: Integer
+    tries: Integer
     arrived: Flag
 
 
@@ -62,7 +62,7 @@ def across_kinks(
         finite, slack = all_finite(value, gradient), 16 * eps(u) * xp.abs(at.value)
         # Where rounding hides the fall, a slope that still leads on vouches for it.
         onward = (value <= at.value + slack) & ((gradient * move).sum() <= 0)
-        better, begun = finite & ((value < at.value) | onward), at.count > 0
+        better, begun = finite & ((value < at.value) | onward), at.tries > 0
         change = gradient - at.gradient
         least = xp.where(better, _LEAST_CURVATURE, 1.5) * expected
         change = xp.where(finite, change, 0)
@@ -81,12 +81,12 @@ def across_kinks(
             xp.where(better, gradient, at.gradient),
             xp.where(spent, fresh, at.root + outer(move, turn)),
             xp.where(spent, lowest, at.first),
-            at.count + 1,
+            at.tries + 1,
             spent & (at.first - lowest < _NOTHING / 10 + slack),
         )
 
     unknown = xp.full((), xp.inf, u.dtype)
     start = _State(u, unknown, xp.zeros_like(u), fresh, unknown, xp.int32(0), xp.array(False))
-    going = lambda at: wanted & ~at.arrived & (at.count < _EVALUATIONS * len(u))
+    going = lambda at: wanted & ~at.arrived & (at.tries < _EVALUATIONS * len(u))
     end = loops.while_loop(going, step, start)
     return end.u, end.arrived

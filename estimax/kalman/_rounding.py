@@ -3,7 +3,7 @@
 from jax import Array
 
 from estimax._jax.namespace import is_wide, xp
-from estimax._linalg.small import diagonal, eps, mv, or_one
+from estimax._linalg.small import diagonal, eps, given_eps, mv, or_one
 from estimax._types import Flag, Scalar
 from estimax.kalman._recursion.start import yardsticks
 from estimax.kalman._recursion.system import System, time_last

@@ -49,7 +49,7 @@ def is_ill_conditioned(information: Information, inverse: Inverse) -> Flag:
     return 8 * eps(values) * inflation.max() ** 2 > MOST_CHANGE
 
 
-def is_noisy(error: Scalar, count: Any, deviation: Scalar) -> Flag:
+def is_noisy(error: Scalar, count: Any, deviation: Scalar | float) -> Flag:
     """Whether one rounding of the residuals, of this length, matters beside their noise."""
     return 2 * error > MOST_SHIFT * deviation * xp.sqrt(count)
 

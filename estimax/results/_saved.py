@@ -1,6 +1,6 @@
 """Reading saved results and models."""
 
-import os
+from pathlib import Path
 from typing import IO, Any, TypeVar
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from estimax._jax.transfer import move
 _Tree = TypeVar("_Tree")
 
 
-def load(file: str | os.PathLike[str] | IO[bytes], like: _Tree) -> _Tree:
+def load(file: str | Path | IO[bytes], like: _Tree) -> _Tree:
     """`equinox.tree_deserialise_leaves`, for a file that may have been saved in another precision.
 
     Arrays take the precision of `like`. It warns if that rounds any of them.

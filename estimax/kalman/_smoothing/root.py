@@ -69,7 +69,8 @@ def _forth(constant: Step, belief: Belief, row: Step) -> tuple[Belief, tuple[Any
     (centre, _, after, _), gain, surprise, terms = update(Belief(*both), now.y, seen, strict=True)
     rows = _beside(mm(now.F, after[:n]), now.Q_root), _beside(after[n:], blank)
     lower = triangularize(xp.concatenate(rows))
-    means, shift, more = _beside(mean[:, None], response), centre[n:, None], (None, None)
+    means, shift = _beside(mean[:, None], response), centre[n:, None]
+    more: Any = None, None
     if response is not None:
         effects = -mm(gain.unmix, xp.where(xp.isfinite(now.y)[:, None], mm(now.H, response), 0))
         moved = mm(adjoint(gain.state), effects)
