@@ -1,6 +1,5 @@
 """A trend and a yearly cycle in weekly CO₂, through its gaps, and a three-year forecast."""
 
-import jax
 import numpy as np
 
 import estimax as ex
@@ -21,5 +20,4 @@ def main():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main()

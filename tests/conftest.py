@@ -18,6 +18,13 @@ def float32():
         yield
 
 
+@pytest.fixture(autouse=True)
+def compiler_effort(request):
+    """Accuracy is tested on the code that users get. Other tests spend their time compiling."""
+    structural = request.node.get_closest_marker("structural") is not None
+    jax.config.update("jax_disable_most_optimizations", structural)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public reference data, which is not part of the repository."""

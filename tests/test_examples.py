@@ -3,6 +3,7 @@
 import importlib
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -17,7 +18,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.setenv("ESTIMAX_OUTPUT", str(tmp_path))
 
     def main(name, *arguments):
-        with jax.enable_x64(name == "co2"):
+        with jax.enable_x64(False):
             return jax.device_get(importlib.import_module(f"examples.{name}").main(*arguments))
 
     return main
@@ -55,6 +56,16 @@ def test_bayes_and_wiener(run):
     close(run("skewed_posterior").median["rate"], 1.67834699 / 2, 1e-4)
     close(*run("wiener_denoising"), 1e-4)
     assert run("sunspots") >= 0.8
+
+
+def test_ode_rates(run):
+    fit, bound = run("ode_rates")
+    t = np.linspace(0, 12, 40)
+    J = jax.jacfwd(lambda k: k[0] * (jnp.exp(-k[1] * t) - jnp.exp(-k[0] * t)) / (k[0] - k[1]))(
+        np.array([0.9, 0.3])
+    )
+    close(bound.cov, 1e-4 * np.linalg.inv(J.T @ J), 1e-3)
+    assert fit.ok and abs(fit.value["first"] - 0.9) < 3 * bound.std["first"]
 
 
 def test_co2(run):
