@@ -9,12 +9,15 @@ from jax import Array
 
 from estimax._checks.arrays import all_finite, checked, expect
 from estimax._checks.covariance import is_covariance
+from estimax._jax import loops
 from estimax._jax.namespace import on_host, xp
 from estimax._jax.programs import compiled, folded, is_outermost, staged
 from estimax._jax.trees import Module, as_jax, cast, common_dtype, fields_of, is_traced
 from estimax._linalg import noise
 from estimax._linalg.belief import Belief, believe, in_best_form, rebuild
 from estimax._linalg.conditioning import with_infinities
+from estimax._linalg.information import Information
+from estimax._linalg.small import mm
 from estimax._types import Data, Integer, Matrix, Scalar, Vector
 from estimax.distributions._gaussian import Gaussian
 from estimax.kalman._kinds import quick
@@ -23,7 +26,7 @@ from estimax.kalman._kinds.base import Sequential, check_model
 from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion import step
 from estimax.results._result import Result, announce, std_of, void_unless
-from estimax.results._status import Status, first_failure
+from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 
 
@@ -69,6 +72,9 @@ def _total_cov(belief: Belief) -> Matrix:
 
 def initial(model: Sequential) -> FilterState:
     """The belief about the first state, before `update` sees the first observation.
+
+    It is `INACCURATE` for a diffuse start that only `filter` can settle, such as a long season's.
+    Give that a finite `P0`, or start from a `Gaussian` at the end of a `filter`.
 
     >>> model = ex.StateSpace(F=2, H=1, Q=1, R=1, m0=1, P0=1)
     >>> state = ex.kalman.update(model, ex.kalman.initial(model), 3)
@@ -169,7 +175,25 @@ def _from_gaussian(prior: Gaussian, n: int) -> FilterState:
 
 @staged
 def _initial(model: Sequential) -> FilterState:
-    return _begin(cast(model, common_dtype(model))._first_belief(), model._valid())
+    model = cast(model, common_dtype(model))
+    state = _begin(belief := model._first_belief(), model._valid())
+    faint = _is_too_alike(model, belief.diffuse), Status.INACCURATE
+    return state._with(status=first_failure(inherited(state.status), faint))
+
+
+def _is_too_alike(model: Any, directions: Matrix | None) -> Any:
+    """Whether the first observations are too collinear to settle a long diffuse start, as a stream
+    must. It has nowhere to keep the regression that `filter` uses."""
+    if (
+        directions is None
+        or directions.shape[1] <= 2 * model.channels
+        or model._per_step().keys() & {"F", "H"}
+    ):
+        return False
+    step = lambda moved: (mm(model.F, moved), mm(model.H, moved))
+    seen = loops.repeat(step, directions, count := directions.shape[1])[1].reshape(-1, count)
+    inverse = Information(xp.stop_gradient(seen), factored=True).invert()
+    return inverse.rank < (seen != 0).any(0).sum()
 
 
 def _commit(

@@ -83,8 +83,9 @@ class PooledProblem(Problem):
 def _pad(arrays: Sequence[Any], length: int, **how: Any) -> Array:
     """Stack after padding the first axis; on the host if possible, where shapes cost nothing."""
     library: Any = jnp if is_traced(arrays) else np
+    cut = [library.asarray(x)[:length] for x in arrays]  # a model may have future steps
     widths = lambda x: [(0, length - len(x))] + [(0, 0)] * (x.ndim - 1)
-    return library.stack([library.pad(library.asarray(x), widths(x), **how) for x in arrays])
+    return library.stack([library.pad(x, widths(x), **how) for x in cut])
 
 
 def gather(model: Any, sequences: Data) -> tuple[Sequential, Sequential | None, Array]:
