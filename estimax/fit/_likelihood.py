@@ -277,7 +277,8 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
     spoilt |= is_displaced(flat, inverse)
     if flat.dtype == np.float32:
         rounding = xp.stop_gradient(objective).family(xp.stop_gradient(flat))._rounding(data)
-        spoilt |= (rounding > MOST_SHIFT) | (search.memory.decrement > 2 * MOST_SHIFT)
+        short = (search.memory.decrement > 2 * MOST_SHIFT) & ~chart.on_edge.any()
+        spoilt |= (rounding > MOST_SHIFT) | short
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (xp.isnan(data).all(), Status.NO_DATA),

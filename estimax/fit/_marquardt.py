@@ -17,7 +17,7 @@ from estimax._jax import loops
 from estimax._jax.loops import either
 from estimax._jax.namespace import xp
 from estimax._linalg import columns
-from estimax._linalg.factor import eigh, solve_lower, solve_upper
+from estimax._linalg.factor import eigh, solve_lower, solve_upper, triangularize
 from estimax._linalg.small import abs2, eps, largest, mv, norm, or_one, pick, symmetric
 from estimax._types import Flag, Integer, Matrix, Scalar, Vector
 from estimax.fit._kinks import PATIENCE, idling
@@ -55,9 +55,7 @@ def _damped(lower: Matrix, projected: Vector, ridge: Vector) -> tuple[Matrix, Ve
     """The factor and the reduced residual with rows `ridge` appended to the Jacobian."""
     p = len(ridge)
     extra = xp.eye(p + 1, p, dtype=ridge.dtype) * ridge[None]
-    both = columns.reduce(
-        [xp.concatenate([row, extra[j]]) for j, row in enumerate([*lower, projected])]
-    )
+    both = triangularize(xp.concatenate([xp.concatenate([lower, projected[None]]), extra], 1))
     return both[:p, :p], both[p, :p]
 
 

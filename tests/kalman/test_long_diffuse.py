@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg
 
 import estimax as ex
-from tests.helpers import KEY, METHODS, close, fails, slope, slow
+from tests.helpers import KEY, METHODS, close, slope, slow
 from tests.kalman import dense
 
 VARIANCES = [0.1, 1e-3, 1e-2, 1.0]
@@ -64,7 +64,11 @@ def test_hessian_information_and_fit(period, x64, tolerance):
 
 @slow
 def test_a_bound_that_would_be_rounding_is_refused(float32):
-    fails("NON_FINITE", ex.crlb, seasonal, 52.0, like=np.zeros(200))
+    bound = lambda period: ex.crlb(seasonal, period, like=np.zeros(200))
+    assert jax.jit(bound)(52.0).status == ex.Status.NON_FINITE
+    found = bound(52.0)
+    with jax.enable_x64(True):
+        close(found.std, bound(52.0).std, 1e-2)
 
 
 @slow
