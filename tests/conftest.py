@@ -9,6 +9,9 @@ jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "agg")
 
 ROOT = Path(__file__).parents[1]
+# These files test how calls are wired, and not their accuracy.
+STRUCTURAL = {"compiles", "conformance", "docs", "docstrings", "drivers", "mistakes", "plot"}
+STRUCTURAL |= {"plumbing", "results", "saved"}
 
 
 @pytest.fixture
@@ -21,7 +24,7 @@ def float32():
 @pytest.fixture(autouse=True)
 def compiler_effort(request):
     """Accuracy is tested on the code that users get. Other tests spend their time compiling."""
-    structural = request.node.get_closest_marker("structural") is not None
+    structural = request.path.stem.removeprefix("test_") in STRUCTURAL
     jax.config.update("jax_disable_most_optimizations", structural)
 
 

@@ -47,6 +47,7 @@ class Inverse(NamedTuple):
     indefinite: Flag
     log_det: Scalar  # of the information, where it has full rank
     spare: Any = None  # `null` before its rounding-level entries were zeroed
+    scale: Any = None  # the root of the information's diagonal, or one where that is zero
 
     @property
     def singular(self) -> Flag:
@@ -65,13 +66,11 @@ class Inverse(NamedTuple):
         """From the root, so that it is finite even where a variance overflows."""
         return xp.where((self.null != 0).any(1), xp.inf, norm(self.root, 1))
 
-    def without(self, dropped: Array, scale: Vector, least: float = 0) -> "Inverse":
-        """With no information along these columns of the root.
-
-        `scale` equilibrates the rows, and then entries below this share of the largest are nothing.
-        """
+    def without(self, dropped: Array, least: float = 0) -> "Inverse":
+        """With no information along these columns of the root. Once equilibrated, their entries
+        below this share of the largest count as zero."""
         axes = xp.stop_gradient(self.root)
-        sizes = xp.abs(axes) * scale[:, None]
+        sizes = xp.abs(axes) * self.scale[:, None]
         peak = or_one(sizes.max(0))[None]
         null = xp.where(
             dropped[None] & (sizes > max(least, _null_level(axes)) * peak), axes / peak, self.null
@@ -121,14 +120,14 @@ class Information:
             return Inverse(empty, empty, xp.array(False), empty.real.sum())
         if size == 1:
             return self._invert_scalar()
-        basis, null, spare_basis, kept, indefinite, log_det = _reveal(
+        basis, null, spare_basis, kept, indefinite, log_det, scale = _reveal(
             self._replace(values=xp.stop_gradient(self.values)), prefer, ordered, level
         )
         # Refining makes a factored answer more accurate. The other needs it for derivatives only.
         as_found = lambda parts: (parts[1], parts[3])
         refine = _refine if self.factored else with_derivative(as_found, _refine)
         root, log_det = refine((self, basis, kept, log_det))
-        return Inverse(root, null, indefinite, log_det, spare_basis)
+        return Inverse(root, null, indefinite, log_det, spare_basis, scale)
 
     def _invert_scalar(self) -> Inverse:
         """One parameter needs no pivots, and none of the kernels that they would compile."""
@@ -137,7 +136,7 @@ class Information:
         null = (~kept).astype(self.values.dtype)[None]
         root = xp.where(kept, divide(xp.ones_like(safe), safe), 0).astype(null.dtype)[None]
         indefinite = xp.array(False) if self.factored else self.values[0, 0].real < 0
-        return Inverse(root, null, indefinite, 2 * xp.log(safe[0]), null)
+        return Inverse(root, null, indefinite, 2 * xp.log(safe[0]), null, xp.stop_gradient(safe))
 
     def invert_within(self, constraint: Matrix) -> Inverse:
         """The covariance when θ can move only where `constraint @ dθ` is zero."""
@@ -146,7 +145,9 @@ class Information:
         # Columns that stand for no direction get unit information, and are mapped to nothing.
         inner, filler = self.along(allowed).values, xp.diag(idle.astype(allowed.dtype))
         inner = xp.concatenate([inner, filler]) if self.factored else inner + filler
-        return self._replace(values=inner).invert().mapped(allowed)
+        scale = norm(self.values) if self.factored else safe_sqrt(diagonal(self.values))
+        inverse = self._replace(values=inner).invert().mapped(allowed)
+        return inverse._replace(scale=or_one(xp.stop_gradient(scale)))
 
     def allowed(self, constraint: Matrix) -> tuple[Matrix, Matrix]:
         """A basis, padded with zero columns, of the constraint's null space; and a right inverse.
@@ -233,7 +234,7 @@ def _reveal(
     null = xp.where(visible.T, spare, 0)
     basis = xp.where(kept[:, None], basis / xp.sqrt(or_one(pivots))[:, None], 0)
     log_det = (xp.log(or_one(pivots)) + 2 * xp.log(scale)).sum()
-    return basis.T / scale[:, None], null, spare, kept, indefinite, log_det
+    return basis.T / scale[:, None], null, spare, kept, indefinite, log_det, scale
 
 
 def regress(

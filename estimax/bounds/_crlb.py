@@ -145,7 +145,7 @@ def bound_of(
     else:
         inverse = information.invert_within(constraint(layout)[1])
     whole, rounding = inverse, problem.build.example()._rounding(None)
-    spoilt = is_ill_conditioned(information, inverse) | (rounding > MOST_SHIFT)
+    spoilt = is_ill_conditioned(inverse, information.factored) | (rounding > MOST_SHIFT)
     if transform is not None:
         layout, jacobian = transform(layout)
         status = first_failure(inherited(status), (~all_finite(jacobian), Status.NON_FINITE))

@@ -215,10 +215,8 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
         dof = count - inverse.rank.astype(count.dtype)
         value = layout.decode(search.u)
         inverse = estimate_scale(inverse, safe_sqrt(spread), dof) if scaled else inverse
-        data = misfit.white(misfit.y)
-        terms = norm(
-            xp.stack([norm(data), *(norm(x) * u for x, u in zip(columns, search.u, strict=True))])
-        )
+        data, terms = misfit.white(misfit.y), xp.where(chart.on_edge, 0, inverse.scale * search.u)
+        terms = xp.hypot(rounding / eps(y), norm(terms))
         # The arrays that the signal reads were rounded, however wide the arithmetic.
         error = xp.stop_gradient(terms) * max(given_eps(y) / 4, eps(y))
         spoilt = is_displaced(value, inverse) | is_noisy(error, count, deviation)

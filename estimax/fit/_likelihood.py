@@ -183,16 +183,16 @@ def _history(losses: Array, last: Scalar) -> Array:
     return xp.stop_gradient(-xp.where(xp.isnan(losses), last, losses))
 
 
-def _lasting(inverse: Inverse, hessian: Matrix, search: Search) -> Inverse:
+def _lasting(inverse: Inverse, search: Search) -> Inverse:
     """Without the curvature that was still vanishing as the search converged.
 
     Beside the floor of a flat, bent valley there is some, in proportion to the gradient left.
     """
-    root, hessian, drift = xp.stop_gradient((inverse.root, hessian, search.memory.drift))
+    root, drift = xp.stop_gradient((inverse.root, search.memory.drift))
     root = xp.where(search.edge[:, None] > 0, 0, root)  # those coordinates changed their meaning
     vanishing = xp.abs((root * mm(drift, root)).sum(0)) > _MOST_DRIFT
     converged = search.status == Status.OK
-    return inverse.without(converged & vanishing, xp.sqrt(xp.abs(xp.diag(hessian))))
+    return inverse.without(converged & vanishing)
 
 
 def _endless(
@@ -226,7 +226,7 @@ def _observed(objective: Likelihood, end: Minimum) -> tuple[Information, Inverse
     information = end.chart.with_edges(
         Information(xp.where(all_finite(end.hessian), end.hessian, 0), False)
     )
-    inverse = _lasting(information.invert(), end.hessian, end.search)
+    inverse = _lasting(information.invert(), end.search)
     if not objective.kinked:
         return information, inverse
 
@@ -245,7 +245,11 @@ def _observed(objective: Likelihood, end: Minimum) -> tuple[Information, Inverse
 def maximise(problem: Problem, options: Options, start: Vector | None = None) -> Estimate:
     """The maximum-likelihood estimate, from the problem's own start unless given another."""
     layout, data = problem.layout, problem.data
-    layout = layout.in_own_units() if options.stepper is None else layout
+    layout = (
+        layout.in_own_units()
+        if options.stepper is None and isinstance(problem.model, Traced)
+        else layout
+    )
     valid = problem.valid & ~xp.isinf(data).any()
     data = xp.where(xp.isinf(data), xp.nan, data)
     objective = Likelihood.of(problem._with(data=data, layout=layout))
@@ -266,8 +270,8 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
     endless, flat = xp.zeros(layout.size, bool), layout.decode(chart.u)
     if objective.is_users:
         endless = _endless(objective, end, inverse.root, layout.encode(start), settings)
-        inverse = inverse.without(endless, xp.sqrt(xp.abs(xp.diag(hessian))), _RUNNING_AWAY)
-    spoilt = is_ill_conditioned(information, inverse)
+        inverse = inverse.without(endless, _RUNNING_AWAY)
+    spoilt = is_ill_conditioned(inverse, information.factored)
     if options.information == "sandwich":  # Huber, 1967; White, 1982
         scores = _by_observation(_scores(objective, chart), data)
         inverse = inverse._replace(

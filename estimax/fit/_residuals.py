@@ -6,7 +6,7 @@ from estimax._checks.arrays import all_finite
 from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._linalg.information import Information, Inverse
-from estimax._linalg.small import given_eps, mv, norm, or_one
+from estimax._linalg.small import abs2, given_eps, mv, norm, or_one
 from estimax._types import Integer, Matrix, Scalar, Vector
 from estimax.fit._kinks import across_kinks, is_held_up
 from estimax.fit._loop import Search, implicitly, snap, tolerances
@@ -89,15 +89,15 @@ def conclude(
     inverse = information.invert(level=given_eps(jacobian))
     # At a minimum, only a direction in which the Jacobian vanishes can point at the residual.
     # A coordinate on its limit does so too, and the search cannot tell those apart.
-    pull = xp.where(chart.on_edge, 0, xp.abs(mv(inverse.root.T, mv(jacobian.T, at.residual))))
-    doubtful, typical = status == Status.UNIDENTIFIABLE, norm(at.residual) / len(jacobian) ** 0.5
+    gradient = xp.stack([(column * at.residual).sum() for column in at.columns])
+    pull = xp.where(chart.on_edge, 0, xp.abs(mv(inverse.root.T, gradient)))
+    doubtful, typical = status == Status.UNIDENTIFIABLE, xp.sqrt(abs2(at.residual).mean())
     blind = doubtful & (pull >= pull.max() / 4) & (pull > tolerances(pull)[1] * typical)
-    status = xp.where(doubtful & chart.on_edge.any(), 0, status)
-    inverse = inverse.without(blind, or_one(xp.stop_gradient(norm(jacobian))))
+    inverse, status = inverse.without(blind), xp.where(doubtful & chart.on_edge.any(), 0, status)
     status = first_failure(
         inherited(status),
         (~finite, Status.NON_FINITE),
         (inverse.singular, Status.UNIDENTIFIABLE),
-        (is_ill_conditioned(information, inverse), Status.INACCURATE),
+        (is_ill_conditioned(inverse), Status.INACCURATE),
     )
     return chart.in_free_scalars(inverse), status

@@ -86,7 +86,7 @@ def _finish(
     lower = cholesky(known[:p, :p] / scale[:, None] / scale[None] + extra)
     pull = solve_lower(lower, known[:p, p] / scale)
     target = u - solve_upper(lower.T, pull) / scale
-    short = xp.sqrt((pull**2).sum()) < tolerances(u)[0] ** 0.5 * deviation(xp.sqrt(known[p, p]))
+    short = xp.sqrt((pull**2).sum()) < tolerances(u)[1] * deviation(xp.sqrt(known[p, p]))
     regular = (diagonal(lower) > eps(r) ** 0.25).all() & (xp.abs(extra) < 1).all()
     after = (squares.at(squares.chart(target)) ** 2).sum()
     return xp.where(after <= known[p, p] * (1 + 1e3 * eps(r)), target, u), short & regular

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from estimax._jax.namespace import is_host, xp
-from estimax._jax.programs import compiled_on_host
+from estimax._jax.namespace import is_host, is_thrifty, xp
+from estimax._jax.programs import compiled_hastily
 from estimax._linalg.columns import FEW
 from estimax._linalg.small import abs2
 from estimax._types import Matrix, Scalar, Vector
@@ -47,18 +47,20 @@ class Squares(Objective):
             else _at(self, chart)
         )
 
-    @compiled_on_host
+    @compiled_hastily
     def linearised(self, chart: Chart) -> Linearised:
         value, linear = jax.linearize(lambda z: self.residual(chart(z)), chart.origin)
         axes = np.eye(len(chart.u), dtype=chart.u.dtype)
-        columns = map(linear, axes) if len(axes) <= FEW else jax.vmap(linear)(axes)
+        columns = (
+            map(linear, axes) if len(axes) <= FEW and not is_thrifty() else jax.vmap(linear)(axes)
+        )
         return Linearised(value, list(columns))
 
-    @compiled_on_host
+    @compiled_hastily
     def bending(self, chart: Chart, weights: Vector) -> Matrix:
         """The weighted sum of the residuals' Hessians: what Gauss-Newton's method leaves out."""
         residual, size = lambda z: self.residual(chart(z)), len(chart.u)
-        if size > FEW:
+        if size > FEW or is_thrifty():
             return jax.hessian(lambda z: (weights * residual(z)).sum())(chart.origin)
         axes = np.eye(size, dtype=chart.u.dtype)
         along = lambda function, i: lambda z: jax.jvp(function, (z,), (axes[i],))[1]
@@ -67,6 +69,6 @@ class Squares(Objective):
         return xp.array([[lower[max(i, j), min(i, j)] for j in range(size)] for i in range(size)])
 
 
-@compiled_on_host
+@compiled_hastily
 def _at(squares: Squares, chart: Chart) -> Vector:
     return squares.residual(squares.layout.decode(chart.u))

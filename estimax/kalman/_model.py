@@ -298,7 +298,11 @@ class StateSpace(Sequential):
         return xp.where(status == 0, terms.reshape(len(x), -1).sum(1), xp.nan)
 
     def _rounding(self, x: Array | None) -> Any:
-        return 0.0 if x is None else misreading(self._system(x)[0])
+        return (
+            0.0
+            if x is None
+            else misreading(self._assembled(self._dynamics(len(x)), x.reshape(len(x), -1), None)[0])
+        )
 
     def _method(self, at: Vector) -> Any:
         """The module that gives the likelihood's `value` and can `expand` it."""

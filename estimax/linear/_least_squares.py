@@ -120,7 +120,7 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
     residual = white.y - mv(white.H, value)
     length, rss = norm(residual), abs2(residual).sum()
     dof = white.samples - inverse.rank.astype(white.samples.dtype)
-    skewed = is_ill_conditioned(Information(white.H, factored=True), inverse)
+    skewed = is_ill_conditioned(inverse)
     status = first_failure(
         *white.faults,
         (~all_finite(constraints), Status.INVALID_INPUT),
@@ -134,7 +134,7 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
         inverse = _under_noise(problem, white, inverse)
     elif not known:
         inverse = estimate_scale(inverse, length, dof)
-    error = eps(value) * xp.stop_gradient(norm(white.y) + norm(norm(white.H) * value))
+    error = eps(value) * xp.stop_gradient(norm(white.y) + norm(inverse.scale * value))
     deviation = 1.0 if known else xp.stop_gradient(length) * xp.rsqrt(or_one(dof))
     spoilt = is_displaced(value, inverse) | (is_noisy(error, white.samples, deviation) & (not both))
     spoilt &= known | ~is_exact(length, white.y, white.observed)

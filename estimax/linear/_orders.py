@@ -8,7 +8,7 @@ from estimax._jax.namespace import xp
 from estimax._jax.padding import pad
 from estimax._jax.programs import staged
 from estimax._linalg.conditioning import rounding_level
-from estimax._linalg.information import Information, regress
+from estimax._linalg.information import regress
 from estimax._linalg.small import abs2, adjoint, mm, mv, or_one, safe_sqrt
 from estimax._types import Data, Scalar
 from estimax.linear._regression import Regression
@@ -119,7 +119,7 @@ def _order_recursive(problem: Regression) -> Orders:
         (~all_finite(rss), Status.NON_FINITE),
         (inverse.singular, Status.UNIDENTIFIABLE),
         ((white.samples <= len(rss)) & (not known), Status.NO_DEGREES_OF_FREEDOM),
-        (is_ill_conditioned(Information(white.H, factored=True), inverse), Status.INACCURATE),
+        (is_ill_conditioned(inverse), Status.INACCURATE),
     )
     value = xp.cumsum(inverse.root.T * gains[:, None], 0)
     fields = void_unless(white.valid, (value, std, rss, aic, bic))
@@ -143,7 +143,7 @@ def _leave_one_out(problem: Regression) -> LeaveOneOut:
         *white.faults,
         (inverse.singular, Status.UNIDENTIFIABLE),
         (needed.any(), Status.SINGULAR),
-        (is_ill_conditioned(Information(white.H, factored=True), inverse), Status.INACCURATE),
+        (is_ill_conditioned(inverse), Status.INACCURATE),
     )
     fields = (
         xp.where(needed[:, None], xp.nan, value),

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from estimax._jax.namespace import is_wide, xp
-from estimax._linalg.information import Information, Inverse
-from estimax._linalg.small import diagonal, eps, given_eps, norm
+from estimax._linalg.information import Inverse
+from estimax._linalg.small import eps, given_eps
 from estimax._types import Flag, Mask, Scalar, Vector
 
 MOST_SHIFT = 0.1
@@ -40,13 +40,10 @@ def is_displaced(value: Array, inverse: Inverse) -> Flag:
     return (lost & (std > 0)).any()
 
 
-def is_ill_conditioned(information: Information, inverse: Inverse) -> Flag:
-    """Whether the information's own rounding reaches the variances."""
-    values, root = xp.stop_gradient((information.values, inverse.root))
-    if information.factored:
-        return 4 * eps(values) * (norm(values) * norm(root, 1)).max() > MOST_CHANGE
-    inflation = xp.sqrt(xp.abs(diagonal(values))) * norm(root, 1)
-    return 8 * eps(values) * inflation.max() ** 2 > MOST_CHANGE
+def is_ill_conditioned(inverse: Inverse, factored: bool = True) -> Flag:
+    """Whether the rounding of the information, or of its factor, reaches the variances."""
+    inflation = xp.abs(xp.stop_gradient(inverse.root) * inverse.scale[:, None]).max(initial=0)
+    return eps(inflation) * (4 * inflation if factored else 8 * inflation**2) > MOST_CHANGE
 
 
 def is_noisy(error: Scalar, count: Any, deviation: Scalar | float) -> Flag:
@@ -57,6 +54,9 @@ def is_noisy(error: Scalar, count: Any, deviation: Scalar | float) -> Flag:
 def is_exact(residual: Scalar, y: Vector, seen: Mask) -> Flag:
     """Whether a residual of this length is all that rounding leaves of an exact fit to y."""
     y = xp.stop_gradient(y)
-    span = xp.where(seen, xp.abs(y - y[xp.argmax(seen)]), 0).max()
+    parts = (y.real, y.imag) if xp.iscomplexobj(y) else (y,)
+    span: Any = sum(
+        xp.where(seen, x, -xp.inf).max() - xp.where(seen, x, xp.inf).min() for x in parts
+    )
     count = seen.sum().astype(span.dtype)
     return (residual <= _EXACT * given_eps(span) * span * xp.sqrt(count)) | (span == 0)

@@ -24,7 +24,6 @@ from estimax._linalg.small import (
     loop,
     mm,
     mv,
-    norm,
     or_one,
     sandwich,
 )
@@ -112,7 +111,10 @@ class Spread(NamedTuple):
             return cls(root, spare, xp.zeros_like(spare), inverse.log_det)
         unseen = spare - mm(root, mm(mm(design, root).T, mm(design, spare)))
         sizes = Information(unseen, factored=True).invert()
-        basis, scale = mm(unseen, sizes.root), xp.stop_gradient(norm(design))[:, None]
+        basis, scale = (
+            mm(unseen, sizes.root),
+            xp.where((design != 0).any(0), inverse.scale, 0)[:, None],
+        )
         peak = (xp.abs(xp.stop_gradient(basis)) * scale).max(0)[None]
         doubt = xp.where(scale > 0, given_eps(design) ** 0.5 * peak / or_one(scale), 0)
         root = root - mm(basis, mm(basis.T, root))
