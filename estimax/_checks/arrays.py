@@ -185,11 +185,15 @@ def as_key(key: Any) -> Key:
     return key
 
 
+def is_threefry(key: Key) -> bool:
+    return key.dtype.name == "key<fry>"
+
+
 def as_threefry(key: Key) -> Key:
     """A key of the kind whose draws under `vmap` do not depend on the rest of the batch."""
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.wrap_key_data(key)
-    if key.dtype == jax.random.key_dtype(THREEFRY):
+    if is_threefry(key):
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=THREEFRY)
 

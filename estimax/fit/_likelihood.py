@@ -11,20 +11,19 @@ from jax import Array
 from jax.tree_util import Partial
 
 from estimax._checks.arrays import all_finite, as_count, one_of
-from estimax._jax import loops
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.tracing import Traced
 from estimax._jax.trees import Internal
-from estimax._linalg.information import Information, Inverse
+from estimax._linalg.information import Information
 from estimax._linalg.noise import smooth_root
-from estimax._linalg.small import adjoint, eps, gram, mm
-from estimax._types import Flag, Key, Mask, Matrix, Params, Scalar, Vector
+from estimax._linalg.small import adjoint, gram, mm
+from estimax._types import Key, Matrix, Params, Scalar, Vector
 from estimax.bounds._information import expected
 from estimax.bounds._problem import Family, Problem, optional_key
 from estimax.distributions._base import Distribution, Expansion, Trial
-from estimax.fit._loop import Search
-from estimax.fit._newton import Minimum, Settings, evaluators, minimise, with_curvature
+from estimax.fit._curvature import endless_axes, observed
+from estimax.fit._newton import Settings, minimise, with_curvature
 from estimax.fit._objective import Chart, Objective
 from estimax.fit._steppers import LBFGS, FixedPoint, Optimiser, Stepper
 from estimax.results._estimate import Estimate
@@ -33,10 +32,8 @@ from estimax.results._rounding import MOST_SHIFT, is_displaced, is_ill_condition
 from estimax.results._status import Status, first_failure, inherited
 
 _MOST_FOR_NEWTON = 50  # parameters, past which a Hessian at every step costs more than it saves
-_MOST_DRIFT = 10.0  # of a curvature over the last, tiny step, in units of what is left of it
 
 
-_LEVEL = 1e-3  # a change of log-likelihood, over a standard error, that is as good as none
 _RUNNING_AWAY = 0.05  # a parameter's least share in an endless direction, to be named with it
 
 
@@ -183,65 +180,6 @@ def _history(losses: Array, last: Scalar) -> Array:
     return xp.stop_gradient(-xp.where(xp.isnan(losses), last, losses))
 
 
-def _lasting(inverse: Inverse, search: Search) -> Inverse:
-    """Without the curvature that was still vanishing as the search converged.
-
-    Beside the floor of a flat, bent valley there is some, in proportion to the gradient left.
-    """
-    root, drift = xp.stop_gradient((inverse.root, search.memory.drift))
-    root = xp.where(search.edge[:, None] > 0, 0, root)  # those coordinates changed their meaning
-    vanishing = xp.abs((root * mm(drift, root)).sum(0)) > _MOST_DRIFT
-    converged = search.status == Status.OK
-    return inverse.without(converged & vanishing)
-
-
-def _endless(
-    objective: Likelihood, end: Minimum, root: Matrix, first: Vector, settings: Settings
-) -> Mask:
-    """The columns of the root along which the likelihood only levels off, and has no maximum.
-
-    Its slope and its curvature then vanish together, so Newton's method sees an optimum with a huge
-    standard error. Going that far, and half as far, costs nothing.
-    """
-    objective, u, value, root = xp.stop_gradient((objective, end.chart.u, end.value, root))
-    root = xp.where(end.chart.on_edge[:, None], 0, root)
-    value_at, level = (
-        evaluators(objective, settings, u.dtype)[0],
-        _LEVEL + 16 * eps(u) * xp.abs(value),
-    )
-
-    def levels_off(axis: Vector) -> Flag:
-        is_level = lambda share: xp.abs(value_at(u + share * axis) - value) < level
-        probe = lambda: loops.each(is_level, xp.asarray([1, 0.5, -1, -0.5], u.dtype))
-        suspect = (xp.abs(axis) > 3 * xp.abs(u - xp.stop_gradient(first))).any()
-        return (
-            suspect & loops.if_needed(suspect, probe, np.zeros(4, bool)).reshape(2, 2).all(1).any()
-        )
-
-    return loops.each(levels_off, root.T)
-
-
-def _observed(objective: Likelihood, end: Minimum) -> tuple[Information, Inverse]:
-    """From the Hessian. That misses a kink's curvature, which the scores' outer products have."""
-    information = end.chart.with_edges(
-        Information(xp.where(all_finite(end.hessian), end.hessian, 0), False)
-    )
-    inverse = _lasting(information.invert(), end.search)
-    if not objective.kinked:
-        return information, inverse
-
-    def by_scores() -> tuple[Information, Inverse]:
-        scores = _scores(objective, end.chart)
-        matrix = gram(adjoint(xp.where(all_finite(scores), scores, 0)))
-        return (found := end.chart.with_edges(Information(matrix, False))), found.invert()
-
-    wanted = (end.search.status == 0) & (
-        end.search.memory.on_kink | (xp.diag(information.values) == 0).any()
-    )
-    given = information, inverse
-    return loops.either(wanted, loops.if_needed(wanted, by_scores, given), given)
-
-
 def maximise(problem: Problem, options: Options, start: Vector | None = None) -> Estimate:
     """The maximum-likelihood estimate, from the problem's own start unless given another."""
     layout, data = problem.layout, problem.data
@@ -266,10 +204,13 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
         )
         inverse = information.invert()
     else:
-        measured, (information, inverse) = all_finite(hessian), _observed(objective, end)
+        measured, (information, inverse) = (
+            all_finite(hessian),
+            observed(objective, end, settings.scores),
+        )
     endless, flat = xp.zeros(layout.size, bool), layout.decode(chart.u)
     if objective.is_users:
-        endless = _endless(objective, end, inverse.root, layout.encode(start), settings)
+        endless = endless_axes(objective, end, inverse.root, layout.encode(start), settings)
         inverse = inverse.without(endless, _RUNNING_AWAY)
     spoilt = is_ill_conditioned(inverse, information.factored)
     if options.information == "sandwich":  # Huber, 1967; White, 1982

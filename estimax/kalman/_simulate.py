@@ -6,7 +6,7 @@ import jax
 from jax import Array
 from jaxtyping import Float
 
-from estimax._checks.arrays import as_count, as_key
+from estimax._checks.arrays import as_count, as_key, is_threefry
 from estimax._jax.namespace import is_host
 from estimax._jax.padding import capacity, rows_of
 from estimax._jax.programs import compiled_on_host, staged
@@ -40,7 +40,7 @@ def simulate(model: Sequential, key: Key, steps: int | None = None) -> Simulatio
 
 def _draws_in_order(key: Key) -> bool:
     """Whether a longer draw with this key starts with the shorter one."""
-    return key.dtype == jax.random.key_dtype("threefry2x32") and jax.threefry_partitionable.value
+    return is_threefry(key) and jax.threefry_partitionable.value
 
 
 @staged

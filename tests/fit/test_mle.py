@@ -10,7 +10,9 @@ import statsmodels.api as sm
 from scipy import optimize, stats
 
 import estimax as ex
-from estimax.fit import _likelihood
+from estimax._linalg.information import Information
+from estimax.fit._curvature import _lasting
+from estimax.fit._loop import Search
 from tests.helpers import close, fails, slope, slow, within_sampling_error
 
 RNG = np.random.default_rng(0)
@@ -122,9 +124,9 @@ def test_a_curvature_that_is_still_vanishing_is_no_information(fall, identified)
     valley = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 4.0]])
     residue = 1e-10 * np.outer([1, -1, 0], [1, -1, 0])
     memory = types.SimpleNamespace(drift=-fall * residue)
-    search = _likelihood.Search(None, np.zeros(3), 1, ex.Status.OK, memory)
-    inverse = _likelihood.Information(jnp.array(valley + residue), factored=False).invert()
-    inverse = _likelihood._lasting(inverse, valley + residue, search)
+    search = Search(None, np.zeros(3), 1, ex.Status.OK, memory)
+    inverse = Information(jnp.array(valley + residue), factored=False).invert()
+    inverse = _lasting(inverse, search)
     assert np.isfinite(inverse.std).tolist() == [identified, identified, True]
     close(inverse.mapped(jnp.array([[1, 1, 0], [0, 0, 1.0]])).std, [1, 0.5])
 

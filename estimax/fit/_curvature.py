@@ -1,0 +1,78 @@
+"""What the curvature at the end of a search is worth as information."""
+
+from typing import Any
+
+import numpy as np
+
+from estimax._checks.arrays import all_finite
+from estimax._jax import loops
+from estimax._jax.namespace import xp
+from estimax._linalg.information import Information, Inverse
+from estimax._linalg.small import adjoint, eps, gram, mm
+from estimax._types import Flag, Mask, Matrix, Vector
+from estimax.fit._loop import Search
+from estimax.fit._newton import Minimum, Settings, evaluators
+from estimax.fit._objective import Objective
+from estimax.results._status import Status
+
+_MOST_DRIFT = 10.0  # of a curvature over the last, tiny step, in units of what is left of it
+_LEVEL = 1e-3  # a change of log-likelihood, over a standard error, that is as good as none
+
+
+def _lasting(inverse: Inverse, search: Search) -> Inverse:
+    """Without the curvature that was still vanishing as the search converged.
+
+    Beside the floor of a flat, bent valley there is some, in proportion to the gradient left.
+    """
+    root, drift = xp.stop_gradient((inverse.root, search.memory.drift))
+    root = xp.where(search.edge[:, None] > 0, 0, root)  # those coordinates changed their meaning
+    vanishing = xp.abs((root * mm(drift, root)).sum(0)) > _MOST_DRIFT
+    converged = search.status == Status.OK
+    return inverse.without(converged & vanishing)
+
+
+def endless_axes(
+    objective: Objective, end: Minimum, root: Matrix, first: Vector, settings: Settings
+) -> Mask:
+    """The columns of the root along which the likelihood only levels off, and has no maximum.
+
+    Its slope and its curvature then vanish together, so Newton's method sees an optimum with a huge
+    standard error. Going that far, and half as far, costs nothing.
+    """
+    objective, u, value, root = xp.stop_gradient((objective, end.chart.u, end.value, root))
+    root = xp.where(end.chart.on_edge[:, None], 0, root)
+    value_at, level = (
+        evaluators(objective, settings, u.dtype)[0],
+        _LEVEL + 16 * eps(u) * xp.abs(value),
+    )
+
+    def levels_off(axis: Vector) -> Flag:
+        is_level = lambda share: xp.abs(value_at(u + share * axis) - value) < level
+        probe = lambda: loops.each(is_level, xp.asarray([1, 0.5, -1, -0.5], u.dtype))
+        suspect = (xp.abs(axis) > 3 * xp.abs(u - xp.stop_gradient(first))).any()
+        return (
+            suspect & loops.if_needed(suspect, probe, np.zeros(4, bool)).reshape(2, 2).all(1).any()
+        )
+
+    return loops.each(levels_off, root.T)
+
+
+def observed(objective: Objective, end: Minimum, scores_at: Any) -> tuple[Information, Inverse]:
+    """From the Hessian. That misses a kink's curvature, which the scores' outer products have."""
+    information = end.chart.with_edges(
+        Information(xp.where(all_finite(end.hessian), end.hessian, 0), False)
+    )
+    inverse = _lasting(information.invert(), end.search)
+    if not objective.kinked:
+        return information, inverse
+
+    def by_scores() -> tuple[Information, Inverse]:
+        scores = scores_at(end.chart)
+        matrix = gram(adjoint(xp.where(all_finite(scores), scores, 0)))
+        return (found := end.chart.with_edges(Information(matrix, False))), found.invert()
+
+    wanted = (end.search.status == 0) & (
+        end.search.memory.on_kink | (xp.diag(information.values) == 0).any()
+    )
+    given = information, inverse
+    return loops.either(wanted, loops.if_needed(wanted, by_scores, given), given)
