@@ -91,9 +91,7 @@ def _by_group(run: Callable[[Any], Any], tree: Any, width: int) -> Any:
         return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]), x.dtype), shapes)
 
     def group(own: dict[int, Array]) -> Any:
-        # XLA would copy a whole record to transpose an axis of length one.
-        last = lambda x: x.reshape(*x.shape[1:], 1) if len(x) == 1 else jnp.moveaxis(x, 0, -1)
-        lanes_last = [last(own.get(i, x)) for i, x in enumerate(leaves)]
+        lanes_last = [jnp.moveaxis(own.get(i, x), 0, -1) for i, x in enumerate(leaves)]
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), run(structure.unflatten(lanes_last)))
 
     if size <= width or jax.default_backend() != "cpu":
