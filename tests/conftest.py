@@ -14,6 +14,16 @@ STRUCTURAL = {"compiles", "conformance", "docs", "docstrings", "drivers", "mista
 STRUCTURAL |= {"plumbing", "results", "saved"}
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    lines = (ROOT / "tests" / "exhaustive.txt").read_text().splitlines()
+    patterns = [line.split() for line in lines if not line.startswith("#")]
+    for item in items:
+        if any(all(word in item.nodeid for word in words) for words in patterns):
+            item.add_marker(pytest.mark.slow)
+            item.add_marker(pytest.mark.exhaustive)
+
+
 @pytest.fixture
 def float32():
     """JAX's default precision."""

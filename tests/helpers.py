@@ -7,7 +7,6 @@ import estimax as ex
 KEY = jax.random.key(0)
 METHODS = ("covariance", "sqrt", pytest.param("parallel", marks=pytest.mark.slow))
 slow = pytest.mark.slow
-EXHAUSTIVE = [slow, pytest.mark.exhaustive]
 EVENTS = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: EVENTS.append(name))
 

@@ -44,7 +44,19 @@ def _divide(a: Array, b: Array) -> Array:
 @_divide.defjvp
 def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     ratio = _divide(*primals)
-    return ratio, _divide(tangents[0] - ratio * tangents[1], primals[1])
+    # A product, since transposing a quotient of a tangent would bring JAX's own rule back.
+    return ratio, (tangents[0] - ratio * tangents[1]) * _divide(
+        jnp.ones_like(primals[1]), primals[1]
+    )
+
+
+@jax.custom_jvp
+def logarithm(x: Array) -> Array:
+    """log x, with derivatives that never form 1/x²."""
+    return jnp.log(x)
+
+
+logarithm.defjvps(lambda tangent, _, x: tangent * _divide(jnp.ones_like(x), x))
 
 
 def sparse_jacobian(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
 
-from estimax._jax.derivatives import sparse_jvp
+from estimax._jax.derivatives import divide, logarithm, sparse_jvp
 from estimax._jax.namespace import as_caller
 from estimax._jax.rules import with_rule
 from estimax._jax.survey import RULED, is_trace
@@ -22,6 +22,8 @@ from estimax._jax.trees import narrower, wider
 
 _BY_BITS = ("bitcast_convert_type", "nextafter", "reduce_precision")
 _CONTROL = ("while", "scan", "cond")
+# JAX's own derivatives of these square their arguments, which may leave the range of float32.
+_IN_RANGE: dict[str, Any] = {"div": divide, "log": logarithm}
 _UNBOUNDED = ("exp", "log", "div", "pow", "sqrt", "cbrt")  # these, or their slopes, reach infinity
 
 
@@ -133,6 +135,12 @@ def _evaluate(eqn: Any, inputs: list[Any], manner: Manner) -> list[Any]:
         params = {key: _replayed(x, manner) for key, x in params.items()}
 
     def run(inputs: list[Any]) -> list[Any]:
+        if (
+            manner.guarded
+            and name in _IN_RANGE
+            and manner.type_of(eqn.outvars[0].aval).dtype == np.float32
+        ):
+            return [_IN_RANGE[name](*(jnp.asarray(x, np.float32) for x in inputs))]
         pairs = zip(_bind(eqn, inputs, params), eqn.outvars, strict=True)
         return [typed(x, manner.type_of(var.aval)) if manner.wide else x for x, var in pairs]
 

@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from estimax._checks.arrays import as_array, first_position
+from estimax._jax.derivatives import logarithm
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import common_dtype, is_traced
@@ -39,7 +40,7 @@ def _log_poisson(count: Array, rate: Array) -> Array:
     """For counts above zero, in a form whose terms do not cancel (Loader, 2000)."""
     excess = (rate - count) / count
     near = jnp.abs(excess) < 0.5
-    ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), jnp.log(rate) - jnp.log(count))
+    ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), logarithm(rate) - jnp.log(count))
     few, inverse = jnp.minimum(count, _MANY), 1 / count
     series = inverse * jnp.polyval(jnp.array(_STIRLING, count.dtype), inverse**2)
     stirling = jnp.log(2 * jnp.pi * count) / 2 + series
@@ -147,7 +148,7 @@ class Exponential(_Rate):
         time = jnp.where(jnp.isnan(x), 0, x)
         rate = jnp.broadcast_to(self.rate, x.shape)
         return jnp.where(
-            jnp.isnan(x), 0, jnp.where(time < 0, -jnp.inf, jnp.log(rate) - rate * time)
+            jnp.isnan(x), 0, jnp.where(time < 0, -jnp.inf, logarithm(rate) - rate * time)
         )
 
     def _draw(self, key: Key, like: Array) -> Array:

@@ -17,6 +17,8 @@ from estimax.fit._squares import Linearised, Squares
 from estimax.results._rounding import is_ill_conditioned
 from estimax.results._status import Status, first_failure, inherited
 
+_VAST = 100.0  # a standard error of this many times the estimate
+
 
 def solve_residuals(
     squares: Squares,
@@ -93,6 +95,9 @@ def conclude(
     pull = xp.where(chart.on_edge, 0, xp.abs(mv(inverse.root.T, gradient)))
     doubtful, typical = status == Status.UNIDENTIFIABLE, xp.sqrt(abs2(at.residual).mean())
     blind = doubtful & (pull >= pull.max() / 4) & (pull > tolerances(pull)[1] * typical)
+    # Nor is rounding to blame for errors that dwarf the parameters themselves.
+    vast = (xp.abs(inverse.root) * deviation > _VAST * xp.abs(chart.u)[:, None]).any(0)
+    blind |= vast & is_ill_conditioned(inverse)
     inverse, status = inverse.without(blind), xp.where(doubtful & chart.on_edge.any(), 0, status)
     status = first_failure(
         inherited(status),

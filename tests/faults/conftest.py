@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import estimax as ex
-from tests.helpers import EXHAUSTIVE, slow
+from tests.helpers import slow
 
 
 def _bare(function, x):
@@ -29,9 +29,7 @@ def default_precision(float32):
     pass
 
 
-@pytest.fixture(
-    params=[pytest.param(way, marks=slow if way == "bare" else EXHAUSTIVE) for way in WAYS]
-)
+@pytest.fixture(params=[pytest.param(way, marks=slow) for way in WAYS])
 def call(request):
     """call(function, x) is function(x): bare, under `jit` or under `vmap`."""
     return WAYS[request.param]

@@ -84,6 +84,7 @@ def test_captured_values_are_neither_compiled_again_nor_kept(call):
     fit = lambda y: ex.nonlinear_least_squares(scaled, y, 0.0).value
     with jax.checking_leaks():
         close(call(fit, np.array([2, 4, 6.0])), 1, 1e-5)
+    call(fit, np.array([3, 6, 9.0]))
     assert compiles(call, fit, np.array([1, 2, 3.0])) == 0
     held = jnp.arange(3.0)
     gone = weakref.ref(held)

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import estimax as ex
 from tests import reference
-from tests.helpers import EXHAUSTIVE, close, series, slow
+from tests.helpers import close, series, slow
 
 K, M = ex.kalman, ex.models
 
@@ -58,7 +58,8 @@ def test_a_long_diffuse_start_is_least_squares(call, case):
         assert abs(found - expected.log_likelihood) < 0.02
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("parallel", marks=EXHAUSTIVE)])
+@pytest.mark.parametrize("method", ["auto", "parallel"])
+@slow
 def test_a_yearly_season_in_daily_data_in_float64(method):
     with jax.enable_x64(True):
         model, y = seasonal_regression(365.25)
@@ -197,13 +198,7 @@ def summaries(model, y):
 
 
 @slow
-@pytest.mark.parametrize(
-    "build",
-    [
-        wide_seasonal,
-        *(pytest.param(x, marks=EXHAUSTIVE) for x in (wide_damped, close_stamps, long_season)),
-    ],
-)
+@pytest.mark.parametrize("build", [wide_seasonal, wide_damped, close_stamps, long_season])
 def test_derivatives_keep_their_digits(build):
     y = np.cumsum(0.4 * noise(120)) + noise(120, seed=1)
     slopes = jax.jacrev(lambda s: summaries(build(s), y))

@@ -86,6 +86,7 @@ def test_complex_tone_attains_its_bound():
     close((fit.value, fit.cov), (truth, ex.crlb(lambda p: ex.Gaussian(tone(p), 0.1), truth).cov))
 
 
+@slow
 def test_implicit_derivative_with_a_gap():
     y = np.where(np.arange(30) == 3, np.nan, Y)
     rate = lambda s: (
@@ -101,6 +102,7 @@ def test_failures():
         ex.nonlinear_least_squares(decay, Y[:, None], [1, 1, 1])
 
 
+@slow
 def test_intervals_cover():
     ys = decay(TRUTH) + 0.05 * np.random.default_rng(1).normal(size=(3000, 30))
     fits = jax.vmap(lambda y: ex.nonlinear_least_squares(decay, y, np.ones(3)))(ys)

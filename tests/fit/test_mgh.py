@@ -11,7 +11,7 @@ from scipy import optimize
 
 import estimax as ex
 from tests.fit import mgh
-from tests.helpers import EXHAUSTIVE, slow
+from tests.helpers import slow
 
 
 class Outcome(NamedTuple):
@@ -80,7 +80,7 @@ def outcomes(name, x64, call=lambda function: function):
 
 
 @slow
-@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=EXHAUSTIVE)])
+@pytest.mark.parametrize("x64", [False, True])
 def test_as_often_as_minpack_and_never_wrongly_ok(x64):
     found = [outcome for name in mgh.PROBLEMS for outcome in outcomes(name, x64)]
     assert len(found) == 105

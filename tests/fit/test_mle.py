@@ -98,6 +98,7 @@ def test_bounds():
             assert fit.on_boundary == (not low < X.mean() < high) and 0 < fit.std < 0.2001
 
 
+@slow
 def test_implicit_derivatives_in_the_data_and_the_closure():
     def spread(shift):
         fit = ex.mle(

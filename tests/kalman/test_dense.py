@@ -58,6 +58,7 @@ def test_smoother(method, diffuse):
     "method, diffuse",
     [("covariance", None), *(pytest.param(m, PARTLY, marks=slow) for m in ("sqrt", "parallel"))],
 )
+@slow
 def test_closed_form_score(method, diffuse):
     def ours(moving, still, y):
         model = ex.StateSpace(**moving, **still, diffuse=diffuse)
@@ -108,6 +109,7 @@ def test_smoother_gradient(method, diffuse):
 
 
 @pytest.mark.parametrize("diffuse, count", [(None, 5), pytest.param(PARTLY, 2, marks=slow)])
+@slow
 def test_expected_information(diffuse, count):
     model, y = dense.random_problem(1)
     moments = lambda scales: dense.observed_moments(scaled(model, scales), y)

@@ -41,6 +41,7 @@ def derivatives(function, at):
         pytest.param("R H d", [True, True, True], False, marks=slow),
     ],
 )
+@slow
 def test_every_field(names, diffuse, per_step):
     names, at = names.split(), np.linspace(0.7, 0.4, len(names.split()))
     sizes = {"n": 1, "m": 1} if diffuse and len(diffuse) == 1 else {}
@@ -55,6 +56,7 @@ def test_every_field(names, diffuse, per_step):
 
 @pytest.mark.parametrize("n", [2, pytest.param(1, marks=slow)])
 @pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=slow)])
+@slow
 def test_a_stationary_start_follows_F_and_Q(n, wrap):
     (model, y), at = dense.random_problem(1, n, n, per_step=False), np.array([0.4, 0.2, 0.9])
     fields = lambda z: moved(model | {"F": model["F"] / 2}, ["Q", "F", "R"], z)

@@ -40,6 +40,7 @@ def draw(period, steps):
 
 
 @pytest.mark.parametrize("period, x64, tolerance", [(52, False, 1e-3), (365, True, 1e-6)])
+@slow
 def test_gradient(period, x64, tolerance):
     with jax.enable_x64(x64):
         y = draw(period, 300)

@@ -88,6 +88,7 @@ def test_unscented_filter_and_smoother_against_filterpy(y):
     )
 
 
+@slow
 def test_posterior_bound_is_the_kalman_covariance_on_a_linear_model():
     model, nonlinear, y = linear_pair()
     bound = K.posterior_crlb(nonlinear, like=y, key=KEY, trajectories=8)
