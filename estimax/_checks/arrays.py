@@ -19,7 +19,7 @@ from estimax._types import Data, Key
 
 _LOST = 25  # steps of this many units in the last place are rounded by a hundredth of themselves
 _NARROW = 1e-2  # values that span more of their size than this are close only by being many
-_FEWEST_TO_JUDGE = 8
+_FEWEST_TO_JUDGE, _MANY_VALUES = 8, 32
 THREEFRY = "threefry2x32"
 
 
@@ -57,8 +57,10 @@ def warn_if_coarse(name: str, x: Any) -> None:
         return
     distinct = np.unique(values)
     grid = np.spacing(np.abs(distinct).max())
-    # Numbers that never use their last bit, such as whole days, were not rounded.
-    if len(distinct) > 2 and (distinct % (2 * grid)).any():
+    # A few values in no order are one value with its rounding, such as a grid's steps. And
+    # numbers that never use their last bit, such as whole days, were not rounded.
+    ordered = (np.diff(values) >= 0).all() or (np.diff(values) <= 0).all()
+    if len(distinct) > (2 if ordered else _MANY_VALUES) and (distinct % (2 * grid)).any():
         dense = np.ptp(distinct) < _LOST * grid * (len(distinct) - 1)
         if dense and np.ptp(distinct) < _NARROW * np.abs(distinct).max():
             _warn_of_loss(name)

@@ -84,6 +84,11 @@ def test_whole_days_and_dense_grids_are_no_loss():
         assert fit_curve(lambda a, t=t: a * (t - t[0]) + 0 * a * t, t - t[0], 3.0).ok
 
 
+def test_the_steps_of_an_even_grid_are_no_loss():
+    steps = jnp.diff(jnp.linspace(0, 10, 61))
+    assert fit_curve(lambda a: a * steps, Z, 1.0).ok
+
+
 def test_large_counts(call):
     counts = np.random.default_rng(0).poisson(1e7, 50).astype(float)
     fit = call(lambda y: ex.mle(ex.Poisson, y, ex.Positive(1e4)), counts)
