@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from estimax._jax.batching import map_chunks
+from estimax._jax.namespace import thrifty
 from estimax._jax.rules import with_rule
 
 Function = Callable[[list[Any]], list[Array]]
@@ -68,7 +69,8 @@ def _jacobian(function: Function, moving: list[int], how: Any, inputs: list[Any]
         results = function([changed.get(i, x) for i, x in enumerate(inputs)])
         return _real_parts(list(filter(_is_float, results)))[0]
 
-    return [how(flat, at)]
+    with thrifty(False):  # a solver's rule is traced only now, and its loops must stay loops
+        return [how(flat, at)]
 
 
 def in_every_mode(function: Function, inputs: list[Any], rough: bool = False) -> list[Array]:

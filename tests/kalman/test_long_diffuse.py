@@ -65,11 +65,7 @@ def test_hessian_information_and_fit(period, x64, tolerance):
 
 @slow
 def test_a_bound_that_would_be_rounding_is_refused(float32):
-    bound = lambda period: ex.crlb(seasonal, period, like=np.zeros(200))
-    assert jax.jit(bound)(52.0).status == ex.Status.NON_FINITE
-    found = bound(52.0)
-    with jax.enable_x64(True):
-        close(found.std, bound(52.0).std, 1e-2)
+    fails("NON_FINITE", ex.crlb, seasonal, 52.0, like=np.zeros(200))
 
 
 @slow

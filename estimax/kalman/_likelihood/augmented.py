@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from estimax._jax.namespace import xp
+from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.small import diagonal, eps, gram, matmul, mm, or_one
 from estimax._types import Matrix, Scalar
 from estimax.kalman._recursion.forward import forward
@@ -11,6 +12,7 @@ from estimax.kalman._recursion.start import cushioned, regress_start
 from estimax.kalman._recursion.step import Record
 from estimax.kalman._recursion.system import System
 
+_NEAR_THE_LIMIT = 0.1
 _STATES = ("predicted_mean", "predicted_cov", "mean", "cov")
 
 
@@ -57,8 +59,10 @@ def stand_in_prior(system: System) -> tuple[Matrix, Scalar]:
     """
     system, tiny = xp.stop_gradient(system), eps(system.m0)
     cov = gram(mm(system.diffuse, augment(system, "lean", "plain").root))
-    records = forward(system, ("gain", "cov"), "lean")[1]
-    spent = records.gain.diffuse.any(1, keepdims=True)
+    records = forward(system, ("predicted_diffuse", "cov"), "lean")[1]
+    spent = (records.predicted_diffuse != 0).any((1, 2))[:, None]
     peak = xp.where(spent, xp.diagonal(records.cov, 0, 1, 2), 0).max(0)
     swelling = xp.where(diagonal(cov) > 0, peak / or_one(diagonal(cov)), 0).max()
-    return cov / tiny**0.5, tiny * swelling
+    # Near the filter's limit of rank it puts directions off, and so spends other observations.
+    put_off = swelling * rounding_level(cov) ** 2 > _NEAR_THE_LIMIT
+    return cov / tiny**0.5, xp.where(put_off, xp.inf, tiny * swelling)
