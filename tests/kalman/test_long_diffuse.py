@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg
 
 import estimax as ex
-from tests.helpers import KEY, METHODS, close, slope, slow
+from tests.helpers import KEY, METHODS, close, fails, slope, slow
 from tests.kalman import dense
 
 VARIANCES = [0.1, 1e-3, 1e-2, 1.0]
