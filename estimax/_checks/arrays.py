@@ -67,14 +67,13 @@ def warn_if_coarse(name: str, x: Any) -> None:
 
 
 @np.errstate(over="ignore")
+def _as_type(x: np.ndarray, dtype: Any) -> np.ndarray:
+    return x.astype(dtype, copy=False)
+
+
 def _canonical(x: np.ndarray) -> np.ndarray:
     # JAX remembers the precision in which it first saw an array, but a view is new to it.
-    return (x.view() if is_wide() else x).astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
-
-
-@np.errstate(over="ignore")
-def _narrow(x: np.ndarray) -> np.ndarray:
-    return x.astype(narrower(x.dtype), copy=False)
+    return _as_type(x.view() if is_wide() else x, jax.dtypes.canonicalize_dtype(x.dtype))
 
 
 def checked(
@@ -99,7 +98,8 @@ def checked(
         host = to_numpy(name, value)
         exact = host.astype(float) if host.dtype.kind in "biu" else host
         array = _canonical(exact)
-        rounded = _narrow(array) if is_wide() else array  # results must fit the caller's type
+        # Results must fit the caller's type.
+        rounded = _as_type(array, narrower(array.dtype)) if is_wide() else array
         if not np.isfinite(rounded).all():
             _refuse_non_finite(name, exact, rounded, missing, infinite)
         if rounded.dtype != exact.dtype and series and (missing or measured):

@@ -173,7 +173,7 @@ def to_device(tree: Any, precision: np.dtype | None = None) -> Any:
     def convert(x: Any) -> Any:
         if not isinstance(x, np.ndarray | np.generic):
             return x
-        wide = precision is not None and is_inexact(x) and x.real.itemsize > precision.itemsize
+        wide = precision is not None and is_inexact(x) and np.real(x).itemsize > precision.itemsize
         return move(_in_precision(x, precision) if wide else x)  # type: ignore[arg-type]
 
     return jax.tree.map(convert, tree)

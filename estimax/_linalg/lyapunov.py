@@ -40,11 +40,10 @@ def _doubled(step: Any, carry: Any, power: Callable[[Any], Pair]) -> Any:
 
 def decays(F: Matrix) -> Flag:
     """Whether the powers of F tend to zero."""
-    # The margin refuses a unit root that rounding has nudged inward.
-    edge = xp.stop_gradient(F) * (1 + 16 * given_eps(F))
+    F = xp.stop_gradient(F)
+    start = Pair(F, F * (16 * given_eps(F)))  # refuses a unit root that rounding has nudged inward
     if len(F) == 1:
-        return (xp.abs(edge) < 1).all()
-    start = Pair(xp.stop_gradient(F), xp.stop_gradient(F) * (16 * given_eps(F)))
+        return (xp.abs(start.high + start.low) < 1).all()
     remainder = _doubled(lambda _, power: power.times(power), start, lambda power: power).high
     return (xp.abs(remainder) <= eps(F) ** 3).all()
 

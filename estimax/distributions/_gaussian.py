@@ -54,10 +54,8 @@ class Gaussian(Distribution):
         if (cov is None) == (variances is None):
             raise ValueError("Gaussian expects one of cov and variances.")
         name, value = ("cov", cov) if variances is None else ("variances", variances)
-        mean, value = (
-            checked("mean", mean, allow_complex=True),
-            checked(name, value, allow_complex=True),
-        )
+        mean = checked("mean", mean, allow_complex=True)
+        value = checked(name, value, allow_complex=True)
         shape = np.shape(value)
         is_matrix = variances is None and len(shape) == 2 and shape[0] == shape[1]
         fits = variances is not None or np.shape(mean) in ((), shape)

@@ -12,7 +12,7 @@ from estimax._linalg.small import adjoint, eps, gram, mm
 from estimax._types import Flag, Mask, Matrix, Vector
 from estimax.fit._loop import Search
 from estimax.fit._newton import Minimum, Settings, evaluators
-from estimax.fit._objective import Objective
+from estimax.fit._objective import Chart, Objective
 from estimax.results._status import Status
 
 _MOST_DRIFT = 10.0  # of a curvature over the last, tiny step, in units of what is left of it
@@ -41,35 +41,35 @@ def endless_axes(
     """
     objective, u, value, root = xp.stop_gradient((objective, end.chart.u, end.value, root))
     root = xp.where(end.chart.on_edge[:, None], 0, root)
-    value_at, level = (
-        evaluators(objective, settings, u.dtype)[0],
-        _LEVEL + 16 * eps(u) * xp.abs(value),
-    )
+    value_at = evaluators(objective, settings, u.dtype)[0]
+    level = _LEVEL + 16 * eps(u) * xp.abs(value)
 
     def levels_off(axis: Vector) -> Flag:
         is_level = lambda share: xp.abs(value_at(u + share * axis) - value) < level
         probe = lambda: loops.each(is_level, xp.asarray([1, 0.5, -1, -0.5], u.dtype))
         suspect = (xp.abs(axis) > 3 * xp.abs(u - xp.stop_gradient(first))).any()
-        return (
-            suspect & loops.if_needed(suspect, probe, np.zeros(4, bool)).reshape(2, 2).all(1).any()
-        )
+        is_flat = loops.if_needed(suspect, probe, np.zeros(4, bool))
+        return suspect & is_flat.reshape(2, 2).all(1).any()
 
     return loops.each(levels_off, root.T)
 
 
+def on_chart(information: Information, chart: Chart) -> Information:
+    """Ready to invert: zero unless it is finite, and with the chart's edges."""
+    values = xp.where(all_finite(information.values), information.values, 0)
+    return chart.with_edges(information._replace(values=values))
+
+
 def observed(objective: Objective, end: Minimum, scores_at: Any) -> tuple[Information, Inverse]:
     """From the Hessian. That misses a kink's curvature, which the scores' outer products have."""
-    information = end.chart.with_edges(
-        Information(xp.where(all_finite(end.hessian), end.hessian, 0), False)
-    )
+    information = on_chart(Information(end.hessian, False), end.chart)
     inverse = _lasting(information.invert(), end.search)
     if not objective.kinked:
         return information, inverse
 
     def by_scores() -> tuple[Information, Inverse]:
-        scores = scores_at(end.chart)
-        matrix = gram(adjoint(xp.where(all_finite(scores), scores, 0)))
-        return (found := end.chart.with_edges(Information(matrix, False))), found.invert()
+        found = on_chart(Information(gram(adjoint(scores_at(end.chart))), False), end.chart)
+        return found, found.invert()
 
     wanted = (end.search.status == 0) & (
         end.search.memory.on_kink | (xp.diag(information.values) == 0).any()

@@ -22,7 +22,7 @@ from estimax._types import Key, Matrix, Params, Scalar, Vector
 from estimax.bounds._information import expected
 from estimax.bounds._problem import Family, Problem, optional_key
 from estimax.distributions._base import Distribution, Expansion, Trial
-from estimax.fit._curvature import endless_axes, observed
+from estimax.fit._curvature import endless_axes, observed, on_chart
 from estimax.fit._newton import Settings, minimise, with_curvature
 from estimax.fit._objective import Chart, Objective
 from estimax.fit._steppers import LBFGS, FixedPoint, Optimiser, Stepper
@@ -183,31 +183,22 @@ def _history(losses: Array, last: Scalar) -> Array:
 def maximise(problem: Problem, options: Options, start: Vector | None = None) -> Estimate:
     """The maximum-likelihood estimate, from the problem's own start unless given another."""
     layout, data = problem.layout, problem.data
-    layout = (
-        layout.in_own_units()
-        if options.stepper is None and isinstance(problem.model, Traced)
-        else layout
-    )
+    if options.stepper is None and Likelihood.of(problem).is_users:
+        layout = layout.in_own_units()
     valid = problem.valid & ~xp.isinf(data).any()
     data = xp.where(xp.isinf(data), xp.nan, data)
     objective = Likelihood.of(problem._with(data=data, layout=layout))
-    start, settings = (
-        layout.flat if start is None else start,
-        _settings(objective, problem, options),
-    )
+    start = layout.flat if start is None else start
+    settings = _settings(objective, problem, options)
     search, chart, value, hessian = end = minimise(objective, start, settings)
     if options.information == "expected":
         information = objective.information(chart, options.key)
         measured = all_finite(information.values)
-        information = chart.with_edges(
-            information._replace(values=xp.where(measured, information.values, 0))
-        )
+        information = on_chart(information, chart)
         inverse = information.invert()
     else:
-        measured, (information, inverse) = (
-            all_finite(hessian),
-            observed(objective, end, settings.scores),
-        )
+        measured = all_finite(hessian)
+        information, inverse = observed(objective, end, settings.scores)
     endless, flat = xp.zeros(layout.size, bool), layout.decode(chart.u)
     if objective.is_users:
         endless = endless_axes(objective, end, inverse.root, layout.encode(start), settings)

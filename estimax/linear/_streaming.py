@@ -107,7 +107,7 @@ def _quick_update(state: RLSState, H: Any, y: Any, noise: Any, factor: Any) -> R
     scale, factor = float(noise) ** -0.5, 1.0 if factor is None else float(factor)
     H, y = H.astype(dtype).reshape(y.size, -1) * scale, y.astype(dtype).reshape(-1) * scale
     root, fresh = start.root * factor**-0.5, (H * H).sum(0)
-    energy = np.asarray(state._fit.energy)
+    energy: Any = np.asarray(state._fit.energy)
     following: Any = np.where(fresh > 0, energy * factor + fresh, energy)
     sensor = quick.Sensor.of(H, np.eye(len(y), dtype=dtype))
     new = quick.condition(start._replace(root=root), sensor, y)[0]

@@ -10,7 +10,6 @@ import functools
 from typing import Any
 
 import jax
-import numpy as np
 from jax.tree_util import Partial
 
 from estimax._jax.derivatives import sparse_jvp, with_derivative
@@ -23,7 +22,12 @@ from estimax.kalman._likelihood.augmented import augment
 from estimax.kalman._recursion.backward import Adjoint, Row, sweep_back
 from estimax.kalman._recursion.forward import differentiable, guarded, resolve
 from estimax.kalman._recursion.sequential import Pass
-from estimax.kalman._recursion.start import cushioned, is_slow_to_settle, with_narrow_prior
+from estimax.kalman._recursion.start import (
+    cushioned,
+    is_slow_to_settle,
+    may_narrow,
+    with_narrow_prior,
+)
 from estimax.kalman._recursion.step import Step, widen
 from estimax.kalman._recursion.system import System, in_lanes
 
@@ -115,7 +119,7 @@ def total_log_likelihood(system: System, method: str) -> Scalar:
 
 
 def _total_jvp(method: str, system: System, tangent: System) -> tuple[Any, Any]:
-    narrowed = is_slow_to_settle(system) and system.m0.dtype == np.float32 and system.proper
+    narrowed = is_slow_to_settle(system) and may_narrow(system)
     if moves_matrices(tangent) or (narrowed and tangent.P0 is not None):
         total = lambda system: augment(with_narrow_prior(system), method, "differentiable")[0]
         return sparse_jvp(total, system, tangent)

@@ -73,12 +73,17 @@ def is_slow_to_settle(system: System) -> bool:
     return len(system.m0) > 2 * system.channels
 
 
+def may_narrow(system: System) -> bool:
+    """Whether `with_narrow_prior` changes this system."""
+    return system.m0.dtype == np.float32 and system.proper
+
+
 def with_narrow_prior(system: System) -> System:
     """In float32, the same system with all but a modest share of P0 moved into δ.
 
     A wide prior would cost a smoother its digits, and derivatives, which use covariances, all.
     """
-    if system.m0.dtype != np.float32 or not system.proper:
+    if not may_narrow(system):
         return system
     P0, modest = system.P0, yardsticks(system).states
     excess = xp.where(modest > 0, xp.stop_gradient(diagonal(P0)) / or_one(modest), 0).max()
@@ -111,10 +116,8 @@ class Spread(NamedTuple):
             return cls(root, spare, xp.zeros_like(spare), inverse.log_det)
         unseen = spare - mm(root, mm(mm(design, root).T, mm(design, spare)))
         sizes = Information(unseen, factored=True).invert()
-        basis, scale = (
-            mm(unseen, sizes.root),
-            xp.where((design != 0).any(0), inverse.scale, 0)[:, None],
-        )
+        basis = mm(unseen, sizes.root)
+        scale = xp.where((design != 0).any(0), inverse.scale, 0)[:, None]
         peak = (xp.abs(xp.stop_gradient(basis)) * scale).max(0)[None]
         doubt = xp.where(scale > 0, given_eps(design) ** 0.5 * peak / or_one(scale), 0)
         root = root - mm(basis, mm(basis.T, root))
