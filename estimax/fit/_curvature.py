@@ -8,11 +8,12 @@ from estimax._checks.arrays import all_finite
 from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._linalg.information import Information, Inverse
-from estimax._linalg.small import adjoint, eps, gram, mm
+from estimax._linalg.small import abs2, adjoint, eps, gram, mm, mv
 from estimax._types import Flag, Mask, Matrix, Vector
 from estimax.fit._loop import Search
 from estimax.fit._newton import Minimum, Settings, evaluators
 from estimax.fit._objective import Chart, Objective
+from estimax.results._rounding import MOST_SHIFT
 from estimax.results._status import Status
 
 _MOST_DRIFT = 10.0  # of a curvature over the last, tiny step, in units of what is left of it
@@ -29,6 +30,16 @@ def _lasting(inverse: Inverse, search: Search) -> Inverse:
     vanishing = xp.abs((root * mm(drift, root)).sum(0)) > _MOST_DRIFT
     converged = search.status == Status.OK
     return inverse.without(converged & vanishing)
+
+
+def falls_short(end: Minimum, inverse: Inverse) -> Flag:
+    """Whether the slope that is left puts the optimum further off than `ok` allows.
+
+    The search's own distance understates that along a direction of very little curvature.
+    """
+    memory, root = xp.stop_gradient((end.search.memory, inverse.root))
+    slope = xp.where(end.chart.on_edge | memory.on_kink, 0, memory.at.gradient)
+    return abs2(mv(root.T, slope)).sum() > MOST_SHIFT**2
 
 
 def endless_axes(

@@ -44,7 +44,8 @@ def propose(u: Vector, gradient: Vector, curvature: Matrix, terms: Any) -> Propo
     slope = mv(vectors.T, gradient / scale)
     # On the floor of a flat valley the slope is rounding error. Following it would climb the
     # valley's side, where there is curvature that would pass for information.
-    rounding = 4 * eps(u) * (terms**0.5 + xp.linalg.norm(scale * u))
+    # The rounding of u itself shows in a slope only as far as that direction is curved.
+    rounding = 4 * eps(u) * (terms**0.5 + xp.linalg.norm(scale * u) * xp.sqrt(xp.abs(values)))
     level = xp.abs(values) < eps(u) ** 0.5
     pull = -xp.where(level & (xp.abs(slope) < rounding), 0, slope) * weight
     # Where the objective curves down, go at least a standard error: a variance that starts

@@ -22,7 +22,7 @@ from estimax._types import Key, Matrix, Params, Scalar, Vector
 from estimax.bounds._information import expected
 from estimax.bounds._problem import Family, Problem, optional_key
 from estimax.distributions._base import Distribution, Expansion, Trial
-from estimax.fit._curvature import endless_axes, observed, on_chart
+from estimax.fit._curvature import endless_axes, falls_short, observed, on_chart
 from estimax.fit._newton import Settings, minimise, with_curvature
 from estimax.fit._objective import Chart, Objective
 from estimax.fit._steppers import LBFGS, FixedPoint, Optimiser, Stepper
@@ -203,7 +203,7 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
     if objective.is_users:
         endless = endless_axes(objective, end, inverse.root, layout.encode(start), settings)
         inverse = inverse.without(endless, _RUNNING_AWAY)
-    spoilt = is_ill_conditioned(inverse, information.factored)
+    spoilt = is_ill_conditioned(inverse, information.factored) | falls_short(end, inverse)
     if options.information == "sandwich":  # Huber, 1967; White, 1982
         scores = _by_observation(_scores(objective, chart), data)
         inverse = inverse._replace(
@@ -213,8 +213,7 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
     spoilt |= is_displaced(flat, inverse)
     if flat.dtype == np.float32:
         rounding = xp.stop_gradient(objective).family(xp.stop_gradient(flat))._rounding(data)
-        short = (search.memory.decrement > 2 * MOST_SHIFT) & ~chart.on_edge.any()
-        spoilt |= (rounding > MOST_SHIFT) | short
+        spoilt |= rounding > MOST_SHIFT
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (xp.isnan(data).all(), Status.NO_DATA),

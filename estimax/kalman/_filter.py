@@ -196,7 +196,9 @@ def _run(
         "log_likelihoods": by_step(records.terms).sum(1),
     }
     finite = all_finite(records.mean, records.cov)
-    spoilt = is_inaccurate(system, fields["mean"], fields["cov"], model._magnification, judged)
+    spoilt = is_inaccurate(
+        system, fields["mean"], fields["cov"], "filtered", model._magnification, judged
+    )
     fields, predicted = void_unless(status == 0, (fields, time_first(predicted)))
     status = verdict(status, y, totals.log_likelihood, finite, totals.unresolved, spoilt)
     return Filtered(status=status, outlier=xp.zeros(len(y), bool), **fields), predicted, records

@@ -1,25 +1,30 @@
 """Whether rounding has moved a filter's or a smoother's means by more than `ok` allows."""
 
+import numpy as np
 from jax import Array
 
 from estimax._jax.namespace import is_wide, xp
 from estimax._linalg.small import diagonal, eps, given_eps, mv, or_one
-from estimax._types import Flag, Scalar
-from estimax.kalman._recursion.start import yardsticks
+from estimax._types import Flag, Scalar, Vector
+from estimax.kalman._recursion.start import Yardsticks, yardsticks
 from estimax.kalman._recursion.system import System, time_last
 from estimax.results._rounding import MOST_SHIFT, displacement
 
 _PER_STEP = 0.5  # the error that a step adds to a mean, in units of eps times its size
 _IN_TRANSITION = 0.125  # the same for an entry of F
+_IN_READING = 1.0  # the same for the other terms of an observation, as it shows in this one
+# The bias of a running sum is at most a half. A filter's rate wavers, which averages it down.
+_IN_SUM = {"smoothed": 0.5, "filtered": 0.1}
 _SHORT_FRACTION = 2.0**12  # entries that are whole multiples of its inverse were never rounded
+_SUMS = 1e-5  # a state that keeps all but this share of itself is a running sum
 _NOISELESS = 1e-6  # a variance this far below the model's noise stands for an exact value
 
 
 def is_inaccurate(
-    system: System, mean: Array, cov: Array, magnified: float, first: int = 0
+    system: System, mean: Array, cov: Array, kind: str, magnified: float, first: int = 0
 ) -> Flag:
-    """`magnified` is the factor by which the model's own arithmetic enlarges a rounding error.
-    The rows before the `first` are not judged.
+    """`kind` is a key of `_IN_SUM`, and `magnified` the factor by which the model's own arithmetic
+    enlarges a rounding error. The rows before the `first` are not judged.
 
     Each step's rounding is a process noise that the filter does not know of. It builds up over as
     many steps as the estimate averages, which is about the noise over the estimate's variance.
@@ -33,11 +38,30 @@ def is_inaccurate(
     if F.shape[-1] == 1:
         rounded = xp.where(F * _SHORT_FRACTION % 1 == 0, 0, xp.abs(F))
         error = error + _IN_TRANSITION * given_eps(mean) * memory * mv(rounded, xp.abs(mean))
+    error = xp.maximum(error, _from_others(system, mean, sizes, kind)[:, None])
     noiseless = (sizes.measured <= _NOISELESS * sizes.channels).any()
     exact = (variance <= 0) | (noiseless & (variance <= _NOISELESS * modest))
     error = xp.maximum(error, displacement(mean) if is_wide() else 0)
     moved = ~exact & (error > MOST_SHIFT * xp.sqrt(xp.abs(variance)))
     return moved[:, first:].any() | (magnified * misreading(system, mean) > MOST_SHIFT)
+
+
+def _from_others(system: System, means: Array, noise: Yardsticks, kind: str) -> Vector:
+    """The error that each state takes from the rounding of larger ones.
+
+    Until the terms of an observation are told apart, any of them may be as large as the whole. And
+    a steady rate, added to a large level, is rounded the same way at every step.
+    """
+    fields = xp.stop_gradient(system.all_steps())
+    F, H, sizes = (xp.abs(x).mean(-1) for x in (fields.F, fields.H, means))
+    weights = H / or_one(noise.channels)[:, None]
+    whole = mv(weights.T, mv(H, sizes)) / or_one((weights * H).sum(0))
+    wander = ((noise.channels - noise.measured) / or_one(noise.channels)).min()
+    memory = xp.rsqrt(xp.maximum(wander, means.shape[-1] ** -2.0))
+    feeds = (F > 0) & (xp.abs(diagonal(F) - 1) < _SUMS)[:, None] & ~np.eye(len(F), dtype=bool)
+    rate = xp.where(feeds, xp.maximum(sizes, whole)[:, None] / or_one(F), xp.inf).min(0)
+    bias = xp.where(feeds.any(0), _IN_SUM[kind] * rate, 0)
+    return eps(means) * xp.maximum(_IN_READING * xp.sqrt(memory) * (whole - sizes), bias)
 
 
 def misreading(system: System, means: Array | None = None) -> Scalar:

@@ -65,7 +65,7 @@ def _smooth(model: Sequential, y: Array, method: str) -> Smoothed:
             total,
             finite,
             unknown.any(),
-            is_inaccurate(system, mean, cov, model._magnification),
+            is_inaccurate(system, mean, cov, "smoothed", model._magnification),
         ),
         *void_unless(status == 0, (mean, cov, lag, total)),
     )

@@ -2,7 +2,9 @@
 
 For a longer run, on seeds that have not been tried:
 
-    python -m tests.differential.test_differential FIRST_SEED DRAWS [jit]
+    python -m tests.differential.test_differential FIRST_SEED DRAWS [jit | float32]
+
+With `float32` the calls are bare but not widened: a traced call's arithmetic, ten times sooner.
 """
 
 import collections
@@ -11,6 +13,7 @@ import sys
 import jax
 import pytest
 
+from estimax.results import _precision
 from tests.differential import filters, fits
 from tests.differential.trial import verdict
 from tests.helpers import slow
@@ -33,7 +36,30 @@ def test_a_traced_call_is_right_or_says_so(draw):
     assert not verdict(draw, 0, jax.jit).wrong
 
 
-def report(first, count, traced):
+@pytest.fixture
+def in_float32(monkeypatch):
+    monkeypatch.setattr(_precision, "_WITH_FLOAT64", ())
+
+
+@slow
+@pytest.mark.parametrize(
+    ("draw", "seed"),
+    [(filters.tracking, 300_091), (filters.tracking, 300_129), (fits.likelihood, 310_283)],
+)
+def test_float32_is_right_far_from_the_origin(draw, seed, in_float32):
+    found = verdict(draw, seed)
+    assert (found.status, found.wrong) == ("OK", False)
+
+
+@slow
+def test_float32_says_when_a_regressor_has_spoilt_a_slope(in_float32):
+    assert not verdict(filters.structural, 300_154).wrong
+
+
+def report(first, count, how):
+    traced = how == "jit"
+    if how == "float32":
+        _precision._WITH_FLOAT64 = ()
     tally = collections.defaultdict(collections.Counter)
     for seed in range(first, first + count):
         draw = DRAWS[seed % len(DRAWS)]
@@ -51,8 +77,10 @@ def report(first, count, traced):
     for name, counts in tally.items():
         print(name, dict(counts))
     total = tally["all"]
-    return not total["wrong"] and (traced or total["both"] <= MOST_REFUSED * total["well posed"])
+    return not total["wrong"] and (
+        how != "bare" or total["both"] <= MOST_REFUSED * total["well posed"]
+    )
 
 
 if __name__ == "__main__":
-    sys.exit(not report(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3:] == ["jit"]))
+    sys.exit(not report(int(sys.argv[1]), int(sys.argv[2]), [*sys.argv, "bare"][3]))

@@ -30,6 +30,9 @@ from estimax._linalg.small import (
 from estimax._types import Matrix, Scalar, Vector
 from estimax.kalman._recursion.system import System
 
+# The root of this share of a variance still stands clear of float32's `rounding_level`.
+_LEAST_CUSHION = 2.0**-23
+
 
 class Yardsticks(NamedTuple):
     """The sizes that a system's noise sets."""
@@ -38,6 +41,7 @@ class Yardsticks(NamedTuple):
     states: Vector  # for each, a variance that moves the observations as much; zero if unseen
     gained: Vector  # what each state's variance gains in a step
     measured: Vector  # the diagonal of R
+    wander: Vector  # each state's variance from about n steps of process noise
 
 
 def yardsticks(system: System) -> Yardsticks:
@@ -50,13 +54,14 @@ def yardsticks(system: System) -> Yardsticks:
         return diagonal(loop((n - 1).bit_length(), double, (F, total))[1])
 
     measured = diagonal(typical(fields.R))
-    noise = measured + mv(seen, over_n_steps(F, Q))
+    wander = over_n_steps(F, Q)
+    noise = measured + mv(seen, wander)
     information = over_n_steps(F.T, xp.diag(mv(seen.T, 1 / or_one(noise))))
     states = xp.where(information > 0, 1 / or_one(information), 0)
-    return Yardsticks(noise, states, diagonal(Q), measured)
+    return Yardsticks(noise, states, diagonal(Q), measured, wander)
 
 
-def cushioned(system: System) -> System:
+def cushioned(system: System, modest: Vector | None = None) -> System:
     """The same system, with a modest variance added to its diffuse states.
 
     That changes no answer, but keeps the proper part's surprises regular and its responses bounded.
@@ -64,7 +69,8 @@ def cushioned(system: System) -> System:
     if system.diffuse is None:
         return system
     flat = system.diffuse[:, : system.diffuse.shape[1] - system.anchored]
-    return system.replace(P0=system.P0 + xp.diag(yardsticks(system).states * abs2(flat).sum(1)))
+    modest = yardsticks(system).states if modest is None else modest
+    return system.replace(P0=system.P0 + xp.diag(modest * abs2(flat).sum(1)))
 
 
 def is_slow_to_settle(system: System) -> bool:
@@ -78,20 +84,33 @@ def may_narrow(system: System) -> bool:
     return system.m0.dtype == np.float32 and system.proper
 
 
-def with_narrow_prior(system: System) -> System:
+def with_narrow_prior(system: System, modest: Vector | None = None) -> System:
     """In float32, the same system with all but a modest share of P0 moved into δ.
 
     A wide prior would cost a smoother its digits, and derivatives, which use covariances, all.
     """
     if not may_narrow(system):
         return system
-    P0, modest = system.P0, yardsticks(system).states
+    P0, modest = system.P0, yardsticks(system).states if modest is None else modest
     excess = xp.where(modest > 0, xp.stop_gradient(diagonal(P0)) / or_one(modest), 0).max()
     share = 1 / xp.maximum(excess, 1)
     wide = smooth_root(P0) * xp.sqrt(1 - share)
     directions = wide if system.diffuse is None else xp.concatenate([system.diffuse, wide], 1)
     rest = pin(P0 - gram(wide), xp.stop_gradient(share * P0))
     return system.replace(P0=rest, diffuse=directions, anchored=len(P0))
+
+
+def for_smoothing(system: System) -> System:
+    """Narrowed and cushioned, by no more variance than the states soon gain anyway.
+
+    With more, a large first reading would throw a steady state, such as an acceleration, so far off
+    that the smoother could not take it back to within its final, far smaller, error.
+    """
+    if system.diffuse is None and not may_narrow(system):
+        return system
+    sizes = yardsticks(system)
+    slight = xp.clip(sizes.wander, _LEAST_CUSHION * sizes.states, sizes.states)
+    return cushioned(with_narrow_prior(system, slight), slight)
 
 
 def prior_rows(system: System) -> Matrix:

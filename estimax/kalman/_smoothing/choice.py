@@ -12,7 +12,7 @@ from estimax._linalg.small import matmul
 from estimax._types import Flag, Scalar
 from estimax.kalman._recursion.forward import lost_digits, mend, resolve, unguarded
 from estimax.kalman._recursion.sequential import Pass, scan_steps
-from estimax.kalman._recursion.start import cushioned, regress_start, with_narrow_prior
+from estimax.kalman._recursion.start import for_smoothing, regress_start
 from estimax.kalman._recursion.step import widen
 from estimax.kalman._recursion.system import System, as_one_program, in_lanes, time_first, time_last
 from estimax.kalman._smoothing.disturbance import smooth_by_disturbance
@@ -72,4 +72,4 @@ def smoothed(system: System, method: str) -> tuple[Scalar, Moments]:
         return _integrated(system, jax.tree.map(pin, smooth, accurate))
 
     fast = lambda system: _integrated(system, _tuned(system, method))
-    return with_derivative(fast, pinned)(cushioned(with_narrow_prior(system)))
+    return with_derivative(fast, pinned)(for_smoothing(system))
