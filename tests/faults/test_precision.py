@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import estimax as ex
-from tests.helpers import close, fails
+from tests.helpers import close, fails, slow
 
 fit_curve, S = ex.nonlinear_least_squares, ex.Status
 T = np.linspace(-3, 3, 60)
@@ -177,3 +177,21 @@ def test_a_bare_call_leaves_the_users_own_arrays_and_types_alone():
     fit = fit_curve(own, peak([2, 0.3, 0.7], np) + 0.05 * Z, [1, 0, 1])
     assert {x.dtype.name for x in jax.tree.leaves(fit)} == {"float32", "int32", "bool"}
     assert own(fit.value).dtype == jax.jit(lambda a: a * t)(1.0).dtype == np.float32
+
+
+@slow
+@pytest.mark.parametrize("beside_a_regressor", [False, True])
+def test_a_steady_slope_under_a_large_level_is_right_or_says_so(beside_a_regressor):
+    rng, T = np.random.default_rng(0), 1500
+    x = 1000 + rng.normal(size=T)
+    model = ex.models.trend(0, 0)
+    if beside_a_regressor:
+        model += ex.StateSpace(1.0, x[:, None, None], 0.0, 0.0)
+    columns = np.c_[np.ones(T), np.arange(T), x][:, : model.states]
+    smooth = jax.jit(lambda y: ex.kalman.smooth(model, y))
+    for size in (3, 30_000):
+        offset = size * x / 1000 if beside_a_regressor else size
+        y = offset + 0.03 * np.arange(T) + rng.normal(size=T)
+        found, right = smooth(y), np.linalg.lstsq(columns, y)[0][1]
+        agrees = np.abs(found.mean[:, 1] - right).max() < 0.1 * np.sqrt(12 / T**3)
+        assert found.ok == agrees == (size == 3)
