@@ -53,7 +53,9 @@ def _from_others(system: System, means: Array, noise: Yardsticks, kind: str) -> 
     a steady rate, added to a large level, is rounded the same way at every step.
     """
     fields = xp.stop_gradient(system.all_steps())
-    F, H, sizes = (xp.abs(x).mean(-1) for x in (fields.F, fields.H, means))
+    # A filter's first means may be far larger than the states.
+    settled = means if kind == "smoothed" else means[:, means.shape[-1] // 2 :]
+    F, H, sizes = (xp.abs(x).mean(-1) for x in (fields.F, fields.H, settled))
     weights = H / or_one(noise.channels)[:, None]
     whole = mv(weights.T, mv(H, sizes)) / or_one((weights * H).sum(0))
     wander = ((noise.channels - noise.measured) / or_one(noise.channels)).min()
