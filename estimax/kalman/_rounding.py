@@ -5,7 +5,7 @@ from jax import Array
 
 from estimax._jax.namespace import is_wide, xp
 from estimax._linalg.small import diagonal, eps, given_eps, mv, or_one
-from estimax._types import Flag, Scalar, Vector
+from estimax._types import Flag, Matrix, Scalar, Vector
 from estimax.kalman._recursion.start import Yardsticks, yardsticks
 from estimax.kalman._recursion.system import System, time_last
 from estimax.results._rounding import MOST_SHIFT, displacement
@@ -17,6 +17,7 @@ _IN_READING = 1.0  # the same for the other terms of an observation, as it shows
 _IN_SUM = {"smoothed": 0.5, "filtered": 0.1}
 _SHORT_FRACTION = 2.0**12  # entries that are whole multiples of its inverse were never rounded
 _SUMS = 1e-5  # a state that keeps all but this share of itself is a running sum
+_SPAN = 4  # a rate is averaged over this many times the steps in which it gains its variance
 _NOISELESS = 1e-6  # a variance this far below the model's noise stands for an exact value
 
 
@@ -38,7 +39,7 @@ def is_inaccurate(
     if F.shape[-1] == 1:
         rounded = xp.where(F * _SHORT_FRACTION % 1 == 0, 0, xp.abs(F))
         error = error + _IN_TRANSITION * given_eps(mean) * memory * mv(rounded, xp.abs(mean))
-    error = xp.maximum(error, _from_others(system, mean, sizes, kind)[:, None])
+    error = xp.maximum(error, _from_others(system, mean, variance, sizes, kind)[:, None])
     noiseless = (sizes.measured <= _NOISELESS * sizes.channels).any()
     exact = (variance <= 0) | (noiseless & (variance <= _NOISELESS * modest))
     error = xp.maximum(error, displacement(mean) if is_wide() else 0)
@@ -46,24 +47,36 @@ def is_inaccurate(
     return moved[:, first:].any() | (magnified * misreading(system, mean) > MOST_SHIFT)
 
 
-def _from_others(system: System, means: Array, noise: Yardsticks, kind: str) -> Vector:
+def _from_others(
+    system: System, means: Array, variances: Array, noise: Yardsticks, kind: str
+) -> Vector:
     """The error that each state takes from the rounding of larger ones.
 
-    Until the terms of an observation are told apart, any of them may be as large as the whole. And
-    a steady rate, added to a large level, is rounded the same way at every step.
+    Until the terms of an observation are told apart, any of them may be as large as the whole.
     """
-    fields = xp.stop_gradient(system.all_steps())
+    fields, steps = xp.stop_gradient(system.all_steps()), means.shape[-1]
     # A filter's first means may be far larger than the states.
-    settled = means if kind == "smoothed" else means[:, means.shape[-1] // 2 :]
+    settled = means if kind == "smoothed" else means[:, steps // 2 :]
     F, H, sizes = (xp.abs(x).mean(-1) for x in (fields.F, fields.H, settled))
     weights = H / or_one(noise.channels)[:, None]
     whole = mv(weights.T, mv(H, sizes)) / or_one((weights * H).sum(0))
     wander = ((noise.channels - noise.measured) / or_one(noise.channels)).min()
-    memory = xp.rsqrt(xp.maximum(wander, means.shape[-1] ** -2.0))
-    feeds = (F > 0) & (xp.abs(diagonal(F) - 1) < _SUMS)[:, None] & ~np.eye(len(F), dtype=bool)
-    rate = xp.where(feeds, xp.maximum(sizes, whole)[:, None] / or_one(F), xp.inf).min(0)
-    bias = xp.where(feeds.any(0), _IN_SUM[kind] * rate, 0)
-    return eps(means) * xp.maximum(_IN_READING * xp.sqrt(memory) * (whole - sizes), bias)
+    shared = _IN_READING * xp.maximum(wander, steps**-2.0) ** -0.25 * (whole - sizes)
+    bias = _IN_SUM[kind] * xp.maximum(sizes, whole)
+    return eps(means) * xp.maximum(shared, _as_rates(bias, F, variances.min(1), noise, steps))
+
+
+def _as_rates(bias: Vector, F: Matrix, variance: Vector, noise: Yardsticks, steps: int) -> Vector:
+    """A steady rate, added to a large sum, is rounded the same way at every step. That bias passes
+    for a change in the rate, as far as the rate is known through that sum. Rows are the sums."""
+    std, steady = xp.sqrt(xp.abs(variance)), noise.gained * steps <= _SPAN * variance
+    span = xp.where(steady, steps, 1 + _SPAN * variance / or_one(noise.gained))[None]
+    level = xp.minimum(noise.states[:, None] / span, variance[:, None])
+    told, fed = xp.sqrt(noise.gained[:, None] / span + level / span**2), F * std[None]
+    limit = or_one(xp.maximum(told, fed))
+    sums = (xp.abs(diagonal(F) - 1) < _SUMS) & (noise.states > 0)
+    feeds = sums[:, None] & ~np.eye(len(F), dtype=bool)
+    return xp.where(feeds, bias[:, None] / limit * (fed / limit), 0).max(0) * std
 
 
 def misreading(system: System, means: Array | None = None) -> Scalar:

@@ -195,3 +195,11 @@ def test_a_steady_slope_under_a_large_level_is_right_or_says_so(beside_a_regress
         found, right = smooth(y), np.linalg.lstsq(columns, y)[0][1]
         agrees = np.abs(found.mean[:, 1] - right).max() < 0.1 * np.sqrt(12 / T**3)
         assert found.ok == agrees == (size == 3)
+
+
+def test_a_weak_coupling_is_no_reason_to_refuse(monkeypatch):
+    monkeypatch.setattr("estimax.results._precision._WITH_FLOAT64", ())
+    y = 100 + np.random.default_rng(0).normal(size=(500, 2))
+    for coupling in (1e-12, 1e-7, 1e-3):
+        model = ex.StateSpace(np.array([[1, coupling], [0, 1]]), np.eye(2), 0.01, 1.0)
+        assert ex.kalman.smooth(model, y).ok
