@@ -2,7 +2,8 @@
 
 BFGS sees a kink as curvature without limit, and converges onto it and along it (Lewis and Overton,
 2013). This form needs no line search (Guo and Lewis, 2018). It has arrived when a second run, from
-fresh standard errors, gains nothing.
+fresh standard errors, gains nothing. It also converges onto a cliff, such as the edge of a support,
+where no standard error holds.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from estimax._linalg.information import Information
 from estimax._linalg.small import abs2, eps, mv, norm, or_one, outer
 from estimax._types import Flag, Integer, Matrix, Scalar, Vector
 from estimax.fit._objective import Objective
-from estimax.results._status import Status
+from estimax.results._status import Status, first_failure
 
 PATIENCE = 12
 """Steps in a row that gain next to nothing, after which a smooth method hands over."""
@@ -22,6 +23,8 @@ PATIENCE = 12
 _NOTHING = 1e-3  # of log-likelihood
 _EVALUATIONS = 400  # allowed for each parameter
 _LEAST_CURVATURE = 0.2  # of what was expected, along a step that succeeds (Powell's damping)
+_NEAR = 0.1  # standard errors from the optimum, within which a jump makes it a cliff
+_JUMP = 0.05  # of log-likelihood; less is a roughness, such as an adaptive solver leaves
 
 
 def idling(count: Integer, gain: Scalar) -> Integer:
@@ -41,12 +44,13 @@ class _State(NamedTuple):
     first: Scalar  # the value at the start of this run
     tries: Integer
     arrived: Flag
+    cliff: Flag  # this run has met one
 
 
 def across_kinks(
     objective: Objective, u: Vector, scores: Matrix, unit: Any, wanted: Flag
-) -> tuple[Vector, Flag]:
-    """The optimum near u, and whether it was reached.
+) -> tuple[Vector, Integer]:
+    """The optimum near u, and the status of that search.
 
     Args:
         scores: Rows whose outer products add up to about the information.
@@ -75,6 +79,10 @@ def across_kinks(
         )
         spent = begun & ((expected < 100 * eps(u)) | (at.u + move == at.u).all())
         lowest = xp.where(better, value, at.value)
+        arrived = spent & (at.first - lowest < _NOTHING / 10 + slack)
+        sloped = 2 * (expected + xp.where(finite, xp.abs((gradient * move).sum()), 0))
+        jumped = begun & ~(value - at.value <= sloped + _JUMP + slack)
+        cliff = at.cliff | (jumped & (abs2(mv(scores, move)).sum() < _NEAR**2))
         return _State(
             xp.where(better, at.u + move, at.u),
             lowest,
@@ -82,11 +90,12 @@ def across_kinks(
             xp.where(spent, fresh, at.root + outer(move, turn)),
             xp.where(spent, lowest, at.first),
             at.tries + 1,
-            spent & (at.first - lowest < _NOTHING / 10 + slack),
+            arrived,
+            cliff & (arrived | ~spent),
         )
 
-    unknown = xp.full((), xp.inf, u.dtype)
-    start = _State(u, unknown, xp.zeros_like(u), fresh, unknown, xp.int32(0), xp.array(False))
+    unknown, no = xp.full((), xp.inf, u.dtype), xp.array(False)
+    start = _State(u, unknown, xp.zeros_like(u), fresh, unknown, xp.int32(0), no, no)
     going = lambda at: wanted & ~at.arrived & (at.tries < _EVALUATIONS * len(u))
     end = loops.while_loop(going, step, start)
-    return end.u, end.arrived
+    return end.u, first_failure((~end.arrived, Status.STALLED), (end.cliff, Status.IRREGULAR))

@@ -223,14 +223,14 @@ def _past_kinks(objective: Objective, end: Search, settings: Settings, expand: A
     def finish() -> Search:
         layout, (value, _, hessian) = objective.layout, end.memory.at
         size, scores = settings.unit(value), settings.scores(Chart(layout, end.u, 0 * end.u))  # type: ignore[misc]
-        u, arrived = across_kinks(objective, end.u, scores, size, wanted)
+        u, status = across_kinks(objective, end.u, scores, size, wanted)
         u, edge = snap(layout, u, safe_sqrt(xp.diag(hessian) / size))
         at, terms = expand(u, edge), xp.asarray(settings.terms, u.dtype)
         left = propose(u, xp.where(edge > 0, 0, at.gradient) / size, at.hessian / size, terms)
-        on_kink = arrived & (left.saddle | (left.decrement > tolerances(u)[1]))
+        on_kink = (status == 0) & (left.saddle | (left.decrement > tolerances(u)[1]))
         drift, decrement = xp.zeros_like(hessian), xp.zeros_like(left.decrement)
         memory = end.memory._replace(at=at, drift=drift, decrement=decrement, on_kink=on_kink)
-        return Search(u, edge, end.steps, xp.where(arrived, 0, end.status), memory)
+        return Search(u, edge, end.steps, status, memory)
 
     return either(wanted, loops.if_needed(wanted, finish, end), end)
 

@@ -56,10 +56,10 @@ def solve_residuals(
 
         def finish() -> Search:
             scores, noise = _scaled(squares, squares.chart(search.u), deviation)
-            u, arrived = across_kinks(squares, search.u, scores, noise**2, wanted)
+            u, status = across_kinks(squares, search.u, scores, noise**2, wanted)
             u, edge = snap(squares.layout, u, search.memory.stiffness)
-            status = xp.where(arrived, 0, search.status)
-            return search._replace(u=u, edge=xp.where(wanted, edge, search.edge), status=status)
+            edge, status = loops.either(wanted, (edge, status), (search.edge, search.status))
+            return search._replace(u=u, edge=edge, status=status)
 
         return loops.if_needed(wanted, finish, search)
 

@@ -75,8 +75,9 @@ _MESSAGES = {
         "not decay, and make sure that those states are observed."
     ),
     Status.IRREGULAR: (
-        "The support of the distribution moves with the parameters, so there is no Cramér-Rao "
-        "bound. Measure the estimator's error with monte_carlo instead."
+        "The support of the distribution moves with the parameters, or a fit ends where its "
+        "objective jumps, so no standard error or Cramér-Rao bound holds. Measure the error with "
+        "monte_carlo instead. If a parameter has fixed limits, wrap it in Bounded."
     ),
     Status.NO_DEGREES_OF_FREEDOM: (
         "No residuals are left from which to estimate the noise. Pass noise, or add data."

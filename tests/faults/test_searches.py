@@ -122,6 +122,22 @@ def test_least_absolute_deviations():
     close(fit.value, -best.eqlin.marginals, 1e-3)
 
 
+@pytest.mark.parametrize("outside", [-np.inf, np.nan, -1e10])
+def test_an_optimum_at_a_cliff_has_no_standard_error(call, outside):
+    class Delayed:
+        def __init__(self, p):
+            self.delay, self.scale = p
+
+        def log_prob(self, x):
+            inside = (self.delay - x) / self.scale - jnp.log(self.scale)
+            return jnp.where(x >= self.delay, inside, outside)
+
+    y = 3 + 2 * np.random.default_rng(0).exponential(size=100)
+    fit = call(lambda y: ex.mle(Delayed, y, [0.0, 1.0]), y)
+    assert fit.status == S.IRREGULAR
+    close(fit.value[0], y.min(), 1e-5)
+
+
 DOSE = np.array([0, 0.1, 0.3, 1, 3, 10, 30, 100])
 HILL = {
     "power": lambda p, xp: p[0] / (1 + (DOSE / p[1]) ** p[2]),
