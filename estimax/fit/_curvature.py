@@ -17,6 +17,8 @@ from estimax.results._rounding import MOST_SHIFT
 from estimax.results._status import Status
 
 _MOST_DRIFT = 10.0  # of a curvature over the last, tiny step, in units of what is left of it
+_FADED = 0.25  # the same over the last step of a search that saw the objective level off
+_SHEER = 100.0  # a slope of log-likelihood, per standard error, beside which there is no curvature
 _LEVEL = 1e-3  # a change of log-likelihood, over a standard error, that is as good as none
 
 
@@ -25,11 +27,15 @@ def _lasting(inverse: Inverse, search: Search) -> Inverse:
 
     Beside the floor of a flat, bent valley there is some, in proportion to the gradient left.
     """
-    root, drift = xp.stop_gradient((inverse.root, search.memory.drift))
-    root = xp.where(search.edge[:, None] > 0, 0, root)  # those coordinates changed their meaning
-    vanishing = xp.abs((root * mm(drift, root)).sum(0)) > _MOST_DRIFT
     converged = search.status == Status.OK
-    return inverse.without(converged & vanishing)
+    return inverse.without(converged & (_drifts(inverse.root, search) > _MOST_DRIFT))
+
+
+def _drifts(root: Matrix, search: Search) -> Vector:
+    """How far the last step changed the curvature along each column, relative to what is left."""
+    root, drift = xp.stop_gradient((root, search.memory.drift))
+    root = xp.where(search.edge[:, None] > 0, 0, root)  # those coordinates changed their meaning
+    return xp.abs((root * mm(drift, root)).sum(0))
 
 
 def falls_short(end: Minimum, inverse: Inverse) -> Flag:
@@ -45,24 +51,29 @@ def falls_short(end: Minimum, inverse: Inverse) -> Flag:
 def endless_axes(
     objective: Objective, end: Minimum, root: Matrix, first: Vector, settings: Settings
 ) -> Mask:
-    """The columns of the root along which the likelihood only levels off, and has no maximum.
+    """The columns of the root along which the likelihood has no maximum.
 
-    Its slope and its curvature then vanish together, so Newton's method sees an optimum with a huge
-    standard error. Going that far, and half as far, costs nothing.
+    If it levels off, its slope and its curvature vanish together, so Newton's method may see an
+    optimum with a huge standard error. Going that far, and half as far, costs nothing. If it rises
+    without limit, only the curvature vanishes.
     """
     objective, u, value, root = xp.stop_gradient((objective, end.chart.u, end.value, root))
     root = xp.where(end.chart.on_edge[:, None], 0, root)
+    status, gradient = end.search.status, xp.stop_gradient(end.search.memory.at.gradient)
+    travelled = xp.maximum(xp.abs(u - xp.stop_gradient(first)), eps(u) * xp.abs(u))
     value_at = evaluators(objective, settings, u.dtype)[0]
     level = _LEVEL + 16 * eps(u) * xp.abs(value)
 
-    def levels_off(axis: Vector) -> Flag:
+    def is_endless(axis: Vector) -> Flag:
         is_level = lambda share: xp.abs(value_at(u + share * axis) - value) < level
         probe = lambda: loops.each(is_level, xp.asarray([1, 0.5, -1, -0.5], u.dtype))
-        suspect = (xp.abs(axis) > 3 * xp.abs(u - xp.stop_gradient(first))).any()
+        suspect = (xp.abs(axis) > 3 * travelled).any()
         is_flat = loops.if_needed(suspect, probe, np.zeros(4, bool))
-        return suspect & is_flat.reshape(2, 2).all(1).any()
+        is_sheer = (status != Status.MAX_STEPS) & (xp.abs((gradient * axis).sum()) > _SHEER)
+        return suspect & (is_sheer | is_flat.reshape(2, 2).all(1).any())
 
-    return loops.each(levels_off, root.T)
+    faded = (status == Status.NOT_AN_OPTIMUM) & (_drifts(root, end.search) > _FADED)
+    return faded | loops.each(is_endless, root.T)
 
 
 def on_chart(information: Information, chart: Chart) -> Information:

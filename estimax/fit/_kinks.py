@@ -25,6 +25,7 @@ _EVALUATIONS = 400  # allowed for each parameter
 _LEAST_CURVATURE = 0.2  # of what was expected, along a step that succeeds (Powell's damping)
 _NEAR = 0.1  # standard errors from the optimum, within which a jump makes it a cliff
 _JUMP = 0.05  # of log-likelihood; less is a roughness, such as an adaptive solver leaves
+_UNDERCUT = 1.0  # of log-likelihood; half a standard error away, no optimum is bettered by so much
 
 
 def idling(count: Integer, gain: Scalar) -> Integer:
@@ -44,7 +45,7 @@ class _State(NamedTuple):
     first: Scalar  # the value at the start of this run
     tries: Integer
     arrived: Flag
-    cliff: Flag  # this run has met one
+    brink: Scalar  # the value when a jump was last seen nearby
 
 
 def across_kinks(
@@ -67,9 +68,10 @@ def across_kinks(
         # Where rounding hides the fall, a slope that still leads on vouches for it.
         onward = (value <= at.value + slack) & ((gradient * move).sum() <= 0)
         better, begun = finite & ((value < at.value) | onward), at.tries > 0
-        change = gradient - at.gradient
+        sloped = 2 * (expected + xp.where(finite, xp.abs((gradient * move).sum()), 0))
+        jumped = begun & ~(value - at.value <= sloped + _JUMP + slack)
         least = xp.where(better, _LEAST_CURVATURE, 1.5) * expected
-        change = xp.where(finite, change, 0)
+        change = xp.where(finite & ~jumped, gradient - at.gradient, 0)
         change = change - at.gradient * xp.maximum(least - (change * move).sum(), 0) / or_one(
             expected
         )
@@ -79,10 +81,7 @@ def across_kinks(
         )
         spent = begun & ((expected < 100 * eps(u)) | (at.u + move == at.u).all())
         lowest = xp.where(better, value, at.value)
-        arrived = spent & (at.first - lowest < _NOTHING / 10 + slack)
-        sloped = 2 * (expected + xp.where(finite, xp.abs((gradient * move).sum()), 0))
-        jumped = begun & ~(value - at.value <= sloped + _JUMP + slack)
-        cliff = at.cliff | (jumped & (abs2(mv(scores, move)).sum() < _NEAR**2))
+        near = abs2(mv(scores, move)).sum() < _NEAR**2
         return _State(
             xp.where(better, at.u + move, at.u),
             lowest,
@@ -90,12 +89,18 @@ def across_kinks(
             xp.where(spent, fresh, at.root + outer(move, turn)),
             xp.where(spent, lowest, at.first),
             at.tries + 1,
-            arrived,
-            cliff & (arrived | ~spent),
+            spent & (at.first - lowest < _NOTHING / 10 + slack),
+            xp.where(jumped & near, at.value, at.brink),
         )
 
     unknown, no = xp.full((), xp.inf, u.dtype), xp.array(False)
-    start = _State(u, unknown, xp.zeros_like(u), fresh, unknown, xp.int32(0), no, no)
+    start = _State(u, unknown, xp.zeros_like(u), fresh, unknown, xp.int32(0), no, unknown)
     going = lambda at: wanted & ~at.arrived & (at.tries < _EVALUATIONS * len(u))
     end = loops.while_loop(going, step, start)
-    return end.u, first_failure((~end.arrived, Status.STALLED), (end.cliff, Status.IRREGULAR))
+    # A density that is all rounding error has slopes that say nothing of its values.
+    value_at = lambda axis: objective.slope(end.u + axis / 2)[0] / unit
+    around = loops.each(value_at, xp.concatenate([fresh.T, -fresh.T]))
+    return end.u, first_failure(
+        (end.brink - end.value < _JUMP, Status.IRREGULAR),
+        (~end.arrived | (around < end.value - _UNDERCUT).any(), Status.STALLED),
+    )

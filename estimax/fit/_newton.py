@@ -32,6 +32,10 @@ from estimax.results._status import Status
 
 _HANDOVER = 0.25  # standard errors from the optimum at which a stepper's work is done
 _STEADY = 0.25  # the change in curvature along the last step that a true minimum may show
+# Steps in a row along a curvature that fades, after which the objective is taken to level off.
+# Further on, a density from another library can be all rounding error, and seem to rise again.
+_MOST_FADING = 4
+_CLOSING = 0.9  # of the way to a limit is left after a step towards it; a quartic leaves 2/3
 _WORTH_ESCAPING = 1e-3  # the least gain for which to leave a false minimum of the chart
 
 # Up to this many parameters, the host takes values from the expansion and compiles nothing more.
@@ -58,6 +62,7 @@ class Memory(NamedTuple):
     stepper: Any
     best: _Visit
     idle: Integer  # steps in a row that gained next to nothing
+    fading: Integer  # those of them that gained more than the curvature foretold
     on_kink: Flag
 
 
@@ -179,28 +184,41 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
 
         # On arrival, one more iteration measures the end point.
         idle = idling(past.idle, xp.where(own, value - lowest, 1))
-        stuck = own & ((target == u).all() | (settings.is_kinked(objective) & (idle > PATIENCE)))
+        stuck, fading = own & (target == u).all(), past.fading
+        if settings.is_kinked(objective):
+            outran = ~saddle & ~steady & (value - lowest > decrement**2 / 2)
+            fading = xp.where(outran & (idle > 0) & ~_nears_limit(layout, u, target), fading + 1, 0)
+            stuck |= own & (idle > PATIENCE)
         converged = converged | (stuck & close & steady)
         arriving = converged & ~past.arrived
         finish = lambda: snap(layout, xp.where(stuck, u, u + polish), safe_sqrt(xp.diag(curvature)))
         last, edge = loops.if_needed(arriving, finish, (u, search.edge))
         target = xp.where(arriving, last, target)
         best = either(finite & (at.value < past.best.at.value), _Visit(u, at, decrement), past.best)
+        status = outcome(finite, past.arrived, stuck & ~converged, exhausted)
         return Search(
-            target,
+            xp.where(fading > _MOST_FADING, u, target),
             xp.where(arriving, edge, search.edge),
             xp.where(active, steps, search.steps),
-            outcome(finite, past.arrived, stuck & ~converged, exhausted),
-            Memory(at, drift, target - u, decrement, arriving, state, best, idle, past.on_kink),
+            xp.where(fading > _MOST_FADING, Status.NOT_AN_OPTIMUM.value, status),
+            Memory(at, drift, target - u, decrement, arriving, state, best, idle, fading, no),
         )
 
     zero, far = xp.zeros_like(start), xp.full((), xp.inf, start.dtype)
     state = None if stepper is None else stepper.begin(objective, start)
     flat = xp.diag(zero)
     nowhere, no = _Visit(start, Expansion(far, zero, flat), far), xp.array(False)
-    memory = Memory(nowhere.at, flat, zero, far, no, state, nowhere, xp.int32(0), no)
+    memory = Memory(nowhere.at, flat, zero, far, no, state, nowhere, xp.int32(0), xp.int32(0), no)
     end = _no_worse(iterate(step, begin(start, memory)), settings)
     return _past_kinks(objective, end, settings, expand) if settings.is_kinked(objective) else end
+
+
+def _nears_limit(layout: Layout, u: Vector, target: Vector) -> Flag:
+    """Whether a step closes in on a limit, where the chart makes the curvature fade too."""
+    if not layout.restricted:
+        return xp.array(False)
+    fold = layout.fold(u)
+    return (xp.abs(target - fold) < _CLOSING * xp.abs(u - fold)).any()
 
 
 def _no_worse(end: Search, settings: Settings) -> Search:

@@ -5,7 +5,7 @@ import numpyro.distributions as nd
 import optax
 import pytest
 from jax.scipy.special import erf
-from scipy import optimize
+from scipy import optimize, stats
 
 import estimax as ex
 from tests.fit import mgh
@@ -77,11 +77,33 @@ def test_a_parameter_that_runs_away_is_named(call, x64):
     close(fit.value["intercept"], np.log(0.5), 1e-3)
 
 
-def test_an_unbounded_likelihood_names_its_variance(call):
-    model = lambda p: ex.Gaussian(p["mean"], p["variance"])
-    fit = call(
-        lambda y: ex.mle(model, y, {"mean": 3.0, "variance": ex.Positive(1)}), np.full(9, 3.0)
-    )
+def test_a_density_that_is_all_rounding_is_never_ok(call):
+    ys = np.random.default_rng(0).poisson(5, (40, 200))
+    ys = ys[ys.var(1) < ys.mean(1)][:8].astype(float)  # then the size has no maximum
+    model = lambda p: nd.NegativeBinomial2(p["mean"], p["size"])
+    start = {"mean": ex.Positive(1), "size": ex.Positive(1)}
+    assert (every_row(call, lambda y: ex.mle(model, y, start), ys).status != S.OK).all()
+
+
+def test_a_runaway_stops_before_another_librarys_density_is_all_rounding():
+    y = np.random.default_rng(0).binomial(10, 0.5, 200)  # less spread than a Poisson's
+    model = lambda p: nd.NegativeBinomial2(p["mean"], p["size"])
+    with pytest.warns(ex.EstimationWarning, match="NOT_AN_OPTIMUM.* in size,"):
+        fit = ex.mle(model, y, {"mean": ex.Positive(1), "size": ex.Positive(1)})
+    close(fit.value["mean"], y.mean(), 1e-5)
+    close(fit.log_likelihood, stats.poisson.logpmf(y, y.mean()).sum(), 1e-5)
+
+
+@pytest.mark.parametrize("slope", [1e-2, 1e-3, 1e-4])
+def test_a_slow_approach_to_a_limit_is_no_runaway(slope):
+    fit = ex.mle(lambda p: nd.Normal(p, 1.0), [-slope], ex.Positive(1))
+    assert fit.ok and fit.on_boundary
+
+
+@pytest.mark.parametrize(("link", "start"), [(lambda v: v, ex.Positive(1)), (jnp.exp, 0.0)])
+def test_an_unbounded_likelihood_names_its_variance(call, link, start):
+    model = lambda p: ex.Gaussian(p["mean"], link(p["variance"]))
+    fit = call(lambda y: ex.mle(model, y, {"mean": 3.0, "variance": start}), np.full(9, 3.0))
     with pytest.raises(ex.EstimationError, match="variance, which may run away"):
         fit.check()
     assert np.isfinite(fit.log_likelihood)
