@@ -10,6 +10,7 @@ from jax import Array
 
 _NUMBERS = numbers.Number, np.bool_
 _PLAIN = {int, float, bool, complex, np.float64, np.float32, np.int64}
+_EXTENDED: dict[type, type] = {np.longdouble: float, np.clongdouble: complex}  # JAX has neither
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -67,6 +68,8 @@ def _unpacked(value: Any) -> np.ndarray:
         if all(map(_is_number, entries)):
             kind = complex if any(isinstance(v, complex) for v in entries) else float
             return np.array(entries, kind).reshape(array.shape)
+    if array.dtype.type in _EXTENDED:
+        return array.astype(_EXTENDED[array.dtype.type])
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
@@ -90,7 +93,7 @@ def _refuse(name: str, value: Any, array: np.ndarray, wanted: str) -> NoReturn:
 
 def to_numpy(name: str, value: Any) -> np.ndarray:
     """Numbers. Integers stay so unless they have gaps."""
-    if type(value) is np.ndarray and value.dtype.kind == "f" and value.dtype.isnative:
+    if type(value) is np.ndarray and value.dtype in (np.float32, np.float64):
         return value
     array = _unpacked_rows(name, value)
     if value is None or not _is_numeric(array):

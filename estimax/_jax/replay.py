@@ -25,6 +25,9 @@ _CONTROL = ("while", "scan", "cond")
 # JAX's own derivatives of these square their arguments, which may leave the range of float32.
 _IN_RANGE: dict[str, Any] = {"div": divide, "log": logarithm}
 _UNBOUNDED = ("exp", "log", "div", "pow", "sqrt", "cbrt")  # these, or their slopes, reach infinity
+# In the tail of 1 / (1 + exp(x)), the divisor's slopes overflow this factor sooner than it does.
+_HEADROOM = 1e6
+_VANISHED = 2 / 3  # this power of the least float32 is below 1e-25, the smallest unit in use
 
 
 class Manner(NamedTuple):
@@ -107,7 +110,9 @@ def _flat_where_singular(eqn: Any, inputs: list[Any], run: Callable[[Any], list[
         fractional = still[1] % 1 != 0 if name == "pow" else True
         singular |= ((still[0] == 0) & fractional) | jnp.isinf(still[0])
     elif name == "div":
-        singular |= jnp.isinf(still[1])
+        limits = jnp.finfo(value.dtype)
+        vanished = jnp.abs(value) < float(limits.tiny) ** _VANISHED
+        singular |= vanished & (jnp.abs(still[1]) > float(limits.max) / _HEADROOM)
     held = lambda x: lax.select(singular, *jnp.broadcast_arrays(lax.stop_gradient(x), x, value)[:2])
     return [held(run([held(x) if jnp.result_type(x) == value.dtype else x for x in inputs])[0])]
 

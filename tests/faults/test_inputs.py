@@ -26,6 +26,7 @@ CONTAINERS = [
     pl.DataFrame({"a": [1, None, 5, 8], "b": [2.0, 4, 6, 7]}),
     GAPPY.astype(">f8"),
     GAPPY.astype(">f4"),
+    GAPPY.astype(np.longdouble),
 ]
 
 

@@ -51,6 +51,16 @@ def test_slopes_that_overflow(call):
     )
 
 
+def test_a_logistic_whose_tail_overflows(call):
+    x = np.linspace(0, 500, 200)
+    curve = lambda p, xp=jnp: p[0] / (1 + xp.exp(-p[1] * (x - p[2])))
+    y, start = curve([80, 0.2, 450], np) + np.random.default_rng(0).normal(size=200), [70, 0.3, 440]
+    value, cov = optimize.curve_fit(lambda _, *p: curve(p, np), x, y, start)
+    fit = call(lambda y: fit_curve(curve, y, start), y)
+    assert fit.ok
+    close((fit.value / value, fit.std / np.diag(cov) ** 0.5), (np.ones(3), np.ones(3)), 1e-3)
+
+
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_very_wide_limits(call, start):
     wide = ex.Bounded(start, -1e20, 1e20)
