@@ -110,9 +110,10 @@ def _flat_where_singular(eqn: Any, inputs: list[Any], run: Callable[[Any], list[
         fractional = still[1] % 1 != 0 if name == "pow" else True
         singular |= ((still[0] == 0) & fractional) | jnp.isinf(still[0])
     elif name == "div":
-        limits = jnp.finfo(value.dtype)
-        vanished = jnp.abs(value) < float(limits.tiny) ** _VANISHED
-        singular |= vanished & (jnp.abs(still[1]) > float(limits.max) / _HEADROOM)
+        limits = jnp.finfo(jnp.promote_types(value.dtype, np.float32))  # float16 has no such range
+        size = lambda x: jnp.abs(x).astype(limits.dtype)
+        vanished = size(value) < float(limits.tiny) ** _VANISHED
+        singular |= vanished & (size(still[1]) > float(limits.max) / _HEADROOM)
     held = lambda x: lax.select(singular, *jnp.broadcast_arrays(lax.stop_gradient(x), x, value)[:2])
     return [held(run([held(x) if jnp.result_type(x) == value.dtype else x for x in inputs])[0])]
 

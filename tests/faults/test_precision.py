@@ -61,6 +61,12 @@ def test_a_logistic_whose_tail_overflows(call):
     close((fit.value / value, fit.std / np.diag(cov) ** 0.5), (np.ones(3), np.ones(3)), 1e-3)
 
 
+def test_a_small_quotient_in_float16_keeps_its_slope():
+    x = np.linspace(1, 20, 30, dtype=np.float16)
+    bound = ex.crlb(lambda p: ex.Gaussian((p.astype(x.dtype) / x).astype(float), 1e-8), 0.004)
+    close(bound.std, 1e-4 / np.linalg.norm(1 / x.astype(float)), 1e-3)
+
+
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_very_wide_limits(call, start):
     wide = ex.Bounded(start, -1e20, 1e20)
