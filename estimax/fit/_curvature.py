@@ -11,13 +11,12 @@ from estimax._linalg.information import Information, Inverse
 from estimax._linalg.small import abs2, adjoint, eps, gram, mm, mv
 from estimax._types import Flag, Mask, Matrix, Vector
 from estimax.fit._loop import Search
-from estimax.fit._newton import Minimum, Settings, evaluators
+from estimax.fit._newton import STEADY, Minimum, Settings, evaluators
 from estimax.fit._objective import Chart, Objective
 from estimax.results._rounding import MOST_SHIFT
 from estimax.results._status import Status
 
 _MOST_DRIFT = 10.0  # of a curvature over the last, tiny step, in units of what is left of it
-_FADED = 0.25  # the same over the last step of a search that saw the objective level off
 _SHEER = 100.0  # a slope of log-likelihood, per standard error, beside which there is no curvature
 _LEVEL = 1e-3  # a change of log-likelihood, over a standard error, that is as good as none
 
@@ -72,7 +71,7 @@ def endless_axes(
         is_sheer = (status != Status.MAX_STEPS) & (xp.abs((gradient * axis).sum()) > _SHEER)
         return suspect & (is_sheer | is_flat.reshape(2, 2).all(1).any())
 
-    faded = (status == Status.NOT_AN_OPTIMUM) & (_drifts(root, end.search) > _FADED)
+    faded = (status == Status.NOT_AN_OPTIMUM) & (_drifts(root, end.search) > STEADY)
     return faded | loops.each(is_endless, root.T)
 
 

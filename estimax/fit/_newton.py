@@ -30,8 +30,10 @@ from estimax.fit._steppers import Stepper
 from estimax.params._layout import Layout
 from estimax.results._status import Status
 
+STEADY = 0.25
+"""The change in curvature along the last step that a true minimum may show."""
+
 _HANDOVER = 0.25  # standard errors from the optimum at which a stepper's work is done
-_STEADY = 0.25  # the change in curvature along the last step that a true minimum may show
 # Steps in a row along a curvature that fades, after which the objective is taken to level off.
 # Further on, a density from another library can be all rounding error, and seem to rise again.
 _MOST_FADING = 4
@@ -145,7 +147,7 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
         resolution = tight + 4 * eps(u) * xp.linalg.norm(scale * u)
         close = ~saddle & (decrement < loose)
         along = lambda matrix: xp.abs((past.last_step * mv(matrix, past.last_step)).sum())
-        steady = along(drift) <= _STEADY * along(at.hessian)
+        steady = along(drift) <= STEADY * along(at.hessian)
         # A step that landed exactly on the optimum leaves no shorter one to judge that by.
         steady = (
             steady | ((xp.abs(move) <= 8 * eps(u) * xp.abs(u)) & (xp.diag(curvature) > 0)).all()
@@ -196,11 +198,12 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
         target = xp.where(arriving, last, target)
         best = either(finite & (at.value < past.best.at.value), _Visit(u, at, decrement), past.best)
         status = outcome(finite, past.arrived, stuck & ~converged, exhausted)
+        levelled = fading > _MOST_FADING
         return Search(
-            xp.where(fading > _MOST_FADING, u, target),
+            xp.where(levelled, u, target),
             xp.where(arriving, edge, search.edge),
             xp.where(active, steps, search.steps),
-            xp.where(fading > _MOST_FADING, Status.NOT_AN_OPTIMUM.value, status),
+            xp.where(levelled, Status.NOT_AN_OPTIMUM.value, status),
             Memory(at, drift, target - u, decrement, arriving, state, best, idle, fading, no),
         )
 
