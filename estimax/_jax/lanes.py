@@ -61,7 +61,8 @@ def in_groups(function: Callable[[Array], Any], argument: Array, width: int) -> 
     """`function(argument)`, which `vmap` on a CPU runs `width` lanes at a time. Not differentiable.
 
     A batched loop runs until its slowest lane ends; here a lane waits only for its own group.
-    `function` may close over batched values, and over ones that are being differentiated.
+    `function` may close over batched values, and over ones that are being differentiated. Its
+    argument is batched whenever any of those is.
     """
     if is_host():
         return function(argument)
@@ -71,6 +72,9 @@ def in_groups(function: Callable[[Array], Any], argument: Array, width: int) -> 
     one = lambda *inputs: jax.core.eval_jaxpr(opened, [], *inputs)
 
     def run(inputs: list[Array]) -> list[Array]:
+        *constants, given = inputs
+        lanes = max(x.shape[-1] for x in inputs)
+        inputs = [*constants, jnp.broadcast_to(given, (*given.shape[:-1], lanes))]
         axes = [None if x.shape[-1] == 1 else 0 for x in inputs]
         inputs = [x[..., 0] if x.shape[-1] == 1 else jnp.moveaxis(x, -1, 0) for x in inputs]
         if 0 not in axes:

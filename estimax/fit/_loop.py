@@ -46,7 +46,9 @@ def iterate(step: Callable[[Search], Search], start: Search) -> Search:
     """Step until the solver gives a status. The host shows progress, and Ctrl-C stops it."""
     running = lambda search: search.status == RUNNING
     if not is_host():
-        return loops.while_loop(running, step, start)
+        # JAX 0.10 batches the step anew each time that it finds more of the state to be batched.
+        # This choice between equals, which the compiler drops, batches all of it with `u`.
+        return loops.while_loop(running, step, loops.either(start.u.sum() > 0, start, start))
     with progress.status_line() as show:
 
         def shown(search: Search) -> Search:
