@@ -85,6 +85,15 @@ def if_needed(flag: Any, compute: Callable[[], _State], stand_in: _State) -> _St
     return stand_in if is_host() and not flag else compute()
 
 
+def when(flag: Any, change: Callable[[_State], _State], state: _State) -> _State:
+    """`change(state)` if `flag`. Unlike `cond`, under `vmap` it runs only if some lane needs it.
+
+    It has no reverse-mode derivative.
+    """
+    once = lambda pair: (xp.array(False), change(pair[1]))
+    return while_loop(lambda pair: pair[0], once, (flag, state))[1]
+
+
 def _stack(rows: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
 
@@ -111,6 +120,14 @@ def read(tree: Any, t: Any) -> Any:
         return jax.tree.map(lambda x: x[t], tree)
     row = lambda x: lax.dynamic_index_in_dim(x, t, keepdims=False, allow_negative_indices=False)
     return jax.tree.map(row, tree)
+
+
+def stretch(x: Array, start: Any, stop: Any, width: int) -> tuple[Array, Array]:
+    """Rows `start` to `stop`, and their numbers. A program gets `width` rows that include them."""
+    if is_host():
+        return x[start:stop], np.arange(start, stop, dtype=np.int32)
+    start = jnp.minimum(start, len(x) - width)
+    return lax.dynamic_slice_in_dim(x, start, width), start + np.arange(width, dtype=np.int32)
 
 
 def write(tree: Any, t: Any, rows: Any) -> Any:
@@ -242,19 +259,21 @@ def _chunk(
 _optimised_chunk = compiled(_chunk)
 
 
-def _in_chunks(body: Body, given: Any, carry: Any, rows: Any, reverse: bool) -> tuple[Any, Any]:
+def _in_chunks(
+    body: Body, given: Any, carry: Any, rows: Any, reverse: bool, chunk: int | None = None
+) -> tuple[Any, Any]:
     # The outputs are not known yet, but they are about the size of the carry.
     carried = sum(x.nbytes for x in jax.tree.leaves(carry))
     size = carried + sum(map(_row_bytes, jax.tree.leaves(rows)))
-    length, width = count_rows(rows), min(_LONGEST_CHUNK, _CHUNK_BYTES // size + 1)
+    length, width = count_rows(rows), chunk or min(_LONGEST_CHUNK, _CHUNK_BYTES // size + 1)
     short, outputs = length <= _SHORT_RECORD, None
     run = (
         functools.partial(hastily, _chunk) if short and carried <= _TINY_BYTES else _optimised_chunk
     )
     for start in range(0, length, width)[:: -1 if reverse else 1]:
         count = min(width, length - start)
-        chunk = jax.tree.map(functools.partial(_cut, start, count, width), rows)
-        carry, part = run(body, given, carry, chunk, xp.int32(count), reverse, short)
+        some = jax.tree.map(functools.partial(_cut, start, count, width), rows)
+        carry, part = run(body, given, carry, some, xp.int32(count), reverse, short)
         part = _unpack_rows(rows_of(part, 0, count))
         if count == length:
             return carry, part
@@ -280,6 +299,7 @@ def scan(
     length: Any = None,
     reverse: bool = False,
     style: str = "differentiable",
+    chunk: int | None = None,
 ) -> tuple[Any, Any]:
     """`lax.scan` of a module-level `body`, which gets `given` instead of closing over anything.
 
@@ -287,11 +307,12 @@ def scan(
         length: The number of rows that are not padding, if there is any. The rest give zeros.
         style: Within a program, "differentiable" works in every mode, "plain" is the quickest to
             compile and "tuned" the quickest to run; those two have no reverse mode.
+        chunk: On the host, the rows in a chunk, if the outputs are not about the carry's size.
     """
     if is_host():
         if length is None:
-            return _in_chunks(body, given, carry, rows, reverse)
-        carry, outputs = _in_chunks(body, given, carry, rows_of(rows, 0, length), reverse)
+            return _in_chunks(body, given, carry, rows, reverse, chunk)
+        carry, outputs = _in_chunks(body, given, carry, rows_of(rows, 0, length), reverse, chunk)
         return carry, pad_rows(outputs, count_rows(rows), 0)
     step = lambda carry, row: _step(body, given, carry, row)
     if style != "tuned" and length is None:
@@ -307,6 +328,15 @@ def scan(
         item[0] < stop, lambda: step(carry, item[1]), lambda: (carry, blank)
     )
     return lax.scan(guarded, carry, (jnp.arange(count_rows(rows)), rows), reverse=reverse)
+
+
+def stepwise(body: Body, given: Any, carry: Any, rows: Any) -> tuple[Any, Any]:
+    """On the host, `scan` in Python, for so few rows that compiling would take longer."""
+    outputs = []
+    for t in range(count_rows(rows)):
+        carry, output = body(given, carry, read(rows, t))
+        outputs.append(output)
+    return carry, _stack(outputs)
 
 
 def _without_carry(given: tuple[Any, Any], _: None, row: Any) -> tuple[None, Any]:

@@ -60,7 +60,8 @@ def solve_lower(lower: Matrix, b: Array) -> Array:
         return solve_triangular(lower.astype(dtype), b.astype(dtype), lower=True)
     # The libraries raise where the substitution below gives infinity.
     if is_host() and len(lower) > 1 and np.diagonal(lower).all():
-        if len(lower) <= _LAPACK_SIZE:  # an upper triangle is its own LU factor
+        # An upper triangle is its own LU factor, and factoring it is cheap beside many solves.
+        if len(lower) <= max(_LAPACK_SIZE, b.size // len(b)):
             return xp.linalg.solve(np.tril(lower)[::-1, ::-1], b[::-1])[::-1]
         import scipy.linalg  # slow to import
 
@@ -142,6 +143,14 @@ def triangularize(rows: Matrix) -> Matrix:
 
     empty = xp.zeros((size, size, *rows.shape[2:]), rows.dtype)
     return loop(size, project, (rows, empty), hot=True)[1].swapaxes(0, 1)
+
+
+def condensed(rows: Matrix) -> Matrix:
+    """An upper triangle that says as much about a least-squares fit as these many rows do."""
+    if is_host() and len(rows) >= rows.shape[1]:
+        return xp.linalg.qr(rows, mode="r")
+    scale = or_one(xp.abs(rows).max(0)).astype(rows.dtype)  # so that no square leaves the range
+    return adjoint(triangularize(adjoint(rows / scale[None]))) * scale[None]
 
 
 def eigh(a: Matrix) -> tuple[Vector, Matrix]:

@@ -106,7 +106,7 @@ class Information:
         return self._replace(values=values if self.factored else mm(adjoint(basis), values))
 
     def invert(
-        self, prefer: Vector | None = None, ordered: bool = False, level: float = 0
+        self, prefer: Vector | None = None, ordered: bool = False, level: Any = 0
     ) -> Inverse:
         """The covariance that this information implies.
 
@@ -188,7 +188,7 @@ def _reveal(
     size = values.shape[1]
     if factored:
         threshold = (8 * eps(values)) ** 2 * size * max(len(values) / 100, 1) ** 0.5
-        threshold = max(threshold, level**2)
+        threshold = xp.maximum(threshold, level**2)
         if size <= columns.FEW < len(values) / 2:
             peaks = [or_one(xp.abs(column).max()) for column in values.T]
             short = columns.reduce(

@@ -1,4 +1,4 @@
-"""The steps of recursive least squares, on whitened samples."""
+"""The steps of streaming least squares, which has no earlier rows to go back to."""
 
 from typing import Any, NamedTuple
 
@@ -12,9 +12,19 @@ from estimax._jax.derivatives import pin
 from estimax._jax.namespace import xp
 from estimax._linalg import conditioning
 from estimax._linalg.belief import Belief, believe, in_best_form, observe, rebuild
-from estimax._linalg.information import regress
-from estimax._linalg.noise import dense, smooth_root, whitener
-from estimax._linalg.small import abs2, adjoint, diagonal, eps, gram, mm, mv, or_one, outer
+from estimax._linalg.noise import dense, whitener
+from estimax._linalg.small import (
+    abs2,
+    adjoint,
+    diagonal,
+    eps,
+    gram,
+    largest,
+    mv,
+    or_one,
+    outer,
+    pick,
+)
 from estimax._types import Flag, Mask, Matrix, Scalar, Vector
 from estimax.distributions._gaussian import Gaussian
 
@@ -37,7 +47,13 @@ class Fit(NamedTuple):
     def ceiling(self) -> Vector:
         """The variances past which forgetting has left nothing that the precision can hold."""
         most = float(np.finfo(self.energy.dtype).max) ** 0.8
-        return xp.minimum(eps(self.energy) ** -1.3 / or_one(self.energy), most)
+        room = headroom(len(self.energy))
+        return xp.minimum(room * _most_inflation(self.energy) / or_one(self.energy), most)
+
+
+def _most_inflation(like: Array) -> float:
+    """Of a variance over 1 / energy. Past it, rounding in float32 reaches a part in 500."""
+    return eps(like) ** -1.2
 
 
 def whiten(H: Matrix, y: Vector, noise: Array, weight: Scalar) -> Sample:
@@ -100,7 +116,27 @@ def add(fit: Fit, sample: Sample, factor: Scalar | None) -> Fit:
     energy = jnp.where(
         fresh > 0, fit.energy * (1 if factor is None else factor) + fresh, fit.energy
     )
-    return Fit(belief, lax.stop_gradient(energy))
+    fit = Fit(belief, lax.stop_gradient(energy))
+    return fit if belief.diffuse is None else fit._replace(belief=_released(fit))
+
+
+def _released(fit: Fit) -> Belief:
+    """With the vaguest parameter unknown again, if next to nothing is known of it.
+
+    Nearly singular first rows give vast variances and means, whose rounding would outlast them.
+    All that is given up is one equation, with no weight beside those to come.
+    """
+    mean, cov, root, diffuse = fit.belief
+    assert diffuse is not None
+    inflation, spare = abs2(root).sum(1) * fit.energy, (diffuse == 0).all(0)
+    worst, wanted = largest(inflation), (inflation.max() > _most_inflation(inflation)) & spare.any()
+    shared = pick(worst, cov).conj()
+    slope = jnp.where(wanted, shared / or_one(pick(worst, shared).real).astype(shared.dtype), 0)
+    root = root - lax.stop_gradient(slope)[:, None] * pick(worst, root)[None]
+    diffuse = diffuse + jnp.where(largest(spare.astype(inflation.dtype))[None], slope[:, None], 0)
+    return Belief(
+        mean - slope * pick(worst, mean), pin(cov - outer(slope, shared), gram(root)), root, diffuse
+    )
 
 
 def remove(belief: Belief, sample: Sample) -> tuple[Belief, Scalar]:
@@ -124,21 +160,9 @@ def remove(belief: Belief, sample: Sample) -> tuple[Belief, Scalar]:
     return belief, margins.min()
 
 
-def refit(start: Belief, H: Matrix, y: Vector) -> Belief:
-    """The batch fit of whitened rows, from a start that is either proper or wholly diffuse."""
-    if start.diffuse is not None:
-        mean, inverse = regress(H, y)
-        return rebuild(mean, gram(inverse.root), inverse.root, inverse.null)
-    basis = smooth_root(start.cov)
-    design = jnp.concatenate([mm(H, basis), jnp.eye(len(basis), dtype=H.dtype)])
-    shift, inverse = regress(design, jnp.concatenate([y - mv(H, start.mean), 0 * start.mean]))
-    root = mm(basis, inverse.root)
-    return rebuild(start.mean + mv(basis, shift), gram(root), root, None)
-
-
 def headroom(p: int) -> int:
     """How far below the ceiling a variance that is being held there may lie."""
-    return 8 * p
+    return 2 * (p + 1)
 
 
 def reported_cov(fit: Fit, factor: Scalar | None) -> Matrix:

@@ -2,44 +2,59 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Inexact
 
 from estimax._checks.arrays import all_finite, as_count, as_data, checked
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
 from estimax._jax import loops
-from estimax._jax.namespace import is_host, xp
-from estimax._jax.padding import capacity, pad_rows
+from estimax._jax.derivatives import divide
+from estimax._jax.namespace import is_wide, xp
 from estimax._jax.programs import staged
 from estimax._jax.trees import cast, common_dtype, is_traced
-from estimax._types import Data, Scalar
+from estimax._linalg.noise import whitener
+from estimax._linalg.small import eps, or_one
+from estimax._types import Data, Flag, Mask, Matrix, Scalar
 from estimax.distributions._gaussian import Gaussian
-from estimax.linear import _recursion as recursion
-from estimax.linear._recursion import Fit, Sample
-from estimax.results._result import Result, announce, void_unless
+from estimax.linear._adaptive.fits import Fits, Record, Settings, fits
+from estimax.linear._recursion import check_prior
+from estimax.results._precision import precisely
+from estimax.results._result import Result, void_unless
+from estimax.results._rounding import MOST_SHIFT, displacement
 from estimax.results._status import Status, first_failure
 from estimax.results._table import Table
+
+# Innovations this many times larger than `noise` says make its standard errors no yardstick.
+_GROSS = 10.0
 
 
 class RecursiveFit(Result):
     """The fit after each sample. It is `ok` if the last one is identified.
 
     Attributes:
-        mean: (T, p); `cov` is (T, p, p), infinite for what is not yet known, or forgotten.
+        mean: (T, p).
+        cov: (T, p, p), infinite for what is not yet known, or forgotten. Without `cov_history`,
+            the last one alone, (p, p).
         identified: (T,) whether every variance is finite.
+        output: With `a_priori`, H[t] θ from the fit before sample t, shaped like y.
+        error: With `a_priori`, y - `output`.
     """
 
     mean: Inexact[Array, "T p"]
-    cov: Inexact[Array, "T p p"]
+    cov: Inexact[Array, "*T p p"]
     identified: Bool[Array, " T"]
+    output: Inexact[Array, " T *m"] | None = None
+    error: Inexact[Array, " T *m"] | None = None
 
     def _table(self) -> Table:
-        return Table(self._series(self.mean, self.cov, "parameter"), {})
+        if self.cov.ndim > self.mean.ndim:
+            return Table(self._series(self.mean, self.cov, "parameter"), {})
+        labels = {"step": range(self.mean.shape[-2]), "parameter": range(self.mean.shape[-1])}
+        return Table(self._rows(labels, mean=self.mean), {})
 
 
+@precisely
 def rls(
     H: Data,
     y: Data,
@@ -49,10 +64,13 @@ def rls(
     forgetting: Data = 1.0,
     weights: Data = None,
     window: int | None = None,
+    a_priori: bool = False,
+    cov_history: bool = True,
 ) -> RecursiveFit:
     """After each sample t, the θ that minimises Σ λ^(t-k) w[k] |y[k] - H[k] θ|² / noise[k].
 
-    It works on a square root of the covariance. Real or complex; NaN marks a missing value.
+    A sample costs O(p²). Wherever rounding could build up, as after nearly singular first rows
+    or an outlier, a batch fit replaces the recursion's. Real or complex; NaN marks a missing value.
 
     Args:
         H: (T, p), or (T, m, p) for m observations at a time.
@@ -64,6 +82,8 @@ def rls(
         forgetting: λ, in (0, 1].
         weights: T multipliers of each sample's information.
         window: Use only this many of the latest samples, instead of forgetting.
+        a_priori: Also give each sample's `output` and `error` before the fit has seen it.
+        cov_history: If false, keep the last covariance alone. Memory is then O(Tp + p²).
 
     >>> fit = ex.rls([[1, 1], [1, 1], [1, 2]], [1, 3, 4])
     >>> print(fit.identified, abs(fit.mean[-1].round(3)))
@@ -85,14 +105,15 @@ def rls(
     if np.ndim(weights) == 2:
         raise ValueError(f"weights has shape {weights.shape}; expected ({len(y)},).")
     if prior is not None:
-        recursion.check_prior(prior, H.size // y.size)
+        check_prior(prior, H.size // y.size)
     factor = as_forgetting(forgetting)
     if window is not None:
         window = as_count("window", window)
         if factor is not None:
             raise ValueError("window and forgetting were both given; expected at most one.")
         window = window if window < len(y) else None  # no sample would ever leave it
-    return announce(_rls(H, y, prior, noise, weights, factor, window))
+    settings = Settings(window, "total" if cov_history else None, H.dtype.name)
+    return _rls(H, y, prior, noise, weights, factor, settings, bool(a_priori))
 
 
 def as_forgetting(forgetting: Data) -> Scalar | None:
@@ -115,35 +136,42 @@ def valid_forgetting(factor: Scalar | None, dtype: Any) -> tuple[Scalar | None, 
     return xp.where(valid, factor, 1).astype(xp.finfo(dtype).dtype), valid
 
 
-def _slide(start: Fit, fit: Fit, samples: Sample, t: Array, window: int) -> Fit:
-    """Drop the sample that leaves the window.
-
-    A batch fit replaces the downdate when that would lose accuracy, and once for each length of
-    the window, so that rounding cannot build up.
-    """
-    leaving = jax.tree.map(
-        lambda x: jnp.where(t >= window, x[t - window], jnp.zeros((), x.dtype)), samples
-    )
-    belief, margin = recursion.remove(fit.belief, leaving)
-
-    def afresh() -> Any:
-        H, y = (lax.dynamic_slice_in_dim(x, t + 1 - window, window) for x in samples[:2])
-        return recursion.refit(start.belief, H.reshape(-1, H.shape[-1]), y.ravel())
-
-    stale = (t >= window) & ((margin < 0.01) | (t % window == 0))
-    return fit._replace(belief=lax.cond(stale, afresh, lambda: belief))
+def _whiten(shared: Matrix | None, step: tuple[Matrix, Mask, Matrix | None]) -> Matrix:
+    rows, observed, own = step
+    return whitener(own if shared is None else shared, observed).apply(rows)  # type: ignore[arg-type]
 
 
-def _step(given: tuple[Any, ...], fit: Fit, row: tuple[Array, Sample]) -> tuple[Fit, Any]:
-    (start, samples, factor, window), (t, sample) = given, row
-    fit = recursion.add(fit, sample, factor)
-    fit = fit if window is None else _slide(start, fit, samples, t, window)
-    return fit, (fit.belief.mean, recursion.reported_cov(fit, factor))
+def _whitened(rows: Array, noise: Array, weights: Array) -> tuple[Array, Mask]:
+    """Rows of [H y], (T, m, p + 1), with unit noise and zero where missing; and which are not."""
+    weights = xp.broadcast_to(weights.real, (len(rows),))[:, None]
+    observed = xp.isfinite(rows).all(-1) & (weights > 0)
+    rows, std = xp.where(observed[..., None], rows, 0), xp.rsqrt(or_one(weights))
+    if noise.ndim < 2:
+        std = std * xp.sqrt(noise.real).reshape(1, -1)
+    elif rows.shape[1] == 1:
+        std = std * xp.sqrt(noise.real).reshape(-1, 1)
+    else:
+        shared, own = (None, noise) if noise.ndim == 3 else (noise, None)
+        rows = loops.map_rows(_whiten, shared, (rows, observed, own))
+    return divide(rows, xp.broadcast_to(std[..., None], rows.shape).astype(rows.dtype)), observed
 
 
-def _whiten(noise: Array | None, row: tuple[Array, ...]) -> Sample:
-    H, y, own_noise, weight = row
-    return recursion.whiten(H, y, own_noise if noise is None else noise, weight)
+def _prior_moments(prior: Gaussian | None, p: int) -> tuple[Any, Any, Flag]:
+    """A mean and a covariance that are safe to use, and whether they are the ones given."""
+    if prior is None:
+        return None, None, xp.array(True)
+    valid = all_finite(prior.mean) & is_covariance(prior.cov)
+    mean, cov = xp.broadcast_to(xp.where(valid, prior.mean, 0), (p,)), or_identity(prior.cov, valid)
+    return mean, cov if cov.ndim == 2 else xp.broadcast_to(cov, (p,)), valid
+
+
+def _is_spoilt(found: Fits) -> Flag:
+    """Whether rounding matters in any fit's arithmetic, or the last cannot be held."""
+    found = xp.stop_gradient(found)
+    allowed = MOST_SHIFT * xp.maximum(found.surprise / _GROSS, 1)
+    noisy = found.identified & (eps(found.size) * found.size > allowed)
+    lost = displacement(found.mean[-1]) > allowed * xp.sqrt(found.variances)
+    return noisy.any() | (lost & (found.variances > 0)).any()
 
 
 @staged
@@ -154,33 +182,34 @@ def _rls(
     noise: Array,
     weights: Array,
     factor: Scalar | None,
-    window: int | None,
+    settings: Settings,
+    a_priori: bool,
 ) -> RecursiveFit:
-    dtype = common_dtype(H, y, prior, noise, weights)
+    dtype, shape = common_dtype(H, y, prior, noise, weights), y.shape
     H, y, prior, noise, weights = cast((H, y, prior, noise, weights), dtype)
     if y.ndim == 1:
         H, y = H.reshape(len(y), 1, -1), y[:, None]
         noise = noise.reshape(-1, 1, 1) if noise.ndim else noise
-    start, valid = recursion.first_fit(prior, H.shape[-1], dtype)
+    first, spread, valid = _prior_moments(prior, H.shape[-1])
     factor, in_range = valid_forgetting(factor, dtype)
+    rows = xp.concatenate([H, y[..., None]], -1)
     valid = valid & in_range & is_covariance(noise, definite=True) & is_covariance(weights)
-    valid = valid & ~(xp.isinf(H).any() | xp.isinf(y).any())
-    noise, weights = or_identity(noise, valid), xp.broadcast_to(or_identity(weights, valid), len(y))
-    shared, own = (None, noise) if noise.ndim == 3 else (noise, None)
-    samples = loops.map_rows(_whiten, shared, (H, y, own, weights))
-    # A window looks back over all the samples, so for the host's chunks they are padded.
-    past = (
-        None
-        if window is None
-        else pad_rows(samples, capacity(len(y), H[0].size) if is_host() else len(y))
-    )
-    rows = xp.arange(len(y), dtype=np.int32), samples
-    mean, cov = loops.scan(_step, (start, past, factor, window), start, rows)[1]
-    identified = xp.isfinite(cov).all((1, 2))
+    valid = valid & ~xp.isinf(rows).any()
+    rows, observed = _whitened(rows, or_identity(noise, valid), or_identity(weights, valid))
+    found = fits(settings, Record(rows, factor, first, spread))
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
-        (~samples.observed.any(), Status.NO_DATA),
-        (~all_finite(mean) | xp.isnan(cov).any(), Status.NON_FINITE),
-        (~identified[-1], Status.UNIDENTIFIABLE),
+        (~observed.any(), Status.NO_DATA),
+        (~all_finite(found.mean), Status.NON_FINITE),
+        (~found.identified[-1] & found.coarse & (not is_wide()), Status.INACCURATE),
+        (~found.identified[-1], Status.UNIDENTIFIABLE),
+        (_is_spoilt(found), Status.INACCURATE),
     )
-    return RecursiveFit(status, *void_unless(valid, (mean, cov, identified)))
+    fields = [found.mean, found.cov, found.identified]
+    if a_priori:
+        first = xp.zeros_like(found.mean[0]) if first is None else first
+        before, known = xp.concatenate([first[None], found.mean[:-1]]), xp.isfinite(H)
+        output = (xp.where(known, H, 0) * before[:, None]).sum(-1)
+        output = xp.where(known.all(-1), output, xp.nan)
+        fields += [output.reshape(shape), (y - output).reshape(shape)]
+    return RecursiveFit(status, *void_unless(valid, fields))

@@ -1,0 +1,1 @@
+"""Recursive least squares over a record: quick steps, and a batch fit wherever they wear thin."""
