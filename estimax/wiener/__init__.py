@@ -10,8 +10,14 @@ from estimax.wiener._estimation import (
     smoothing_matrix,
 )
 from estimax.wiener._hopf import FIRFilter, Solution, fir, fir_from_data, solve_toeplitz
-from estimax.wiener._prediction import LinearPredictor, levinson, yule_walker
-from estimax.wiener._spectral import smooth_spectral
+from estimax.wiener._prediction import (
+    LinearPredictor,
+    burg,
+    covariance_method,
+    levinson,
+    yule_walker,
+)
+from estimax.wiener._spectral import deconvolve, smooth_spectral
 
 __all__ = [
     "FIRFilter",
@@ -20,7 +26,10 @@ __all__ = [
     "SmoothingMatrix",
     "Solution",
     "autocorrelation",
+    "burg",
+    "covariance_method",
     "cross_correlation",
+    "deconvolve",
     "filter",
     "fir",
     "fir_from_data",

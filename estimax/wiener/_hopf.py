@@ -1,5 +1,6 @@
 """Toeplitz systems and fixed FIR Wiener filters."""
 
+import numpy as np
 from jax import Array
 from jaxtyping import Inexact
 
@@ -9,7 +10,9 @@ from estimax._jax.programs import staged
 from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.conditioning import rounding_level
 from estimax._types import Data, Scalar, Vector
-from estimax.results._result import Result, announce, void_unless
+from estimax.results._precision import precisely
+from estimax.results._result import Result, void_unless
+from estimax.results._rounding import MOST_CHANGE
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 from estimax.wiener import _lattice
@@ -17,10 +20,13 @@ from estimax.wiener._correlation import (
     as_autocorrelation,
     as_correlation,
     as_record,
+    as_samples,
     check_lag,
-    correlate,
-    mean_of,
+    rounding_of,
 )
+from estimax.wiener._lagged import lagged_fit
+
+_EXACT = 1e-12  # an error variance below this share of the signal's cannot be told from none
 
 
 class Solution(Result):
@@ -33,23 +39,29 @@ class Solution(Result):
 
 
 class FIRFilter(Result):
-    """ŝ[n] = offset + Σ coefficients[k] x[n - k], with its `error_variance`. Call it on x."""
+    """ŝ[n] = offset + Σ coefficients[k] x[n - k], with its `error_variance`. Call it on x.
 
-    coefficients: Inexact[Array, " taps"]
+    With several input channels, `coefficients` is (taps, channels), and their outputs add up.
+    """
+
+    coefficients: Inexact[Array, " taps *channels"]
     error_variance: Scalar
     offset: Scalar
 
     def __call__(self, x: Data) -> Vector:
-        """Filter x (N,), taken as zero before it starts."""
-        return _apply(self, as_record("x", x, gaps=False))
+        """Filter x, (N,) or (N, channels), taken as zero before it starts."""
+        x = as_samples("x", x, gaps=False)
+        expect_shape("x", x, (len(x), *self.coefficients.shape[1:]), why=", for this filter")
+        return _apply(self, x)
 
     def _table(self) -> Table:
-        rows = self._rows(
-            {"lag": range(self.coefficients.shape[-1])}, coefficient=self.coefficients
-        )
+        sizes = self.coefficients.shape[np.ndim(self.status) :]
+        labels = dict(zip(("lag", "channel"), map(range, sizes), strict=False))
+        rows = self._rows(labels, coefficient=self.coefficients)
         return Table(rows, {"error variance": self.error_variance})
 
 
+@precisely
 def solve_toeplitz(r: Data, b: Data) -> Solution:
     """Solve T x = b, where T is Hermitian positive definite Toeplitz with first column r.
 
@@ -60,9 +72,10 @@ def solve_toeplitz(r: Data, b: Data) -> Solution:
     """
     r, b = as_autocorrelation("r", r), as_correlation("b", b)
     expect_shape("b", b, r.shape, why=", like r")
-    return announce(_solve_toeplitz(r, b))
+    return _solve_toeplitz(r, b, rounding_of(r))
 
 
+@precisely
 def fir(r_xx: Data, r_sx: Data, r_ss: Data) -> FIRFilter:
     """The FIR filter that best estimates s[n] from x[n], x[n-1], ... (Wiener and Hopf).
 
@@ -79,53 +92,66 @@ def fir(r_xx: Data, r_sx: Data, r_ss: Data) -> FIRFilter:
     """
     r_xx, r_sx = as_autocorrelation("r_xx", r_xx), as_correlation("r_sx", r_sx)
     expect_shape("r_sx", r_sx, r_xx.shape, why=", like r_xx")
-    return announce(_fir(r_xx, r_sx, as_autocorrelation("r_ss", r_ss)))
+    return _fir(r_xx, r_sx, as_autocorrelation("r_ss", r_ss), rounding_of(r_xx))
 
 
+@precisely
 def fir_from_data(x: Data, desired: Data, taps: int, *, remove_mean: bool = True) -> FIRFilter:
-    """`fir` from estimated correlations of x and the desired signal, each (N,).
+    """The FIR filter with the least squared error on these data.
 
-    Their means are removed, and put back by `offset`, unless `remove_mean` is false. A sample
-    missing from either is left out of both.
+    It uses each sample of `desired` that is there along with all its `taps` samples of x, so
+    neither gaps nor the ends bias it. `error_variance` is its mean squared error on those.
+
+    Args:
+        x: (N,), or (N, channels) for several inputs.
+        desired: (N,).
+        taps: For each channel.
+        remove_mean: Whether to fit an `offset` too.
 
     >>> x = np.random.default_rng(0).normal(size=5000)
     >>> print(ex.wiener.fir_from_data(x, np.convolve(x, [1, 0.5])[:-1], 2).coefficients.round(2))
     [1.  0.5]
     """
-    x, desired = as_record("x", x), as_record("desired", desired)
-    expect_shape("desired", desired, x.shape, why=", like x")
+    x, desired = as_samples("x", x), as_record("desired", desired)
+    if x.ndim > 2:
+        raise ValueError(f"x has shape {x.shape}; expected (N,) or (N, channels).")
+    expect_shape("desired", desired, x.shape[:1], why=", like x")
     check_lag("taps - 1", as_count("taps", taps) - 1, len(x))
-    return announce(_fir_from_data(x, desired, int(taps), bool(remove_mean)))
+    return _fir_from_data(x, desired, int(taps), bool(remove_mean), rounding_of(x))
 
 
 @staged
-def _apply(fit: FIRFilter, x: Vector) -> Vector:
-    x, taps = cast((x, fit.coefficients), common_dtype(x, fit))
-    return fit.offset + xp.convolve(x, taps)[: len(x)]
+def _apply(fit: FIRFilter, x: Array) -> Vector:
+    x, taps = (a.reshape(len(a), -1).T for a in cast((x, fit.coefficients), common_dtype(x, fit)))
+    outputs = (xp.convolve(one, own)[: len(one)] for one, own in zip(x, taps, strict=True))
+    return sum(outputs, fit.offset.astype(x.dtype))
 
 
 @staged
-def _solve_toeplitz(r: Vector, b: Vector) -> Solution:
-    x, _, status = _lattice.solve(*cast((r, b), common_dtype(r, b)))
-    return Solution(status, void_unless(status != Status.INVALID_INPUT, x))
+def _solve_toeplitz(r: Vector, b: Vector, level: float) -> Solution:
+    found = _lattice.solve(*cast((r, b), common_dtype(r, b)), level)
+    return Solution(found.status, void_unless(found.status != Status.INVALID_INPUT, found.x))
 
 
 @staged
-def _fir(r_xx: Vector, r_sx: Vector, power: Vector) -> FIRFilter:
-    taps, explained, status = _lattice.solve(*cast((r_xx, r_sx), common_dtype(r_xx, r_sx, power)))
-    error = power[0].real - explained
-    possible = error >= -(rounding_level(error) ** 0.5) * explained
-    status = first_failure(inherited(status), (~possible, Status.INVALID_INPUT))
-    fields = void_unless(status != Status.INVALID_INPUT, (taps, xp.maximum(error, 0)))
-    return FIRFilter(status, *fields, xp.zeros((), taps.dtype))  # type: ignore[call-arg]
+def _fir(r_xx: Vector, r_sx: Vector, power: Vector, level: float) -> FIRFilter:
+    found = _lattice.solve(*cast((r_xx, r_sx), common_dtype(r_xx, r_sx, power)), level)
+    error = power[0].real - found.form
+    # In float64, an error that is all rounding is that of an exact filter.
+    exact = (xp.abs(error) <= found.form_error) & (found.form_error < _EXACT * found.form)
+    status = first_failure(
+        inherited(found.status),
+        (error < -(rounding_level(error) ** 0.5) * found.form, Status.INVALID_INPUT),
+        ((found.form_error > MOST_CHANGE * error) & ~exact, Status.INACCURATE),
+    )
+    fields = found.x, xp.where(exact, error - xp.stop_gradient(error), error)
+    fields = void_unless(status != Status.INVALID_INPUT, fields)
+    return FIRFilter(status, *fields, xp.zeros((), found.x.dtype))  # type: ignore[call-arg]
 
 
 @staged
-def _fir_from_data(x: Vector, s: Vector, taps: int, remove_mean: bool) -> FIRFilter:
-    gaps = xp.isnan(x) | xp.isnan(s)
-    x, s = (xp.where(gaps, xp.nan, record) for record in cast((x, s), common_dtype(x, s)))
-    lags = lambda a, b, count: correlate(a, b, count, remove_mean)
-    fit = _fir(lags(x, x, taps), lags(s, x, taps), lags(s, s, 1))
-    offset = mean_of(s, remove_mean) - mean_of(x, remove_mean) * fit.coefficients.sum()
-    status = first_failure((gaps.all(), Status.NO_DATA), inherited(fit.status))
-    return FIRFilter(status, fit.coefficients, fit.error_variance, offset)
+def _fir_from_data(x: Array, s: Vector, taps: int, remove_mean: bool, level: float) -> FIRFilter:
+    x, s = cast((x, s), common_dtype(x, s))
+    status, coefficients, *rest = lagged_fit(x.reshape(len(x), -1), s, taps, remove_mean, level)
+    fields = coefficients.reshape(taps, *x.shape[1:]), *rest
+    return FIRFilter(status, *void_unless(status != Status.INVALID_INPUT, fields))

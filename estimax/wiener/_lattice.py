@@ -17,7 +17,10 @@ from estimax._jax.namespace import is_host, xp
 from estimax._jax.padding import capacity, pad
 from estimax._linalg.small import abs2, eps, or_one
 from estimax._types import Integer, Scalar, Vector
+from estimax.results._rounding import MOST_CHANGE
 from estimax.results._status import Status, first_failure, inherited
+
+_ROUNDINGS = 2  # in each lag, as the recursion leaves them
 
 
 class Order(NamedTuple):
@@ -63,15 +66,19 @@ def _step(given: tuple[Any, ...], state: tuple[Order, Any], index: Array) -> tup
 
 
 def recurse(
-    r: Vector, visit: Visit | None = None, given: Any = None, carry: Any = None
+    r: Vector, level: Any, visit: Visit | None = None, given: Any = None, carry: Any = None
 ) -> tuple[Order, Vector, Integer, Any, Any]:
     """Run through orders 0 to len(r) - 1, visiting each. The filters are `roomy`.
 
-    Returns the last order, the reflection coefficients, the status, and the visits' two results.
+    `level` is the rounding of r. Returns the last order, the reflection coefficients, the status,
+    and the visits' two results.
     """
     size, sound = len(r), all_finite(r) & (r[0].real >= 0)
     r = roomy(xp.where(sound, r, 0), size)
-    floor, unit = 8 * eps(r) * r[0].real, (xp.arange(len(r)) == 0).astype(r.dtype)
+    floor, unit = (
+        8 * xp.maximum(level, eps(r)).astype(r.real.dtype) * r[0].real,
+        (xp.arange(len(r)) == 0).astype(r.dtype),
+    )
     first = Order(unit, unit, r[0].real, 0 * r[0], _weight(r[0].real, floor))
     given = pad(r[1:], len(r), 0), floor, np.int32(size - 1), visit, given
     # Without a visit the last order needs no step of its own, but a scan needs one row.
@@ -83,6 +90,11 @@ def recurse(
     return last, reflections[: size - 1], status, carry, outputs
 
 
+def wobble(last: Order, r: Vector) -> Scalar:
+    """How far the arithmetic's rounding may move the last error variance."""
+    return xp.stop_gradient(_ROUNDINGS * eps(r) * r[0].real * abs2(last.forward).sum())
+
+
 def _accumulate(
     b: Vector, carry: tuple[Vector, Scalar], order: Order, _: Array
 ) -> tuple[Any, None]:
@@ -91,13 +103,22 @@ def _accumulate(
     return (carry[0] + share * order.backward, carry[1] + (share * overlap.conj()).real), None
 
 
-def solve(r: Vector, b: Vector) -> tuple[Vector, Scalar, Integer]:
-    """T⁻¹ b, bᴴ T⁻¹ b and the status, for the Hermitian Toeplitz T with first column r."""
+class Solved(NamedTuple):
+    x: Vector  # T⁻¹ b
+    form: Scalar  # bᴴ T⁻¹ b
+    form_error: Scalar
+    status: Integer
+
+
+def solve(r: Vector, b: Vector, level: Any) -> Solved:
+    """For the Hermitian Toeplitz T with first column r."""
     safe = roomy(xp.where(xp.isfinite(b), b, 0), len(b))
     start = xp.zeros_like(safe), xp.zeros((), b.real.dtype)
-    _, _, status, (x, form), _ = recurse(r, _accumulate, safe, start)
-    return (
-        x[: len(b)],
-        form,
-        first_failure((~all_finite(b), Status.INVALID_INPUT), inherited(status)),
+    last, _, status, (x, form), _ = recurse(r, level, _accumulate, safe, start)
+    status = first_failure(
+        (~all_finite(b), Status.INVALID_INPUT),
+        inherited(status),
+        (wobble(last, r) > MOST_CHANGE * last.error, Status.INACCURATE),
     )
+    error = _ROUNDINGS * eps(r) * (form + r[0].real * abs2(x).sum())
+    return Solved(x[: len(b)], form, xp.stop_gradient(error), status)

@@ -1,27 +1,36 @@
 """Linear prediction coefficients."""
 
+from typing import Any
+
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Inexact
 
-from estimax._checks.arrays import as_count
+from estimax._checks.arrays import all_finite, as_count
+from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled, staged
 from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.small import abs2
 from estimax._types import Data, Scalar, Vector
-from estimax.results._result import Result, announce, void_unless
+from estimax.results._precision import precisely
+from estimax.results._result import Result, void_unless
+from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
+from estimax.wiener._burg import Lattice, lattice
 from estimax.wiener._correlation import (
     as_autocorrelation,
     as_record,
     check_lag,
-    correlate,
+    lagged_sums,
     mean_of,
+    rounding_of,
     tail,
 )
 from estimax.wiener._estimation import SignalEstimate
-from estimax.wiener._lattice import recurse
+from estimax.wiener._lagged import lagged_fit
+from estimax.wiener._lattice import recurse, wobble
 
 
 class LinearPredictor(Result):
@@ -39,13 +48,14 @@ class LinearPredictor(Result):
     error_variance: Scalar
     mean: Scalar
 
+    @precisely
     def forecast(self, x: Data, steps: int) -> SignalEstimate:
         """The `steps` samples after x, from its last p, if x is this autoregression."""
         x, order = as_record("x", x), self.coefficients.shape[-1]
         if len(x) < order:
             raise ValueError(f"x has {len(x)} samples; expected at least the order, {order}.")
         recent = as_record("The end of x", tail(x, max(order, 1)), gaps=False)
-        return announce(_forecast(self, recent, as_count("steps", steps)))
+        return _forecast(self, recent, as_count("steps", steps))
 
     def _table(self) -> Table:
         lags = {"lag": range(1, self.coefficients.shape[-1] + 1)}
@@ -53,6 +63,7 @@ class LinearPredictor(Result):
         return Table(rows, {"error variance": self.error_variance})
 
 
+@precisely
 def levinson(r: Data) -> LinearPredictor:
     """The order-p predictor from the autocorrelation r[0..p], in O(p²). No mean is removed.
 
@@ -62,38 +73,112 @@ def levinson(r: Data) -> LinearPredictor:
     >>> print(ex.wiener.levinson([2.5, -2, 1]).coefficients.round(3))
     [-1.333 -0.667]
     """
-    return announce(_levinson(as_autocorrelation("r", r)))
+    r = as_autocorrelation("r", r)
+    return _levinson(r, rounding_of(r))
 
 
+@precisely
 def yule_walker(x: Data, order: int, *, remove_mean: bool = True) -> LinearPredictor:
     """Fit an autoregression to x, from autocorrelations divided by N.
 
-    The mean is removed unless `remove_mean` is false. Missing samples are left out of the sums,
-    which keeps the predictor stable but shrinks it towards zero if there are many.
+    The mean is removed unless `remove_mean` is false. Correlations taken across gaps are too
+    rough to solve with, so a record that has gaps inside it gets the answer of `burg`.
 
     >>> print(f"{ex.wiener.yule_walker([1, -2, 2, -1], 2).error_variance:.3f}")
     0.500
     """
     x = as_record("x", x)
-    return announce(_yule_walker(x, check_lag("order", order, len(x)), bool(remove_mean)))
+    return _yule_walker(x, check_lag("order", order, len(x)), bool(remove_mean))
+
+
+@precisely
+def burg(x: Data, order: int, *, remove_mean: bool = True) -> LinearPredictor:
+    """Fit an autoregression by Burg's method: each stage has the least error forward and back.
+
+    The predictor is stable, and resolves narrow bands in far shorter records than `yule_walker`.
+    With gaps, it uses the stretches between them. The mean is removed unless `remove_mean` is
+    false.
+
+    >>> print(ex.wiener.burg([1, -2, 2, -1], 1).coefficients.round(3))
+    [-0.889]
+    """
+    x = as_record("x", x)
+    return _burg(x, check_lag("order", order, len(x)), bool(remove_mean))
+
+
+@precisely
+def covariance_method(x: Data, order: int, *, remove_mean: bool = True) -> LinearPredictor:
+    """The predictor with the least squared error on the samples whose last `order` are known.
+
+    It is exact for damped tones without noise, but need not be stable: then some `reflection` is
+    one or more in size. The mean is removed unless `remove_mean` is false.
+
+    >>> print(ex.wiener.covariance_method([8, 4, 2, 1], 1, remove_mean=False).coefficients.round(3))
+    [0.5]
+    """
+    x = as_record("x", x)
+    order = check_lag("order", as_count("order", order), len(x))
+    return _covariance_method(x, order, bool(remove_mean), rounding_of(x))
+
+
+def _predictor(found: Lattice, mean: Scalar) -> LinearPredictor:
+    fields = void_unless(found.status != Status.INVALID_INPUT, found[1:])
+    return LinearPredictor(found.status, *fields, mean)  # type: ignore[call-arg]
+
+
+def _solved(r: Vector, level: Any, samples: Any = 0) -> Lattice:
+    """If r comes from some `samples`, they give the coefficients their standard errors."""
+    last, reflection, status, _, _ = recurse(r, level)
+    error = wobble(last, r)
+    spoilt = (error > MOST_CHANGE * last.error) | (error * samples**0.5 > MOST_SHIFT * last.error)
+    status = first_failure(inherited(status), (spoilt, Status.INACCURATE))
+    variance = xp.where(status == Status.SINGULAR, 0, last.error)
+    return Lattice(status, -last.forward[1 : len(r)], reflection, variance)
 
 
 @staged
-def _levinson(r: Vector) -> LinearPredictor:
-    last, reflection, status, _, _ = recurse(r)
-    fields = (-last.forward[1 : len(r)], reflection, xp.maximum(last.error, 0))
-    return LinearPredictor(  # type: ignore[call-arg]
-        status, *void_unless(status != Status.INVALID_INPUT, fields), xp.zeros((), r.dtype)
-    )
+def _levinson(r: Vector, level: float) -> LinearPredictor:
+    return _predictor(_solved(r, level), xp.zeros((), r.dtype))
 
 
 @staged
 def _yule_walker(x: Vector, order: int, remove_mean: bool) -> LinearPredictor:
-    fit = _levinson(correlate(x, x, order + 1, remove_mean))
-    status = first_failure((xp.isnan(x).all(), Status.NO_DATA), inherited(fit.status))
-    return LinearPredictor(
-        status, fit.coefficients, fit.reflection, fit.error_variance, mean_of(x, remove_mean)
-    )
+    seen, mean = ~xp.isnan(x), mean_of(x, remove_mean)
+    count = seen.sum().astype(x.real.dtype)
+
+    def unbroken() -> Lattice:
+        centred = xp.where(seen, x - mean, 0) / xp.sqrt(count).astype(x.dtype)
+        found = _solved(r := lagged_sums(centred, centred, order + 1), 0.0, count)
+        # These sums are positive definite, whatever rounding makes of them.
+        rounded = (found.status != 0) & (r[0].real > 0) & all_finite(centred)
+        return found._replace(status=xp.where(rounded, Status.INACCURATE.value, found.status))
+
+    stretches = (seen & ~xp.pad(seen[:-1], (1, 0))).sum()
+    return _predictor(loops.cond(stretches == 1, unbroken, lambda: lattice(x - mean, order)), mean)
+
+
+@staged
+def _burg(x: Vector, order: int, remove_mean: bool) -> LinearPredictor:
+    mean = mean_of(x, remove_mean)
+    return _predictor(lattice(x - mean, order), mean)
+
+
+def _step_down(state: tuple[Vector, Array]) -> tuple[tuple[Vector, Array], Scalar]:
+    """Levinson's step in reverse: the predictor of one order less, and this one's reflection."""
+    taps, order = state
+    index, reflection = xp.arange(len(taps), dtype=np.int32), taps[order - 1]
+    mirrored, left = taps[xp.maximum(order - 2 - index, 0)].conj(), 1 - abs2(reflection)
+    lower = (taps + reflection * mirrored) / xp.where(left == 0, 1, left).astype(taps.dtype)
+    return (xp.where(index < order - 1, lower, 0), order - 1), reflection
+
+
+@staged
+def _covariance_method(x: Vector, order: int, remove_mean: bool, level: float) -> LinearPredictor:
+    mean = mean_of(x, remove_mean)
+    fit = lagged_fit((x - mean)[:-1, None], (x - mean)[1:], order, False, level)
+    taps = fit.coefficients[:, 0]
+    reflection = loops.repeat(_step_down, (taps, xp.int32(order)), order)[1][::-1]
+    return _predictor(Lattice(fit.status, taps, reflection, fit.error_variance), mean)
 
 
 @compiled

@@ -53,8 +53,9 @@ def _take_in(
     # Centring on the latest estimate keeps a long record's digits, unless that estimate is wild.
     H = xp.concatenate([old[:, :-1], new[:, :-1]])
     y = xp.concatenate([old[:, -1] + mv(old[:, :-1], summary.centre), new[:, -1]])
-    tame = norm(H) * xp.abs(guess) <= _MOST_CANCELLING * norm(y)
-    centre = xp.where(tame, guess, 0)
+    tame = lambda mean: norm(H) * xp.abs(mean) <= _MOST_CANCELLING * norm(y)
+    settled = tame(guess).all() | ~tame(summary.centre).all()
+    centre = xp.where(settled, xp.where(tame(guess), guess, 0), summary.centre)
     moved = old[:, -1] - mv(old[:, :-1], centre - summary.centre)
     y = xp.concatenate([moved, new[:, -1] - mv(new[:, :-1], centre)])
     return Summary(condensed(xp.concatenate([H, y[:, None]], 1))[:-1], centre, stop, excited)

@@ -177,6 +177,8 @@ def doubtful(
         (wear.total * wear.growth**2 <= worn)
         # Past this the fit may be singular. If a batch fit found otherwise, wait for a change.
         & (wear.inflation <= xp.maximum(frame.level**-2, _MARGIN**2 * last_inflation))
+        # As a direction is forgotten, the mean drifts along it. A batch fit notes where it was.
+        & ((wear.inflation <= spacing**-0.7) | (last_inflation > spacing**-0.7 / _MARGIN))
         # A mean that was once far larger, as after an outlier, has kept that rounding.
         & (wear.peak <= spacing**-0.5 * (wear.size + abs2(y).sum(1)))
         # Small changes of the root can all round the same way.
