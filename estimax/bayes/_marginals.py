@@ -1,16 +1,17 @@
 """Tabulated marginal distributions, and what an integration method returns."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import ndtr
+import numpy as np
+from jax import Array
 
+from estimax._jax import loops
+from estimax._jax.namespace import xp
 from estimax._linalg.small import or_one
 from estimax._types import Flag, Mask, Matrix, Scalar, Vector
 
-_LEVELS = 257
+_LEVELS = np.array([NormalDist().cdf(score) for score in np.linspace(-4.5, 4.5, 257)])
 
 
 class Marginal(NamedTuple):
@@ -37,39 +38,47 @@ class Integral(NamedTuple):
 
 def from_masses(w: Vector, w_slope: Vector, masses: Vector) -> Marginal:
     """From trapezoid weights on an even grid, with Euler and Maclaurin's correction."""
-    padded = jnp.pad(masses, 2)
+    padded = xp.pad(masses, 2)
     near, far = padded[3:-1] - padded[1:-3], padded[4:] - padded[:-4]
-    cdf = jnp.cumsum(masses) - masses / 2 - (82 * near - 11 * far) / 1440
-    return Marginal(w, w_slope, jnp.clip(cdf, 0, 1), masses)
+    cdf = xp.cumsum(masses) - masses / 2 - (82 * near - 11 * far) / 1440
+    return Marginal(w, w_slope, xp.clip(cdf, 0, 1), masses)
 
 
 def from_draws(w: Vector, weights: Vector) -> Marginal:
     """From weighted draws, thinned to evenly spaced normal scores."""
-    order = jnp.argsort(w)
-    cdf = jnp.cumsum(weights[order]) - weights[order] / 2
-    levels = ndtr(jnp.linspace(-4.5, 4.5, _LEVELS, dtype=w.dtype))
-    still = lax.stop_gradient(cdf)
-    nodes = jnp.interp(levels, still, w[order])
+    order = xp.argsort(w)
+    cdf = xp.cumsum(weights[order]) - weights[order] / 2
+    levels = xp.asarray(_LEVELS, w.dtype)
+    still = xp.stop_gradient(cdf)
+    nodes = xp.interp(levels, still, w[order])
     # The nodes stay put, and the probabilities at them carry the derivatives.
-    levels = levels + jnp.interp(levels, still, cdf - still)
-    return Marginal(nodes, jnp.gradient(nodes), levels, jnp.gradient(levels))  # type: ignore[arg-type]
+    levels = levels + xp.interp(levels, still, cdf - still)
+    return Marginal(nodes, xp.gradient(nodes), levels, xp.gradient(levels))
 
 
-def _hermite(values: Vector, slopes: Vector, cell: Array, t: Scalar) -> Scalar:
+def _hermite(values: Vector, slopes: Vector, cell: Array, t: Scalar) -> tuple[Scalar, Scalar]:
+    """The cubic across a cell, and its slope."""
     a, rise = values[cell], values[cell + 1] - values[cell]
     left, right = slopes[cell] - rise, slopes[cell + 1] - rise
-    return a + t * (rise + (1 - t) * ((1 - t) * left - t * right))
+    value = a + t * (rise + (1 - t) * ((1 - t) * left - t * right))
+    return value, rise + (1 - t) * (1 - 3 * t) * left - t * (2 - 3 * t) * right
 
 
 def quantile(marginal: Marginal, probability: Scalar) -> Scalar:
     """The w below which this much of the mass lies."""
-    cdf = lax.cummax(lax.stop_gradient(marginal.cdf))
-    cell = jnp.clip(jnp.searchsorted(cdf, probability) - 1, 0, len(cdf) - 2)
-    miss = lambda t: _hermite(marginal.cdf, marginal.cdf_slope, cell, t) - probability
+    cell = xp.clip(xp.argmax(marginal.cdf >= probability) - 1, 0, len(marginal.cdf) - 2)
+    cell = xp.where((marginal.cdf >= probability).any(), cell, len(marginal.cdf) - 2)
 
     def newton(_: int, t: Scalar) -> Scalar:
-        value, slope = jax.jvp(miss, (t,), (jnp.ones_like(t),))
-        return jnp.clip(t - value / or_one(slope), -0.01, 1.01)
+        value, slope = _hermite(marginal.cdf, marginal.cdf_slope, cell, t)
+        return xp.clip(t - (value - probability) / or_one(slope), -0.01, 1.01)
 
-    t = lax.fori_loop(0, 6, newton, jnp.full((), 0.5, cdf.dtype))
-    return _hermite(marginal.w, marginal.w_slope, cell, t)
+    t = loops.fori_loop(0, 6, newton, xp.full((), 0.5, marginal.cdf.dtype))
+    return _hermite(marginal.w, marginal.w_slope, cell, t)[0]
+
+
+def quantiles(marginals: Marginal, probability: Scalar | float) -> Vector:
+    """That of each coordinate."""
+    probability = xp.asarray(probability, marginals.cdf.dtype)
+    one = lambda i: quantile(loops.read(marginals, i), probability)
+    return loops.each(one, xp.arange(len(marginals.cdf)))

@@ -1,119 +1,224 @@
 """Find where the posterior's mass is."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from estimax._checks.arrays import all_finite
+from estimax._jax import loops
+from estimax._jax.namespace import is_host, xp
 from estimax._linalg.information import Information
-from estimax._linalg.small import diagonal, eps, gram, mv, or_one
-from estimax._types import Mask, Matrix, Vector
-from estimax.bayes._target import Target
-from estimax.fit._newton import minimise_function
+from estimax._linalg.small import einsum, eps, gram, or_one
+from estimax._types import Mask, Matrix, Scalar, Vector
+from estimax.bayes import _scouting
+from estimax.bayes._scouting import Peaks, Scan
+from estimax.bayes._target import Depth, Target, log_sum
+from estimax.fit._newton import Settings, minimise
 from estimax.params._layout import Layout
 from estimax.params._wrappers import Bounded
 
-_SCOUTS = 512
-_CLIMBERS = 24
-_KEPT = 4
-_NEGLIGIBLE = 30.0  # in log mass
+_CLIMBERS = 12  # from the best peaks; with several parameters, as many again from the scouts
+_KEPT = 8  # modes, in a program
+_MOST_CLIMBS = 2048  # on the host
+_MOST_SWEEPS, _BASES = 3, 8  # of the grids over rough axes, and the grids in each
+_NEGLIGIBLE = 1e-9  # a mode's influence
+_LEFT_OVER = 1e-4  # the influence of peaks that are not worth climbing
+_WIDER = 3.0  # how much more log-volume a peak that was not climbed may have than the best
+_SAME = 4.0  # the squared distance, in standard deviations, within which two summits are one
 
 
 class Modes(NamedTuple):
-    """A few modes in w, the one with most mass first."""
+    """Modes in w, the one with most mass first."""
 
     centre: Matrix  # (K, p)
     cov: Array  # (K, p, p): Laplace's, or a diagonal of widths where there is no curvature
     sharpness: Matrix  # (K, p): far below one where the density ends in a cliff along that axis
     log_mass: Vector
     real: Mask  # false for repeats and for negligible ones
+    missed: Scalar  # the influence of all others; infinite if the search was out of reach
 
 
-def _widths(target: Target, centre: Vector, guess: Vector) -> Matrix:
-    """(2, p): how far each coordinate can move down, and up, before the density falls by e."""
-    p = len(centre)
-    axes = jnp.stack([-jnp.diag(guess), jnp.diag(guess)]).reshape(2 * p, p)
-    peak = target.survey(centre[None])[0]
+class _Summits(NamedTuple):
+    """Where some climbs ended."""
 
-    def halve(_: int, bracket: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+    centre: Matrix
+    cov: Array
+    sharpness: Matrix
+    log_mass: Vector
+    precision: Array
+    height: Vector
+
+    def distances(self, points: Matrix) -> Matrix:
+        """Squared, from each summit in its own metric."""
+        gaps = points[None] - self.centre[:, None]
+        return (einsum("kni,kij->knj", gaps, self.precision) * gaps).sum(-1)
+
+    def distinct(self) -> "_Summits":
+        """By height, so that a climb which stopped short yields to the mode beside it."""
+        rank = xp.argsort(xp.argsort(-xp.where(self.log_mass > -xp.inf, self.height, -xp.inf)))
+        repeat = ((self.distances(self.centre) < _SAME) & (rank[:, None] < rank[None])).any(0)
+        return self._replace(log_mass=xp.where(repeat, -xp.inf, self.log_mass))
+
+    def influence(self, points: Matrix, log_mass: Vector) -> Vector:
+        """The share that such masses have in the whole, or if greater in one of its variances."""
+        total = log_sum(self.log_mass)
+        shares = xp.exp(self.log_mass - total)[:, None]
+        mean = xp.where(shares > 0, shares * self.centre, 0).sum(0)[None]
+        squares = (self.centre - mean) ** 2 + xp.diagonal(self.cov, 0, 1, 2)
+        variance = xp.where(shares > 0, shares * squares, 0).sum(0)[None]
+        leverage = xp.log1p(((points - mean) ** 2 / variance).max(1))
+        return xp.where(log_mass > -xp.inf, xp.exp(log_mass - total + leverage), 0)
+
+    def promise(self, peaks: Peaks) -> Vector:
+        """The influence that peaks may prove to have."""
+        best = xp.argmax(self.log_mass)
+        volume = self.log_mass[best] - self.height[best] + _WIDER
+        return self.influence(peaks.points, peaks.hope + volume)
+
+
+def _widths(target: Target, centres: Matrix, guesses: Matrix) -> Array:
+    """(K, 2, p): how far each coordinate can move down, and up, before the density falls by e."""
+    identity = xp.eye(centres.shape[1], dtype=centres.dtype)
+    axes = xp.stack([-identity, identity])[None] * guesses[:, None, None]
+    peaks = target.survey(centres)[:, None, None]
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
-        high = target.survey(centre[None] + axes * jnp.exp(middle)[:, None]) > peak - 1
-        return jnp.where(high, middle, bracket[0]), jnp.where(high, bracket[1], middle)
+        high = target.survey(centres[:, None, None] + axes * xp.exp(middle)[..., None]) > peaks - 1
+        return xp.where(high, middle, bracket[0]), xp.where(high, bracket[1], middle)
 
-    span = jnp.full(2 * p, 40, centre.dtype)
-    return jnp.exp(lax.fori_loop(0, 9, halve, (-span, span))[0]).reshape(2, p) * guess[None]
+    span = xp.full(axes.shape[:3], 40, centres.dtype)
+    return xp.exp(loops.fori_loop(0, 9, halve, (-span, span))[0]) * guesses[:, None]
 
 
-def find_modes(target: Target) -> Modes:
-    """Climb from the best of many draws from the prior, and from others spread across it."""
-    keys = jax.random.split(jax.random.key(0), _SCOUTS)
-    scouts = lax.stop_gradient(
-        jax.vmap(lambda key: target.range.coordinates(target.prior.sample(key)))(keys)
-    )
-    scouts = scouts.at[0].set(0)
-    heights = target.survey(scouts)
-    # Draws come in random order, so the first feasible ones are a fair sample.
-    fair = jnp.argsort(heights == -jnp.inf, stable=True)[: _CLIMBERS // 2]
-    starts = scouts[jnp.concatenate([jnp.argsort(-heights)[: _CLIMBERS // 2], fair])]
-
+def _climb(target: Target, starts: Matrix) -> _Summits:
     def climb(start: Vector) -> tuple[Array, ...]:
-        loss, terms = lambda w: -target.log_density(w), target.problem.data.size
-        end = minimise_function(loss, Layout.around(start), start, terms=terms, max_steps=100)
-        centre, value, hessian = lax.stop_gradient((end.search.u, end.value, end.hessian))
-        inverse = Information(jnp.where(all_finite(hessian), hessian, 0), factored=False).invert()
-        guess = lax.rsqrt(or_one(jnp.nan_to_num(jnp.diag(hessian), posinf=0)))
-        widths = _widths(target, centre, guess)
-        wide, narrow = widths.max(0), widths.min(0)
-        # Curvature describes the mode only if the density falls about as it predicts.
-        fits = ~inverse.singular & (wide < 30 * guess).all() & (wide > guess / 5).all()
-        cov = jnp.where(fits, gram(inverse.root), jnp.diag(wide**2 / 2))
-        log_mass = -value + jnp.where(fits, -inverse.log_det / 2, jnp.log(wide).sum())
-        precision = jnp.where(fits, hessian, jnp.diag(2 / wide**2))
-        sharpness = jnp.where(narrow < wide / 30, jnp.maximum(narrow / wide, eps(wide) ** 0.5), 1)
+        settings = Settings(target.problem.data.size, max_steps=100)
+        end = minimise(Depth(Layout.around(start), target, True), start, settings)
+        hessian = xp.where(all_finite(end.hessian), end.hessian, 0)
+        inverse = Information(hessian, factored=False).invert()
         return (
-            centre,
-            cov,
-            sharpness,
-            jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf),
-            precision,
-            -value,
+            end.search.u,
+            -end.value,
+            hessian,
+            gram(inverse.root),
+            inverse.singular,
+            inverse.log_det,
         )
 
-    centre, cov, sharpness, log_mass, precision, height = jax.vmap(climb)(starts)
+    centre, height, hessian, cov, singular, log_det = loops.each(climb, starts)
+    guess = xp.rsqrt(or_one(xp.diagonal(hessian, 0, 1, 2)))
+    widths = _widths(target, centre, guess)
+    wide, narrow = widths.max(1), widths.min(1)
+    # Curvature describes the mode only if the density falls about as it predicts.
+    fits = ~singular & ((wide < 30 * guess) & (wide > guess / 5)).all(1)
+    identity = xp.eye(centre.shape[1], dtype=centre.dtype)[None]
+    unless_unfit = lambda matrix, diagonal: xp.where(
+        fits[:, None, None], matrix, identity * diagonal[:, None]
+    )
+    log_mass = height + xp.where(fits, -log_det / 2, xp.log(wide).sum(1))
+    return _Summits(
+        centre,
+        unless_unfit(cov, wide**2 / 2),
+        xp.where(narrow < wide / 30, xp.maximum(narrow / wide, eps(wide) ** 0.5), 1),
+        xp.where(xp.isfinite(log_mass), log_mass, -xp.inf),
+        unless_unfit(hessian, 2 / wide**2),
+        height,
+    )
 
-    def take(left: Vector, _: None) -> tuple[Vector, tuple[Array, Array]]:
-        # By height, so that a climb which stopped short yields to the mode beside it.
-        best = jnp.argmax(jnp.where(left > -jnp.inf, height, -jnp.inf))
-        distance = jax.vmap(lambda gap: (gap * mv(precision[best], gap)).sum())(
-            centre - centre[best][None]
-        )
-        return jnp.where(distance < 4, -jnp.inf, left).at[best].set(-jnp.inf), (best, left[best])
 
-    index, masses = lax.scan(take, log_mass, length=2 * _KEPT)[1]
-    order = jnp.argsort(-masses)[:_KEPT]
-    index, masses = index[order], masses[order]
-    real = masses > masses[0] - _NEGLIGIBLE
-    index = jnp.where(real, index, index[0])
-    return Modes(centre[index], cov[index], sharpness[index], masses, real)
+def _rows(tree: Any, index: Array) -> Any:
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def _exhaust(
+    target: Target, summits: _Summits, peaks: Peaks, forced: bool
+) -> tuple[_Summits, Peaks]:
+    """On the host, climb peaks while they matter, and give those that are left.
+
+    If `forced`, their heights are no guide, and it goes on until a round finds nothing new.
+    """
+    for _ in range(_MOST_CLIMBS // _CLIMBERS):
+        promise = summits.promise(peaks)
+        if not len(promise) or not (forced or promise.sum() > _LEFT_OVER):
+            break
+        order = np.argsort(-peaks.hope if forced else -promise)
+        starts, peaks = peaks.points[order[:_CLIMBERS]], _rows(peaks, order[_CLIMBERS:])
+        starts = starts[~(summits.distances(starts) < _SAME).any(0)]
+        if not len(starts):
+            continue
+        join = lambda old, new: np.concatenate([old, new])
+        summits = jax.tree.map(join, summits, _climb(target, starts)).distinct()
+        new = _rows(summits, np.arange(-len(starts), 0))
+        forced &= summits.influence(new.centre, new.log_mass).sum() > _LEFT_OVER
+        summits = _rows(summits, np.flatnonzero(summits.log_mass > -np.inf))
+    return summits, peaks
+
+
+def _sweep(target: Target, summits: _Summits, scan: Scan, others: Matrix) -> tuple[_Summits, Scan]:
+    """On the host, scan the rough axes together, until that leads to no higher summit."""
+    for _ in range(_MOST_SWEEPS):
+        top, best = summits.height.max(), summits.centre[np.argsort(-summits.log_mass)[:_BASES]]
+        peaks = _scouting.scan_grids(target, scan.rough, np.concatenate([best, others]))
+        if peaks is None:
+            break
+        summits, peaks = _exhaust(target, summits, peaks, True)
+        if summits.height.max() < top + 1:
+            return summits, scan._replace(peaks=peaks)
+        others = others[:0]
+    return summits, scan._replace(fine=np.False_)
+
+
+def find_modes(target: Target, nodes: int) -> Modes:
+    """Climb from the peaks on lines of this many `nodes` at first, and from points of the prior."""
+    target, several = xp.stop_gradient(target), len(target.range.low) > 1
+    scouts = _scouting.scouts(target)
+    base, others = scouts[0], scouts[:0]
+    if several:
+        heights = target.survey(scouts)
+        best = xp.argsort(-heights)[: _CLIMBERS // 2]
+        # The scouts are in no order, so the first feasible ones are a fair sample.
+        fair = xp.argsort(heights == -xp.inf, stable=True)[: _CLIMBERS // 2]
+        base, others = scouts[best[0]], scouts[xp.concatenate([best, fair])]
+    scan = _scouting.scan_lines(target, scouts, base, nodes)
+    order = xp.argsort(-scan.peaks.hope)
+    first, left = _rows(scan.peaks, order[:_CLIMBERS]), _rows(scan.peaks, order[_CLIMBERS:])
+    starts = xp.where(first.hope[:, None] > -xp.inf, first.points, first.points[:1])
+    starts = xp.concatenate([starts, others]) if len(starts) + len(others) else base[None]
+    summits = _climb(target, starts).distinct()
+    if is_host() and summits.log_mass.max() > -np.inf and scan.fine:
+        summits, left = _exhaust(target, summits, left, False)
+        if several and scan.rough:
+            summits, scan = _sweep(target, summits, scan._replace(peaks=left), others)
+            left = scan.peaks
+
+    influence = summits.influence(summits.centre, summits.log_mass)
+    heaviest = xp.arange(len(influence)) == xp.argmax(summits.log_mass)
+    order = xp.argsort(-xp.where(heaviest, xp.inf, influence))
+    kept = max(int((influence > _NEGLIGIBLE).sum()), 1) if is_host() else _KEPT
+    real = influence[order[:kept]] > _NEGLIGIBLE
+    missed = influence[order[kept:]].sum() + summits.promise(left).sum()
+    chosen = _rows(summits, xp.where(real, order[:kept], order[0]))
+    return Modes(*chosen[:4], real, xp.where(scan.fine, missed, xp.inf))  # type: ignore[call-arg]
 
 
 def most_probable(target: Target, modes: Modes) -> Vector:
     """The MAP estimate, which differs from a mode in w by the change of variable."""
+    span = target.range
 
     def climb(centre: Vector) -> tuple[Vector, Array]:
-        start = lax.stop_gradient(target.range.value(centre))
-        layout = Layout.of(Bounded(start, target.range.low, target.range.high), "prior")
-        end = minimise_function(
-            lambda theta: -target.log_joint(theta), layout, start, terms=target.problem.data.size
-        )
-        return layout.decode(end.search.u), lax.stop_gradient(end.value)
+        start = xp.stop_gradient(span.value(centre))
+        layout = Layout.of(Bounded(start, span.low, span.high), "prior")
+        end = minimise(Depth(layout, target, False), start, Settings(target.problem.data.size))
+        return layout.decode(end.search.u), xp.stop_gradient(end.value)
 
-    peaks, losses = jax.vmap(climb)(modes.centre)
-    return peaks[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
+    heights = target.survey(modes.centre) - xp.stop_gradient(span).log_slope(modes.centre).sum(1)
+    peaks, losses = loops.each(climb, modes.centre[xp.argsort(-heights)[: _KEPT // 2]])
+    return peaks[xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))]
 
 
 def spreads(modes: Modes) -> Matrix:
     """(K, p) standard deviations."""
-    return jnp.sqrt(jax.vmap(diagonal)(modes.cov))
+    return xp.sqrt(xp.diagonal(modes.cov, 0, 1, 2))

@@ -2,30 +2,34 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from estimax._checks.arrays import all_finite, as_array, as_count, as_data, expect_shape, one_of
-from estimax._jax.programs import compiled
+from estimax._checks.arrays import all_finite, as_count, as_data, checked, expect_shape, one_of
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.programs import folded, staged
 from estimax._jax.trees import is_traced
-from estimax._linalg.small import diagonal, eps, matmul, safe_sqrt
-from estimax._types import Data, Key, Model, Vector
-from estimax.bayes import _quadrature, _sampling
-from estimax.bayes._marginals import quantile
-from estimax.bayes._modes import find_modes, most_probable
+from estimax._linalg.small import diagonal, eps, given_eps, matmul, or_one, safe_sqrt
+from estimax._types import Data, Key, Model, Params
+from estimax.bayes import _importance, _nuts, _quadrature
+from estimax.bayes._marginals import Integral, quantiles
+from estimax.bayes._modes import Modes, find_modes, most_probable
 from estimax.bayes._result import Posterior
 from estimax.bayes._target import Range, Target
 from estimax.bounds._problem import Problem, optional_key
 from estimax.distributions._prior import Prior
 from estimax.params._layout import Layout
-from estimax.results._result import announce, void_unless
+from estimax.results._precision import precisely
+from estimax.results._result import void_unless
+from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT, displacement
 from estimax.results._status import Status, first_failure
 
-_MOST_NODES = 2**23
+_DRAWS = {"importance": 20_000, "nuts": 4000}
+_MOST_NODES, _MOST_ALONG_AN_AXIS, _MOST_DRAWS = 2**23, 2**17, 320_000
+_NODES_PER_MODE = 24  # of one parameter: fewer are not worth trying
+_FIRST_LINE = 256  # nodes with which to scan each of several parameters
 
 
+@precisely
 def posterior(
     model: Model,
     prior: Any,
@@ -38,8 +42,9 @@ def posterior(
 ) -> Posterior:
     """p(θ | data) ∝ p(data | θ) p(θ): its mean, median, mode, covariance and evidence.
 
-    It finds the mass itself, by climbing from many draws from the prior, and integrates around up
-    to four modes. The estimates are differentiable in the prior's parameters and in the data.
+    It finds the mass itself: it scans the prior's range as finely as the likelihood's ripples
+    demand, and climbs every peak that matters. If that is out of reach, the result is `INACCURATE`
+    and its `error` infinite. The estimates are differentiable in the prior's parameters and in the data.
 
     Args:
         model: A function from parameters to a distribution, as in `mle`.
@@ -48,10 +53,10 @@ def posterior(
         support: (low, high) for every parameter, or a pytree of such pairs. It is taken from the
             prior where that declares one. The prior is not renormalised.
         key: For the sampling methods.
-        method: "quadrature" (up to three parameters), "importance" (Laplace's approximation with
-            importance weights) or "nuts" (needs BlackJAX). "auto" takes the first that applies.
-        points: Nodes along each axis, or the number of draws. Outside a trace, a default grid
-            that proves too coarse is refined.
+        method: "quadrature" (up to three parameters), "importance" (weighted draws from a fitted
+            mixture) or "nuts" (needs BlackJAX). "auto" takes the first that applies.
+        points: Nodes along each axis, or the number of draws. Outside a trace, a default that
+            proves too small is raised.
 
     >>> post = ex.bayes.posterior(ex.Exponential, ex.Exponential(1.0), 1.0)
     >>> print(f"{post.mean:.4f} {post.median:.4f} {post.mode:.4f}")
@@ -65,38 +70,36 @@ def posterior(
         raise ValueError(f'method="quadrature" handles up to three parameters; prior has {p}.')
     if method != "quadrature" and key is None:
         raise ValueError(f"key is needed to sample {p} parameters. Pass key=jax.random.key(0).")
-    span = _range(belief, support)
-    # Any parameter inside the range serves to check the model against the data.
-    typical = belief.layout.unpack(span.value(jnp.full_like(span.low, 0.5)))
-    target = Target(Problem.with_data(model, data, typical, "prior"), belief, span)
-    if points is not None:
-        return announce(_posterior(target, key, method, as_count("points", points, 16)))
-    if method != "quadrature":
-        return announce(_posterior(target, key, method, 4000 if method == "nuts" else 20_000))
-    points = _quadrature.default_points(p, target.problem.data.size)
-    result = _posterior(target, None, method, points)
-    for factor in (2, 4):
-        if (
-            is_traced(result)
-            or result.status != Status.INACCURATE
-            or (factor * points) ** p > _MOST_NODES
-        ):
-            break
-        result = _posterior(target, None, method, factor * points)
-    return announce(result)
+    span, typical = _range(belief, None if support is None else _as_support(support, belief.layout))
+    if not is_traced(span) and not np.all(np.asarray(span.low) < np.asarray(span.high)):
+        raise ValueError(
+            f"support leaves no room: it runs from {span.low} to {span.high}, with the prior's."
+        )
+    # Padding spares a program for each length of the data, but a larger grid cannot afford it.
+    problem = Problem.with_data(model, data, typical, "prior", padded=p == 1)
+    points = None if points is None else as_count("points", points, 16)
+    return _posterior(Target(problem, belief, span), key, method, points)
 
 
-def _range(prior: Prior, support: Any) -> Range:
+@folded
+def _range(prior: Prior, support: list[tuple[Any, Any]] | None) -> tuple[Range, Params]:
+    """Also gives parameters inside it, any of which serve to check the model against the data."""
     low, high = prior.limits()
     if support is not None:
-        given_low, given_high = _as_support(support, prior.layout)
-        low, high = jnp.maximum(low, given_low), jnp.minimum(high, given_high)
-    if not is_traced((low, high)) and not np.all(np.asarray(low) < np.asarray(high)):
-        raise ValueError(f"support leaves no room: it runs from {low} to {high}, with the prior's.")
-    return Range(low, high)
+        shapes = [leaf.value.shape for leaf in prior.layout.leaves]
+        given_low, given_high = (
+            xp.concatenate(
+                [xp.full(*pair, low.dtype).ravel() for pair in zip(shapes, ends, strict=True)]
+            )
+            for ends in zip(*support, strict=True)
+        )
+        low, high = xp.maximum(low, given_low), xp.minimum(high, given_high)
+    span = Range(low, high)
+    return span, prior.layout.unpack(span.value(xp.full_like(low, 0.5)))
 
 
-def _as_support(support: Any, layout: Layout) -> tuple[Vector, Vector]:
+def _as_support(support: Any, layout: Layout) -> list[tuple[Any, Any]]:
+    """The ends for each leaf."""
     is_pair = lambda x: (
         isinstance(x, tuple | list) and len(x) == 2 and not isinstance(x[0], tuple | dict)
     )
@@ -114,72 +117,73 @@ def _as_support(support: Any, layout: Layout) -> tuple[Vector, Vector]:
     if not all(pair is None or is_pair(pair) for pair in pairs):
         raise ValueError(wanted)
 
-    def ends(side: int, default: float) -> Vector:
-        pieces = []
-        for leaf, pair in zip(layout.leaves, pairs, strict=True):
-            end = as_array(
-                "support",
-                default if pair is None or pair[side] is None else pair[side],
-                infinite=True,
-            )
+    def ends(leaf: Any, pair: Any) -> tuple[Any, Any]:
+        given = zip(pair or (None, None), (-np.inf, np.inf), strict=True)
+        low, high = (checked("support", far if x is None else x, infinite=True) for x, far in given)
+        for end in (low, high):
             expect_shape("support", end, (), leaf.value.shape)
-            pieces.append(
-                jnp.broadcast_to(end, leaf.value.shape).astype(leaf.value.dtype).reshape(-1)
-            )
-        return jnp.concatenate(pieces)
+        return low, high
 
-    return ends(0, -np.inf), ends(1, np.inf)
+    return list(map(ends, layout.leaves, pairs))
 
 
-@compiled
-def _posterior(target: Target, key: Any, method: str, points: int) -> Posterior:
-    data = target.problem.data
-    valid = (
-        target.prior.valid & ~jnp.isinf(data).any() & (target.range.low < target.range.high).all()
-    )
-    target = Target(
-        Problem(
-            target.problem.model, target.problem.layout, jnp.where(jnp.isinf(data), jnp.nan, data)
-        ),
-        target.prior,
-        target.range,
-    )
-    modes = find_modes(target)
-    if method == "quadrature":
-        integral = _quadrature.integrate(target, modes, points)
+def _integrate(
+    target: Target, modes: Modes, key: Any, method: str, points: int, fixed: bool
+) -> Integral:
+    """Unless the `points` are `fixed`, the host raises them until they are enough."""
+    p = modes.centre.shape[1]
+    if method == "nuts":
+        return _nuts.integrate(target, modes, key, points)
+    if method == "importance":
+        attempt, growth = lambda count: _importance.integrate(target, modes, key, count), 4
+        most = min(_MOST_DRAWS, target.affordable // 8)
     else:
-        integral = (_sampling.nuts if method == "nuts" else _sampling.importance)(
-            target, modes, key, points
-        )
+        attempt, growth = lambda count: _quadrature.integrate(target, modes, count), 2
+        most = min(min(_MOST_NODES, 4 * target.affordable // p) ** (1 / p), _MOST_ALONG_AN_AXIS)
+    if fixed or not is_host() or not modes.real[0] or not modes.missed < MOST_CHANGE:
+        return attempt(points)
+    while p == 1 and points < _NODES_PER_MODE * len(modes.real) and growth * points <= most:
+        points *= growth
+    while True:
+        found, points = attempt(points), growth * points
+        if not found.inaccurate or found.diverges[:2].any() or points > most:
+            return found
+
+
+@staged
+def _posterior(target: Target, key: Any, method: str, points: int | None) -> Posterior:
+    data, span, p = target.problem.data, target.range, len(target.range.low)
+    valid = target.prior.valid & ~xp.isinf(data).any() & (span.low < span.high).all()
+    target = target._with(problem=target.problem._with(data=xp.where(xp.isinf(data), xp.nan, data)))
+    count = points or _DRAWS.get(method) or _quadrature.default_points(p, int(target.problem.size))
+    line = 2 * count if p == 1 and method == "quadrature" else _FIRST_LINE
+    modes = find_modes(target, max(line, _FIRST_LINE))
+    integral = _integrate(target, modes, key, method, count, points is not None)
     weights, layout = integral.weights, target.prior.layout
-    heaviest = integral.points[jnp.argmax(weights)]
-    thetas = jax.vmap(target.range.value)(
-        jnp.where(weights[:, None] > 0, integral.points, heaviest[None])
-    )
-    anchor = lax.stop_gradient(target.range.value(heaviest))
+    heaviest = integral.points[xp.argmax(weights)]
+    thetas = span.value(xp.where(weights[:, None] > 0, integral.points, heaviest[None]))
+    anchor = xp.stop_gradient(span.value(heaviest))
     mean = anchor + matmul(weights, thetas - anchor[None])
     cov = matmul((thetas - mean[None]).T * weights[None], thetas - mean[None])
-    median = target.range.value(
-        jax.vmap(quantile, (0, None))(integral.marginals, jnp.asarray(0.5, mean.dtype))
-    )
+    median, std = span.value(quantiles(integral.marginals, 0.5)), safe_sqrt(diagonal(cov))
+    rounding = eps(mean) * xp.abs(xp.stop_gradient(integral.log_evidence))
+    rounding = xp.where(xp.isnan(rounding), 0, rounding)
+    moved = xp.stop_gradient(xp.where(std > 0, displacement(mean) / or_one(std), xp.inf)).max()
+    spoilt = ~(modes.missed < MOST_CHANGE / 2) | (xp.maximum(rounding, moved) > MOST_SHIFT)
     improper, meanless, unbounded = integral.diverges
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
-        (jnp.isnan(data).all(), Status.NO_DATA),
+        (xp.isnan(data).all(), Status.NO_DATA),
         (~modes.real[0], Status.NON_FINITE),
         (improper.any(), Status.IMPROPER),
         (meanless.any(), Status.NO_MEAN),
-        (integral.inaccurate | ~all_finite(mean, median), Status.INACCURATE),
+        (integral.inaccurate | spoilt | ~all_finite(mean, median), Status.INACCURATE),
     )
-    mean = jnp.where(meanless, jnp.nan, mean)
-    cov = jnp.where(unbounded[:, None] & unbounded[None], jnp.inf, cov)
-    exists: Array = valid & modes.real[0] & ~improper.any()
-    summaries = {
-        "mean": mean,
-        "median": median,
-        "mode": most_probable(target, modes),
-        "std": safe_sqrt(diagonal(cov)),
-    }
+    mean = xp.where(meanless, xp.nan, mean)
+    cov = xp.where(unbounded[:, None] & unbounded[None], xp.inf, cov)
+    exists = valid & modes.real[0] & ~improper.any()
+    mode, std = most_probable(target, modes), safe_sqrt(diagonal(cov))
+    summaries = {"mean": mean, "median": median, "mode": mode, "std": std}
     fields = {name: layout.unpack(flat) for name, flat in summaries.items()}
     fields |= {
         "cov": cov,
@@ -190,7 +194,7 @@ def _posterior(target: Target, key: Any, method: str, points: int) -> Posterior:
     return Posterior(
         status=status,
         names=layout.names,
-        error=integral.error + 16 * eps(mean),
+        error=integral.error + modes.missed + rounding + moved + 16 * given_eps(mean),
         ess=integral.ess,
         _layout=layout,
         _range=target.range,

@@ -8,22 +8,24 @@ parameter is its first axis, and the other axes are sheared to follow the correl
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.special import logsumexp
+from jax import Array
 
+from estimax._jax import loops
+from estimax._jax.namespace import xp
 from estimax._linalg.factor import cholesky, solve_lower
-from estimax._linalg.small import diagonal, eps, matmul, or_one
+from estimax._linalg.small import diagonal, einsum, eps, matmul, or_one
 from estimax._types import Matrix, Vector
 from estimax.bayes._marginals import Integral, from_masses
 from estimax.bayes._modes import Modes, spreads
-from estimax.bayes._target import Target, log_reach
+from estimax.bayes._target import Target, log_reach, log_sum, shares_of
 
 _REACH = 1e9  # in widths of a mode
 _FAR = 1e7
 _TAIL_SHARE = 2e-3  # an integral with more than this share past _FAR is taken to diverge
+_TABLE, _FEWEST_ROWS, _FINER = 2048, 16, 4  # rows in all; for each mode; and near it
+_VARIANCE_WEIGHT = 0.1  # of a variance's relative error, beside that of the evidence
+_TOLERANCES = (1e-3, 3e-3, 1e-2)  # by the number of parameters
 
 
 def default_points(parameters: int, data_size: int) -> int:
@@ -39,111 +41,115 @@ class _Axis(NamedTuple):
     def stretch(self, z: Array) -> tuple[Array, Array]:
         """The evenly spaced coordinate t at each z, and dt/dz."""
         gaps = (z[:, None] - self.centres[None]) / self.widths[None]
-        slopes = 1 / (self.widths[None] * jnp.hypot(1, gaps))
-        return tuple(jnp.where(self.real[None], x, 0).sum(1) for x in (jnp.arcsinh(gaps), slopes))  # type: ignore[return-value]
+        slopes = 1 / (self.widths[None] * xp.hypot(1, gaps))
+        return tuple(xp.where(self.real[None], x, 0).sum(1) for x in (xp.arcsinh(gaps), slopes))  # type: ignore[return-value]
 
     def nodes(self, ends: Vector, count: int) -> tuple[Vector, Vector]:
         """z at even steps of t between the ends, and dz for each step."""
         first, last = self.stretch(ends)[0]
-        t = jnp.linspace(first, last, count)
+        t = xp.linspace(first, last, count)
 
-        def halve(_: int, bracket: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            middle = (bracket[0] + bracket[1]) / 2
-            below = self.stretch(middle)[0] < t
-            return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
+        # Newton's method, from a table that reaches the ends from each mode.
+        spans = xp.arcsinh((ends[None] - self.centres[:, None]) / self.widths[:, None])
+        rows = max(_TABLE // len(self.centres), _FEWEST_ROWS)
+        steps = xp.linspace(spans[:, 0], spans[:, 1], rows, axis=1)
+        steps = xp.concatenate([steps, xp.clip(steps / _FINER, spans[:, :1], spans[:, 1:])], 1)
+        table = xp.sort((self.centres[:, None] + self.widths[:, None] * xp.sinh(steps)).ravel())
 
-        z = lax.fori_loop(0, 128, halve, (jnp.full_like(t, ends[0]), jnp.full_like(t, ends[1])))[0]
+        def newton(_: int, z: Vector) -> Vector:
+            reached, slope = self.stretch(z)
+            return xp.clip(z + (t - reached) / slope, ends[0], ends[1])
+
+        z = loops.fori_loop(0, 4, newton, xp.interp(t, self.stretch(table)[0], table))
         return z, (last - first) / (count - 1) / self.stretch(z)[1]
 
 
 def _along(x: Array, axis: int, reduce: Any) -> Vector:
-    return reduce(jnp.moveaxis(x, axis, 0).reshape(x.shape[axis], -1), axis=1)
+    return reduce(xp.moveaxis(x, axis, 0).reshape(x.shape[axis], -1), axis=1)
 
 
 def _one_grid(target: Target, modes: Modes, order: Array, count: int) -> tuple[Any, ...]:
     """Integrate with the coordinates in this order. Then w[order] = origin + shear z."""
-    p, back = len(order), jnp.argsort(order)
+    p, back = len(order), xp.argsort(order)
     covs = modes.cov[:, order][:, :, order]
     origin, shear = modes.centre[0], cholesky(covs[0])
     centres = solve_lower(shear, (modes.centre - origin[None])[:, order].T)
-    widths = jax.vmap(
-        lambda cov: jnp.sqrt(diagonal(solve_lower(shear, solve_lower(shear, cov).T)))
-    )(covs).T
+    unshear = solve_lower(shear, xp.eye(p, dtype=shear.dtype))
+    widths = xp.sqrt(einsum("ij,kjl,il->ik", unshear, covs, unshear))
     axes = _Axis(
-        centres, widths * modes.sharpness[:, order].T, jnp.broadcast_to(modes.real, centres.shape)
+        centres, widths * modes.sharpness[:, order].T, xp.broadcast_to(modes.real, centres.shape)
     )
-    reach = jnp.where(target.range.bounded, log_reach(origin), _REACH * spreads(modes).max(0))
-    reach += jnp.abs(modes.centre - origin[None]).max(0)
+    reach = xp.where(target.range.bounded, log_reach(origin), _REACH * spreads(modes).max(0))
+    reach += xp.abs(modes.centre - origin[None]).max(0)
     limit = reach[order] / diagonal(shear)
-    anchor = lax.stop_gradient(target.range.value(origin))
-    scale = lax.stop_gradient(
-        or_one(jnp.abs(target.range.value(origin + spreads(modes)[0]) - anchor))
+    anchor = xp.stop_gradient(target.range.value(origin))
+    scale = xp.stop_gradient(
+        or_one(xp.abs(target.range.value(origin + spreads(modes)[0]) - anchor))
     )
 
     def lay(ends: Matrix, count: int) -> tuple[Array, ...]:
         """Nodes by axis, their steps, the points, their log masses, and their offsets in θ."""
-        z, dz = jax.vmap(lambda axis, ends: axis.nodes(ends, count))(axes, ends)
-        mesh = lambda x: jnp.stack(jnp.meshgrid(*x, indexing="ij"), -1)
+        z, dz = loops.each(lambda i: loops.read(axes, i).nodes(ends[i], count), xp.arange(p))
+        mesh = lambda x: xp.stack(xp.meshgrid(*x, indexing="ij"), -1)
         shifts = matmul(mesh(z), shear.T)[..., back].reshape(-1, p)
-        inside = (jnp.abs(shifts) <= 1.001 * reach[None]).all(1)
-        points = origin[None] + jnp.clip(shifts, -reach[None], reach[None])
-        volume = jnp.log(mesh(dz)).sum(-1).ravel() + jnp.log(diagonal(shear)).sum()
-        offsets = (jax.vmap(target.range.value)(points) - anchor[None]) / scale[None]
-        offsets = lax.stop_gradient(jnp.nan_to_num(offsets, posinf=0, neginf=0))
-        return z, dz, points, jnp.where(inside, volume, -jnp.inf), offsets
+        inside = (xp.abs(shifts) <= 1.001 * reach[None]).all(1)
+        points = origin[None] + xp.clip(shifts, -reach[None], reach[None])
+        volume = xp.log(mesh(dz)).sum(-1).ravel() + xp.log(diagonal(shear)).sum()
+        offsets = (target.range.value(points) - anchor[None]) / scale[None]
+        offsets = xp.stop_gradient(xp.nan_to_num(offsets, posinf=0, neginf=0))
+        return z, dz, points, xp.where(inside, volume, -xp.inf), offsets
 
     def trim(_: int, ends: Matrix) -> Matrix:
         """Cut each axis to where the mass, or the second moment, is above rounding."""
         z, _dz, points, volume, offsets = lay(ends, count // 2)
         mass = target.survey(points) + volume
-        moment = mass + jnp.log1p((offsets**2).sum(1))
-        floor = np.log(eps(mass)) * 0.85
+        moment = mass + xp.log1p((offsets**2).sum(1))
+        floor = float(np.log(eps(mass))) * 0.85
         keep = (mass > mass.max() + floor) | (moment > moment.max() + floor)
-        keep = jnp.stack([_along(keep.reshape((count // 2,) * p), i, jnp.any) for i in range(p)])
-        first, last = jnp.argmax(keep, 1) - 1, count // 2 - jnp.argmax(keep[:, ::-1], 1)
-        cut = jnp.take_along_axis(z, jnp.clip(jnp.stack([first, last], 1), 0, count // 2 - 1), 1)
-        near = jnp.stack([(centres - 3 * widths).min(1), (centres + 3 * widths).max(1)], 1)
-        return jnp.clip(
-            jnp.where(jnp.array([[True, False]]), jnp.minimum(cut, near), jnp.maximum(cut, near)),
+        keep = xp.stack([_along(keep.reshape((count // 2,) * p), i, xp.any) for i in range(p)])
+        first, last = xp.argmax(keep, 1) - 1, count // 2 - xp.argmax(keep[:, ::-1], 1)
+        cut = xp.take_along_axis(z, xp.clip(xp.stack([first, last], 1), 0, count // 2 - 1), 1)
+        near = xp.stack([(centres - 3 * widths).min(1), (centres + 3 * widths).max(1)], 1)
+        return xp.clip(
+            xp.where(xp.array([[True, False]]), xp.minimum(cut, near), xp.maximum(cut, near)),
             -limit[:, None],
             limit[:, None],
         )
 
     z, dz, points, volume, offsets = lay(
-        lax.fori_loop(0, 2, trim, jnp.stack([-limit, limit], 1)), count
+        loops.fori_loop(0, 2, trim, xp.stack([-limit, limit], 1)), count
     )
     mass = (
-        target.differentiable(points, jnp.where(volume > -jnp.inf, target.survey(points), -jnp.inf))
+        target.differentiable(points, xp.where(volume > -xp.inf, target.survey(points), -xp.inf))
         + volume
     )
-    log_evidence = logsumexp(mass)
-    weights = jnp.exp(mass - log_evidence)
-    masses = _along(weights.reshape((count,) * p), 0, jnp.sum)
+    log_evidence = log_sum(mass)
+    weights = xp.exp(mass - log_evidence)
+    masses = _along(weights.reshape((count,) * p), 0, xp.sum)
     marginal = from_masses(origin[order[0]] + shear[0, 0] * z[0], shear[0, 0] * dz[0], masses)
 
-    still = lax.stop_gradient(weights)
-    beyond = jnp.where(target.range.bounded, 0.8, _FAR / _REACH) * reach
-    far = (jnp.abs(points - origin[None]) > beyond[None]).any(1)
-    log_sizes = jnp.log(jnp.maximum(jnp.abs(offsets), eps(offsets)))
-    shares = [jax.nn.softmax(lax.stop_gradient(mass)[:, None] + k * log_sizes, 0) for k in range(3)]
-    diverges = jnp.stack(
-        [jnp.where(far[:, None], share, 0).sum(0) > _TAIL_SHARE for share in shares]
-    )
+    still = xp.stop_gradient(weights)
+    beyond = xp.where(target.range.bounded, 0.8, _FAR / _REACH) * reach
+    far = (xp.abs(points - origin[None]) > beyond[None]).any(1)
+    log_sizes = xp.log(xp.maximum(xp.abs(offsets), eps(offsets)))
+    shares = [shares_of(xp.stop_gradient(mass)[:, None] + k * log_sizes) for k in range(3)]
+    diverges = xp.stack([xp.where(far[:, None], share, 0).sum(0) > _TAIL_SHARE for share in shares])
     # Every other node is a rule of its own. Its disagreement bounds the error of the finer one.
     even = (np.indices((count,) * p) % 2 == 0).all(0).ravel()
-    tame = jnp.concatenate([jnp.ones_like(still)[:, None], jnp.arcsinh(offsets)], 1)
-    error = jnp.abs(matmul(still * jnp.where(even, 2**p - 1, -1).astype(still.dtype), tame)).max()
+    squares = xp.where(still[:, None] > 0, (offsets - matmul(still, offsets)[None]) ** 2, 0)
+    second = _VARIANCE_WEIGHT * squares / or_one(matmul(still, squares))[None]
+    second = xp.where(diverges[2].any(), 0, second)
+    tame = xp.concatenate([xp.ones_like(still)[:, None], xp.arcsinh(offsets), second], 1)
+    error = xp.abs(matmul(still * xp.where(even, 2**p - 1, -1).astype(still.dtype), tame)).max()
     return points, weights, marginal, log_evidence, error, diverges
 
 
 def integrate(target: Target, modes: Modes, count: int) -> Integral:
     p = modes.centre.shape[1]
-    orders = jnp.array([np.roll(np.arange(p), -i) for i in range(p)])
-    points, weights, marginals, evidences, errors, diverges = lax.map(
-        lambda order: _one_grid(target, modes, order, count), orders
-    )
-    error = jnp.maximum(errors.max(), lax.stop_gradient(jnp.ptp(evidences)))
-    inaccurate = ~(error < (1e-3, 3e-3, 1e-2)[p - 1])
+    one = lambda first: (first + 1, _one_grid(target, modes, (xp.arange(p) + first) % p, count))
+    points, weights, marginals, evidences, errors, diverges = loops.repeat(one, 0, p)[1]
+    error = xp.maximum(errors.max(), xp.stop_gradient(xp.ptp(evidences)))
+    inaccurate = ~(error < _TOLERANCES[p - 1])
     return Integral(
         points[0], weights[0], marginals, evidences[0], error, inaccurate, diverges.any(0)
     )

@@ -11,12 +11,12 @@ from jaxtyping import Float
 
 from estimax._checks.arrays import as_probability, expect_function
 from estimax._checks.calls import trace_call
-from estimax._jax.programs import compiled
+from estimax._jax.programs import compiled, staged
 from estimax._jax.tracing import Traced
 from estimax._linalg.small import einsum, or_one
 from estimax._types import Params, Scalar
 from estimax.bayes._decision import Decision, decide
-from estimax.bayes._marginals import Marginal, quantile
+from estimax.bayes._marginals import Marginal, quantiles
 from estimax.bayes._target import Range
 from estimax.params._layout import Layout
 from estimax.results._result import Result, announce, over_batch
@@ -34,7 +34,8 @@ class Posterior(Result):
         cov: The covariance, in the order of `names`.
         log_evidence: log ∫ likelihood × prior. With NUTS, NaN if it could not be estimated.
         error: An estimate of the integration error: relative in the evidence, and in standard
-            deviations in the mean.
+            deviations in the mean. It includes the modes that were left out, and is infinite if
+            the search was too coarse to rule others out. For sampling it is a standard error.
         ess: The effective sample size, for the sampling methods.
     """
 
@@ -96,10 +97,9 @@ class Posterior(Result):
         return Table(self._rows({"parameter": self.names}, **columns), notes)
 
 
-@compiled
+@staged
 def _quantile(posterior: Posterior, probability: Scalar | float) -> Params:
-    probability = jnp.asarray(probability, posterior.cov.dtype)
-    w = jax.vmap(quantile, (0, None))(posterior._marginals, probability)
+    w = quantiles(posterior._marginals, probability)
     return posterior._layout.unpack(posterior._range.value(w))
 
 

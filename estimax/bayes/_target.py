@@ -1,91 +1,201 @@
 """The unnormalised posterior, in coordinates w that range over the whole real line."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from estimax._jax.batching import map_chunks
 from estimax._jax.derivatives import pin
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.padding import pad
+from estimax._jax.programs import compiled_on_host
+from estimax._jax.trees import Internal
 from estimax._types import Mask, Matrix, Scalar, Vector
 from estimax.bounds._problem import Problem
+from estimax.distributions._base import Expansion, expand_by_autodiff
 from estimax.distributions._prior import Prior
+from estimax.fit._objective import Chart, Objective
 
 _VALUES_AT_ONCE = 2**18
+_MOST_POINTS_AT_ONCE = 2048  # on the host, where a program takes one number of them
+_MOST_WORK = 2**30
 
 
 class Range(eqx.Module):
-    """θ(w) for each scalar: the identity, an exponential from one limit, or a logistic curve."""
+    """θ(w) for each scalar: the identity, an exponential from one limit, or a logistic curve.
+
+    The scalars lie along the last axis of w.
+    """
 
     low: Vector
     high: Vector
 
-    def _ends(self) -> tuple[Array, ...]:
-        floored, capped = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        return floored, capped, jnp.where(floored, self.low, 0), jnp.where(capped, self.high, 1)
+    def _ends(self, w: Array) -> tuple[Array, ...]:
+        floored, capped = xp.isfinite(self.low), xp.isfinite(self.high)
+        ends = floored, capped, xp.where(floored, self.low, 0), xp.where(capped, self.high, 1)
+        return tuple(x.reshape(*(1 for _ in w.shape[1:]), -1) for x in ends)
 
     @property
     def bounded(self) -> Mask:
-        return jnp.isfinite(self.low) | jnp.isfinite(self.high)
+        return xp.isfinite(self.low) | xp.isfinite(self.high)
 
-    def value(self, w: Vector) -> Vector:
-        floored, capped, low, high = self._ends()
+    def value(self, w: Array) -> Array:
+        floored, capped, low, high = self._ends(w)
         # Each branch measures from the nearest of the ends and the middle, for full precision.
-        near_end = (high - low) * jax.nn.sigmoid(-jnp.abs(w))
-        middle = (low + high) / 2 + (high - low) / 2 * jnp.tanh(w / 2)
-        both = jnp.where(jnp.abs(w) < 1, middle, jnp.where(w < 0, low + near_end, high - near_end))
-        gap = jnp.exp(jnp.where(floored ^ capped, jnp.where(floored, w, -w), 0))
-        one = jnp.where(floored, low + gap, jnp.where(capped, high - gap, w))
-        return jnp.where(floored & capped, both, one)
+        odds = xp.exp(-xp.abs(w))
+        near_end = (high - low) * odds / (1 + odds)
+        middle = (low + high) / 2 + (high - low) / 2 * xp.tanh(w / 2)
+        both = xp.where(xp.abs(w) < 1, middle, xp.where(w < 0, low + near_end, high - near_end))
+        gap = xp.exp(xp.where(floored ^ capped, xp.where(floored, w, -w), 0))
+        one = xp.where(floored, low + gap, xp.where(capped, high - gap, w))
+        return xp.where(floored & capped, both, one)
 
-    def log_slope(self, w: Vector) -> Vector:
-        floored, capped, low, high = self._ends()
-        width = jnp.where(floored & capped, high - low, 1)
-        both = jnp.log(width) + jax.nn.log_sigmoid(w) + jax.nn.log_sigmoid(-w)
-        return jnp.where(floored & capped, both, jnp.where(floored, w, jnp.where(capped, -w, 0)))
+    def log_slope(self, w: Array) -> Array:
+        floored, capped, low, high = self._ends(w)
+        width = xp.where(floored & capped, high - low, 1)
+        both = xp.log(width) - xp.abs(w) - 2 * xp.log1p(xp.exp(-xp.abs(w)))
+        return xp.where(floored & capped, both, xp.where(floored, w, xp.where(capped, -w, 0)))
 
-    def coordinates(self, theta: Vector) -> Vector:
+    def _bending(self, w: Vector) -> tuple[Vector, Vector]:
+        """The first and second derivatives of `log_slope`."""
+        floored, capped, _, _ = self._ends(w)
+        both, tilt = floored & capped, -xp.tanh(w / 2)
+        return xp.where(both, tilt, 1.0 * floored - capped), xp.where(both, (tilt**2 - 1) / 2, 0)
+
+    def coordinates(self, theta: Array) -> Array:
         """w for a start. A value outside the range is reflected in, or sent to the middle."""
-        floored, capped, low, high = self._ends()
-        up, down = jnp.log(jnp.abs(theta - low)), jnp.log(jnp.abs(high - theta))
-        w = jnp.where(self.bounded, jnp.where(floored, up, 0) - jnp.where(capped, down, 0), theta)
-        return jnp.where(jnp.isfinite(w), w, 0)
+        floored, capped, low, high = self._ends(theta)
+        up, down = xp.log(xp.abs(theta - low)), xp.log(xp.abs(high - theta))
+        w = xp.where(floored | capped, xp.where(floored, up, 0) - xp.where(capped, down, 0), theta)
+        return xp.where(xp.isfinite(w), w, 0)
 
 
-class Target(eqx.Module):
+class Heights(NamedTuple):
+    """Log-densities at some points."""
+
+    likelihood: Vector
+    prior: Vector  # of w
+    ripple: Vector  # the likelihood's terms with random signs, which move even where it is level
+
+    @property
+    def total(self) -> Vector:
+        """-inf wherever the model is undefined."""
+        total = self.likelihood + self.prior
+        return xp.where(xp.isfinite(total), total, -xp.inf)
+
+
+class Target(Internal):
     """Likelihood times prior."""
 
     problem: Problem
     prior: Prior
     range: Range
 
+    @property
+    def affordable(self) -> int:
+        """The most points that the host should try in one stage: some tens of seconds' worth."""
+        return _MOST_WORK // self.problem.data.size
+
     def log_joint(self, theta: Vector) -> Scalar:
-        likelihood = self.problem.build(theta)._total(self.problem.data)
+        likelihood = self.problem.build(theta)._total(self.problem.data, self.problem.length)
         return likelihood.astype(theta.dtype) + self.prior.log_prob(theta)
 
     def log_density(self, w: Vector) -> Scalar:
         return self.log_joint(self.range.value(w)) + self.range.log_slope(w).sum()
 
-    def _map(self, points: Matrix) -> Vector:
-        return map_chunks(self.log_density, points, _VALUES_AT_ONCE // self.problem.data.size + 1)
+    @property
+    def _at_once(self) -> int:
+        return _VALUES_AT_ONCE // self.problem.data.size + 1
+
+    @compiled_on_host
+    def _parts(self, thetas: Matrix) -> tuple[Vector, ...]:
+        data, length = self.problem.data, self.problem.length
+
+        def one(theta: Vector) -> tuple[Scalar, ...]:
+            if (model := self.problem.build(theta))._recursive:
+                terms = model._total(data, length)[None]
+            else:
+                terms = model._padded_terms(data, length).ravel()
+            signs = np.random.default_rng(0).choice([-1, 1], len(terms)).astype(terms.dtype)
+            sums = terms.sum(), self.prior.log_prob(theta), (terms * signs).sum()
+            return tuple(x.astype(theta.dtype) for x in sums)
+
+        return map_chunks(one, thetas, self._at_once)
+
+    def heights(self, points: Matrix) -> Heights:
+        """With no derivatives."""
+        still, points = xp.stop_gradient((self, points))
+        thetas = still.range.value(points).astype(still.range.low.dtype)
+        if is_host():
+            width = min(self._at_once, _MOST_POINTS_AT_ONCE)
+            starts = range(0, len(thetas), width)
+            parts = [self._parts(pad(thetas[i : i + width], width)) for i in starts]
+            likelihood, prior, ripple = np.concatenate(parts, 1)[:, : len(thetas)]
+        else:
+            likelihood, prior, ripple = still._parts(thetas)
+        return Heights(likelihood, prior + still.range.log_slope(points).sum(1), ripple)
 
     def survey(self, points: Array) -> Array:
-        """Log-densities with no derivatives; -inf wherever the model is undefined."""
-        values = lax.stop_gradient(
-            self._map(lax.stop_gradient(points).reshape(-1, points.shape[-1]))
-        )
-        return jnp.where(jnp.isfinite(values), values, -jnp.inf).reshape(points.shape[:-1])
+        """The total of `heights`, at points along any leading axes."""
+        return self.heights(points.reshape(-1, points.shape[-1])).total.reshape(points.shape[:-1])
 
     def differentiable(self, points: Matrix, values: Vector) -> Vector:
         """The surveyed `values` with derivatives, which far-off points would fill with NaN."""
-        matters = values > values.max() + 0.5 * math.log(jnp.finfo(values.dtype).tiny)
-        safe = jnp.where(matters[:, None], points, points[jnp.argmax(values)][None])
-        return pin(jnp.where(matters, self._map(safe), 0), values)
+        if is_host():
+            return values
+        matters = values > values.max() + 0.5 * math.log(xp.finfo(values.dtype).tiny)
+        safe = xp.where(matters[:, None], points, points[xp.argmax(values)][None])
+        smooth = map_chunks(self.log_density, safe, self._at_once)
+        return pin(xp.where(matters, smooth, 0), values)
+
+    @compiled_on_host
+    def _expansion(self, theta: Vector) -> Expansion:
+        return expand_by_autodiff(self.log_joint, theta)
+
+
+class Depth(Objective):
+    """Minus the log-density: of θ in the layout's coordinates, or `in_w` of w."""
+
+    target: Target
+    in_w: bool = eqx.field(static=True)
+
+    def loss(self, flat: Vector) -> Scalar:
+        return -(self.target.log_density if self.in_w else self.target.log_joint)(flat)
+
+    def expand(self, chart: Chart) -> Expansion:
+        """The host applies the chain rule itself, so that both kinds share one program."""
+        if not is_host():
+            return super().expand(chart)
+        span, u = self.target.range, chart.u
+        if self.in_w:
+            theta, logs, (tilt, bend) = span.value(u), span.log_slope(u), span._bending(u)
+            slope, own = np.exp(logs), Expansion(logs.sum(), tilt, bend)
+            curve = slope * tilt
+        else:
+            theta, slope, own = chart(chart.origin), np.diag(chart.jacobian()), Expansion(0, 0, 0)  # type: ignore[arg-type]
+            curve = np.where(chart.on_edge, 0, np.diag(self.layout.derivatives(u)[1]))
+        value, gradient, hessian = self.target._expansion(theta.astype(u.dtype))
+        hessian = slope[:, None] * hessian * slope + np.diag(gradient * curve + own.hessian)
+        found = value + own.value, gradient * slope + own.gradient, hessian
+        return Expansion(*(-x.astype(u.dtype) for x in found))
 
 
 def log_reach(like: Any) -> float:
     """How far a logarithmic coordinate is followed from a mode: squares of θ must not overflow."""
-    return 0.4 * math.log(jnp.finfo(like.dtype).max)
+    return 0.4 * math.log(xp.finfo(like.dtype).max)
+
+
+def log_sum(logs: Array) -> Array:
+    """log Σ exp, along the first axis."""
+    top = xp.stop_gradient(logs.max(0))
+    top = xp.where(xp.isfinite(top), top, 0)
+    return top + xp.log(xp.exp(logs - top[None]).sum(0))
+
+
+def shares_of(logs: Array) -> Array:
+    """exp, scaled to add up to one along the first axis."""
+    raw = xp.exp(logs - xp.stop_gradient(logs.max(0))[None])
+    return raw / raw.sum(0)[None]

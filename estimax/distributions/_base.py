@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_data, as_key, refuse_size, stored
@@ -149,6 +150,10 @@ class Distribution(Module):
     def _limits(self) -> tuple[Any, Any]:
         """The range of each entry, for use as a prior."""
         return -jnp.inf, jnp.inf
+
+    def _scatter(self, levels: np.ndarray) -> Array | None:
+        """For use as a prior: rows of values at these levels in (0, 1), if that needs no draws."""
+        return None
 
     def _information(
         self, build: Build, at: Vector, like: Array, length: Integer | None

@@ -1,5 +1,6 @@
 """The real or circular complex Gaussian."""
 
+from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
@@ -25,7 +26,7 @@ from estimax._linalg import noise
 from estimax._linalg.conditioning import gaussian_terms
 from estimax._linalg.factor import cholesky
 from estimax._linalg.information import Information
-from estimax._linalg.small import abs2, adjoint, diagonal, eps
+from estimax._linalg.small import abs2, adjoint, diagonal, eps, matmul
 from estimax._types import Data, Flag, Key, Mask, Matrix, Vector
 from estimax.distributions._base import Distribution
 
@@ -115,6 +116,15 @@ class Gaussian(Distribution):
         shape = self._rows(like, like).shape if self._entrywise else like.shape
         drawn = noise.draw(key, self._cov, shape, self._dtype(like)).reshape(like.shape)
         return jnp.broadcast_to(self.mean, like.shape) + drawn
+
+    def _scatter(self, levels: np.ndarray) -> Array:
+        white = np.vectorize(NormalDist().inv_cdf)(levels).astype(self.mean.dtype)
+        cov = self.cov
+        if self._entrywise or cov.ndim < 2:
+            spread = white * xp.broadcast_to(xp.sqrt(cov), white.shape)
+        else:
+            spread = matmul(white.reshape(-1, len(cov)), cholesky(cov).T).reshape(white.shape)
+        return xp.broadcast_to(self.mean, white.shape) + spread
 
     @compiled_on_host
     def _information(self, build: Any, at: Vector, like: Array, length: Any) -> Information:

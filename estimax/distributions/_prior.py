@@ -5,12 +5,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_array
 from estimax._checks.covariance import as_covariance
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import Internal, cast, common_dtype
-from estimax._types import Data, Flag, Key, Scalar, Vector
+from estimax._types import Data, Flag, Key, Matrix, Scalar, Vector
 from estimax.distributions._base import Distribution
 from estimax.distributions._foreign import Foreign, TracedForeign, as_distribution
 from estimax.distributions._gaussian import Gaussian
@@ -38,14 +41,15 @@ class Flat(Distribution):
         return self.around.shape
 
     def _valid(self) -> Flag:
-        return jnp.isfinite(self.around).all()
+        return xp.isfinite(self.around).all()
 
     def _terms(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
-    def _draw(self, key: Key, like: Array) -> Array:
-        size = jnp.where(self.around == 0, 1, jnp.abs(self.around))
-        return self.around + size * jax.random.cauchy(key, like.shape, common_dtype(self))
+    def _scatter(self, levels: np.ndarray) -> Array:
+        around = self.around[None]
+        cauchy = np.tan(np.pi * (levels - 0.5)).astype(around.dtype)
+        return around + xp.where(around == 0, 1, xp.abs(around)) * cauchy
 
 
 def _is_distribution(node: Any) -> bool:
@@ -74,6 +78,12 @@ def _checked_shape(part: Distribution, proper: bool) -> tuple[int, ...]:
     return part._shape()
 
 
+@compiled_on_host
+def _draws(part: Distribution, like: Array, seed: int, count: int) -> Array:
+    keys = jax.random.split(jax.random.key(seed), count)
+    return jax.vmap(lambda key: part._draw(key, like))(keys)
+
+
 class Prior(Internal):
     """Independent distributions, one for each leaf of the parameters."""
 
@@ -91,16 +101,16 @@ class Prior(Internal):
             )
         shapes = [_checked_shape(as_distribution(part, "prior must be"), proper) for part in parts]
         dtype = common_dtype(list(filter(eqx.is_inexact_array, jax.tree.leaves(parts))), others)
-        template = structure.unflatten([jnp.zeros(shape, dtype) for shape in shapes])
+        template = structure.unflatten([np.zeros(shape, dtype) for shape in shapes])
         pairs = zip(parts, shapes, strict=True)
         traced = (
-            as_distribution(part)._traced(jnp.zeros(shape, dtype), True) for part, shape in pairs
+            as_distribution(part)._traced(np.zeros(shape, dtype), True) for part, shape in pairs
         )
         return cls(tuple(traced), cast(Layout.around(template), dtype))
 
     @property
     def valid(self) -> Flag:
-        return jnp.stack([part._valid() for part in self.parts]).all()
+        return xp.stack([part._valid() for part in self.parts]).all()
 
     def log_prob(self, flat: Vector) -> Scalar:
         values = self.layout.structure.flatten_up_to(self.layout.unpack(flat))
@@ -111,12 +121,34 @@ class Prior(Internal):
 
     def sample(self, key: Key) -> Vector:
         keys = jax.random.split(key, len(self.parts))
-        # An improper prior cannot be drawn from, so the search for the mass starts far and wide.
-        improper = lambda part: isinstance(part, TracedForeign) and part.draw is None
-        parts = [Flat() if improper(part) else part for part in self.parts]
-        rows = zip(parts, keys, self.layout.leaves, strict=True)
+        rows = zip(self.parts, keys, self.layout.leaves, strict=True)
         draws = [part._draw(key, leaf.value).astype(leaf.value.dtype) for part, key, leaf in rows]
         return jnp.concatenate([draw.reshape(-1) for draw in draws])
+
+    def scatter(self, levels: np.ndarray, low: Vector, high: Vector) -> Matrix:
+        """Points spread about like the prior within these limits, from levels in (0, 1)."""
+        split, pieces = self.layout.split, []
+        rows = zip(
+            self.parts, self.layout.leaves, split(levels.T), split(low), split(high), strict=True
+        )  # type: ignore[arg-type]
+        for index, (part, leaf, own, first, last) in enumerate(rows):
+            own, closed = own.T, xp.isfinite(first) & xp.isfinite(last)
+            even = first[None] + (last - first)[None] * own.astype(first.dtype)
+            # An improper prior cannot be drawn from, so the search starts far and wide.
+            if isinstance(part, TracedForeign) and part.draw is None:
+                part = Flat()._with(around=xp.zeros_like(leaf.value))
+            drawn = part._scatter(own.reshape(len(own), *leaf.value.shape))
+            vague = drawn is None or isinstance(part, Flat)
+            if drawn is None:  # a sampler is slow to compile
+                drawn = (
+                    even
+                    if is_host() and closed.all()
+                    else _draws(part, leaf.value, index, len(own))
+                )
+            drawn = drawn.reshape(own.shape).astype(first.dtype)
+            outside = vague | (drawn <= first[None]) | (drawn >= last[None])
+            pieces.append(xp.where(closed[None] & outside, even, drawn))
+        return xp.concatenate(pieces, 1)
 
     def limits(self) -> tuple[Vector, Vector]:
         """The ends of each scalar's range."""
@@ -124,9 +156,9 @@ class Prior(Internal):
         def end(side: int) -> Vector:
             pairs = zip(self.parts, self.layout.leaves, strict=True)
             each = [
-                leaf.value + jnp.asarray(part._limits()[side], leaf.value.dtype)
+                leaf.value + xp.asarray(part._limits()[side], leaf.value.dtype)
                 for part, leaf in pairs
             ]
-            return jnp.concatenate([x.reshape(-1) for x in each])
+            return xp.concatenate([x.reshape(-1) for x in each])
 
         return end(0), end(1)

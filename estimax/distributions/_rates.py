@@ -157,3 +157,6 @@ class Exponential(_Rate):
 
     def _spread(self) -> Array:
         return self.rate
+
+    def _scatter(self, levels: np.ndarray) -> Array:
+        return -np.log(levels).astype(self.rate.dtype) / self.rate[None]

@@ -1,0 +1,159 @@
+"""Importance sampling from a mixture of Student-t distributions that is fitted to the posterior.
+
+It starts from Laplace's approximation at the modes. Each round refits it to weighted draws (Cappé
+and others, 2008), with the weights tempered while they are too uneven to fit to. A mixture can
+follow the skew and the curved ridges of a hierarchical model, whose mode is far from its mass.
+"""
+
+from math import lgamma, log, pi
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from estimax._jax import loops
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.programs import compiled_on_host
+from estimax._linalg.factor import cholesky, solve_lower
+from estimax._linalg.small import diagonal, matmul, or_one
+from estimax._types import Integer, Key, Matrix, Scalar, Vector
+from estimax.bayes._marginals import Integral
+from estimax.bayes._modes import Modes
+from estimax.bayes._sampling import MOST_ERROR, summarise
+from estimax.bayes._target import Target, log_sum, shares_of
+
+_DOF = 8  # of each component, whose tails must outlast the posterior's
+_MOST_COMPONENTS = 12
+_DRAWS_PER_COMPONENT = 60  # and per parameter, in a round
+_MOST_ROUNDS, _EM_STEPS = 16, 3
+_EFFICIENT = 0.5  # a share of effective draws at which to stop fitting
+_TEMPERED = 0.15  # the share that tempering leaves to fit to
+_POWERS = 0.8 ** np.arange(40)
+_DEFENSIVE = 0.05  # of the draws come from the modes themselves, so that fitting loses none
+
+
+class _Mixture(NamedTuple):
+    centres: Matrix
+    covs: Array
+    shares: Vector
+
+    def log_parts(self, points: Matrix) -> Matrix:
+        """(K, n): each component's part in the density."""
+        p = points.shape[1]
+        constant = lgamma((_DOF + p) / 2) - lgamma(_DOF / 2) - p / 2 * log(_DOF * pi)
+
+        def one(k: Integer) -> Vector:
+            root = cholesky(self.covs[k])
+            whiten = solve_lower(root, xp.eye(p, dtype=root.dtype))
+            distance = (matmul(points - self.centres[k][None], whiten.T) ** 2).sum(1)
+            size = xp.log(self.shares[k]) - xp.log(diagonal(root)).sum()
+            return constant + size - (_DOF + p) / 2 * xp.log1p(distance / _DOF)
+
+        return loops.each(one, xp.arange(len(self.shares)))
+
+    def draw(self, noise: Matrix, levels: Vector) -> Matrix:
+        which = xp.searchsorted(xp.cumsum(self.shares), levels * self.shares.sum())
+
+        def place(k: Integer, points: Matrix) -> Matrix:
+            own = self.centres[k][None] + matmul(noise, cholesky(self.covs[k]).T)
+            return xp.where(which[:, None] >= k, own, points)
+
+        return loops.fori_loop(0, len(self.shares), place, noise)
+
+    def refitted(self, points: Matrix, weights: Vector) -> "_Mixture":
+        """One step of EM. The old components count for a few draws, so that none collapses."""
+        parts, p = shares_of(self.log_parts(points)) * weights[None], points.shape[1]
+        shares = parts.sum(1)
+
+        def one(k: Integer) -> tuple[Vector, Matrix]:
+            own = parts[k] / or_one(shares[k])
+            trust = own.sum() / (1 + (p + 2) * (own**2).sum())
+            centre = self.centres[k] + trust * matmul(own, points - self.centres[k][None])
+            gaps = points - centre[None]
+            return centre, trust * matmul(gaps.T * own[None], gaps) + (1 - trust) * self.covs[k]
+
+        floor = _DEFENSIVE / len(shares)
+        return _Mixture(*loops.each(one, xp.arange(len(shares))), (1 - _DEFENSIVE) * shares + floor)  # type: ignore[call-arg]
+
+
+@compiled_on_host
+def _noise(key: Key, index: Integer, like: Vector, count: int) -> Matrix:
+    """Student-t draws."""
+    p = len(like)
+    white = jax.random.normal(jax.random.fold_in(key, index), (count, p + _DOF), like.dtype)
+    stretch = xp.rsqrt((white[:, p:] ** 2).mean(1, keepdims=True))
+    return white[:, :p] * stretch
+
+
+def _levels(count: int, like: Array) -> Vector:
+    """Evenly spread, by which to choose the draws' components."""
+    return ((np.arange(count) + 0.5) / count).astype(like.dtype)
+
+
+def _effective(weights: Array) -> Array:
+    return 1 / (weights**2).sum(0)
+
+
+class _Fitting(NamedTuple):
+    mixture: _Mixture
+    best: _Mixture
+    efficiency: Scalar  # of the best
+    rounds: Integer
+
+
+def _fitted(target: Target, laplace: _Mixture, key: Key, count: int) -> _Mixture:
+    like, pilot = laplace.centres[0], count // 2
+    p = len(like)
+    size = int(np.clip(pilot // (_DRAWS_PER_COMPONENT * p), 1, _MOST_COMPONENTS))
+    size = max(size, len(laplace.shares)) if is_host() else size
+    # The components start a little apart, or they would never part.
+    nudges = np.random.default_rng(0).normal(size=(size, p)).astype(like.dtype) / p**0.5
+    which = xp.searchsorted(xp.cumsum(laplace.shares), _levels(size, like))
+    centres = laplace.draw(xp.asarray(nudges / 2), _levels(size, like))
+    first = _Mixture(centres, laplace.covs[which], xp.full(size, 1 / size, like.dtype))
+
+    def improve(state: _Fitting) -> _Fitting:
+        noise = _noise(key, state.rounds + 1, like, count)[:pilot]
+        points = state.mixture.draw(noise, _levels(pilot, like))
+        logs = target.survey(points) - log_sum(state.mixture.log_parts(points))
+        tempered = shares_of(logs[:, None] * _POWERS.astype(logs.dtype)[None])
+        efficiency = _effective(tempered) / pilot
+        weights = tempered[:, xp.argmax(efficiency >= xp.minimum(_TEMPERED, efficiency[-1]))]
+        best = loops.either(efficiency[0] > state.efficiency, state.mixture, state.best)
+        refit = lambda _, mixture: mixture.refitted(points, weights)
+        mixture = loops.fori_loop(0, _EM_STEPS, refit, state.mixture)
+        return _Fitting(mixture, best, xp.fmax(efficiency[0], state.efficiency), state.rounds + 1)
+
+    going = lambda state: (state.rounds < _MOST_ROUNDS) & (state.efficiency < _EFFICIENT)
+    start = _Fitting(first, first, xp.zeros((), like.dtype), xp.int32(0))
+    return loops.while_loop(going, improve, start).best
+
+
+def integrate(target: Target, modes: Modes, key: Key, count: int) -> Integral:
+    like = modes.centre[0]
+    shares = shares_of(xp.where(modes.real, modes.log_mass / 2, -xp.inf))
+    laplace = _Mixture(modes.centre, modes.cov, shares)
+    fitted = _fitted(xp.stop_gradient(target), laplace, key, count)
+    proposal = jax.tree.map(
+        lambda *parts: xp.concatenate(parts),
+        laplace._replace(shares=_DEFENSIVE * shares),
+        fitted._replace(shares=(1 - _DEFENSIVE) * fitted.shares),
+    )
+    points = proposal.draw(_noise(key, xp.int32(0), like, count), _levels(count, like))
+    mass = target.differentiable(points, target.survey(points))
+    mass = mass - log_sum(proposal.log_parts(points))
+    weights = shares_of(mass)
+    # The standard error of a weighted mean, by the delta method, or of the evidence if greater.
+    still, thetas = xp.stop_gradient((weights[:, None], target.range.value(points)))
+    thetas = xp.where(still > 0, thetas, 0)
+    squares = (thetas - (still * thetas).sum(0)[None]) ** 2
+    ess = _effective(still[:, 0])
+    error = xp.sqrt(
+        xp.fmax(1 / ess, ((still**2 * squares).sum(0) / (still * squares).sum(0)).max())
+    )
+    evidence = log_sum(mass) - log(count)
+    found = summarise(target, modes, points, weights, evidence, error, ess)
+    # Without a variance, the standard error of a mean means nothing.
+    error = xp.where(found.diverges[2].any(), xp.rsqrt(ess), error)
+    return found._replace(error=error, inaccurate=~(error < MOST_ERROR))
