@@ -120,6 +120,23 @@ def square_root(cov: Matrix) -> Matrix:
     return loop(len(cov), eliminate, (cov, xp.zeros_like(cov)))[1].swapaxes(0, 1)
 
 
+def prior_root(cov: Matrix) -> Matrix:
+    """`square_root`, for a matrix that may be large, smooth and singular but for its rounding.
+
+    Elimination would magnify that rounding. The host takes eigenvalues instead, and drops those
+    no larger than the negative ones show it to be.
+    """
+    if not is_host():
+        return square_root(cov)
+    std = safe_sqrt(diagonal(cov))
+    correlation = cov / or_one(std)[None] / or_one(std)[:, None]
+    if (diagonal(lower := cholesky(correlation)) ** 2 > eps(cov) ** 0.5).all():
+        return std[:, None] * lower
+    values, vectors = np.linalg.eigh(correlation)
+    floor = max(-2 * values[0], 2 * eps(cov) * values[-1])
+    return std[:, None] * vectors * np.sqrt(np.where(values > floor, values, 0))
+
+
 def triangularize(rows: Matrix) -> Matrix:
     """The lower-triangular L with L Lᴴ = rows rowsᴴ, by modified Gram-Schmidt.
 

@@ -17,7 +17,7 @@ from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import compiled_on_host
 from estimax._linalg.factor import cholesky, solve_lower
 from estimax._linalg.small import diagonal, matmul, or_one
-from estimax._types import Integer, Key, Matrix, Scalar, Vector
+from estimax._types import Flag, Integer, Key, Matrix, Scalar, Vector
 from estimax.bayes._marginals import Integral
 from estimax.bayes._modes import Modes
 from estimax.bayes._sampling import MOST_ERROR, summarise
@@ -26,14 +26,18 @@ from estimax.bayes._target import Target, log_sum, shares_of
 _DOF = 8  # of each component, whose tails must outlast the posterior's
 _MOST_COMPONENTS = 12
 _DRAWS_PER_COMPONENT = 60  # and per parameter, in a round
-_MOST_ROUNDS, _EM_STEPS = 16, 3
-_EFFICIENT = 0.5  # a share of effective draws at which to stop fitting
+_MOST_PILOT = 10_000  # draws in a round
+_MOST_ROUNDS, _EM_STEPS = 48, 3
+# The share of effective draws at which to stop fitting. It is halved after so many rounds.
+_EFFICIENT, _HALF_LIFE = 0.8, 12
 _TEMPERED = 0.15  # the share that tempering leaves to fit to
+# From a tail index of a half, weights have no variance: there is mass that the draws do not reach.
+_HEAVIEST = 0.45
 _POWERS = 0.8 ** np.arange(40)
 _DEFENSIVE = 0.05  # of the draws come from the modes themselves, so that fitting loses none
 
 
-class _Mixture(NamedTuple):
+class Mixture(NamedTuple):
     centres: Matrix
     covs: Array
     shares: Vector
@@ -61,7 +65,7 @@ class _Mixture(NamedTuple):
 
         return loops.fori_loop(0, len(self.shares), place, noise)
 
-    def refitted(self, points: Matrix, weights: Vector) -> "_Mixture":
+    def refitted(self, points: Matrix, weights: Vector) -> "Mixture":
         """One step of EM. The old components count for a few draws, so that none collapses."""
         parts, p = shares_of(self.log_parts(points)) * weights[None], points.shape[1]
         shares = parts.sum(1)
@@ -74,7 +78,7 @@ class _Mixture(NamedTuple):
             return centre, trust * matmul(gaps.T * own[None], gaps) + (1 - trust) * self.covs[k]
 
         floor = _DEFENSIVE / len(shares)
-        return _Mixture(*loops.each(one, xp.arange(len(shares))), (1 - _DEFENSIVE) * shares + floor)  # type: ignore[call-arg]
+        return Mixture(*loops.each(one, xp.arange(len(shares))), (1 - _DEFENSIVE) * shares + floor)  # type: ignore[call-arg]
 
 
 @compiled_on_host
@@ -95,15 +99,21 @@ def _effective(weights: Array) -> Array:
     return 1 / (weights**2).sum(0)
 
 
+def _tail_index(weights: Vector) -> Scalar:
+    """Hill's estimate (1975), from as many of the largest as Vehtari and others use (2024)."""
+    largest = xp.sort(weights)[-int(min(3 * len(weights) ** 0.5, len(weights) / 5)) - 1 :]
+    return xp.log(largest[1:] / largest[0]).mean()
+
+
 class _Fitting(NamedTuple):
-    mixture: _Mixture
-    best: _Mixture
+    mixture: Mixture
+    best: Mixture
     efficiency: Scalar  # of the best
     rounds: Integer
 
 
-def _fitted(target: Target, laplace: _Mixture, key: Key, count: int) -> _Mixture:
-    like, pilot = laplace.centres[0], count // 2
+def _fitted(target: Target, laplace: Mixture, key: Key, count: int) -> Mixture:
+    like, pilot = laplace.centres[0], min(count, _MOST_PILOT)
     p = len(like)
     size = int(np.clip(pilot // (_DRAWS_PER_COMPONENT * p), 1, _MOST_COMPONENTS))
     size = max(size, len(laplace.shares)) if is_host() else size
@@ -111,10 +121,10 @@ def _fitted(target: Target, laplace: _Mixture, key: Key, count: int) -> _Mixture
     nudges = np.random.default_rng(0).normal(size=(size, p)).astype(like.dtype) / p**0.5
     which = xp.searchsorted(xp.cumsum(laplace.shares), _levels(size, like))
     centres = laplace.draw(xp.asarray(nudges / 2), _levels(size, like))
-    first = _Mixture(centres, laplace.covs[which], xp.full(size, 1 / size, like.dtype))
+    first = Mixture(centres, laplace.covs[which], xp.full(size, 1 / size, like.dtype))
 
     def improve(state: _Fitting) -> _Fitting:
-        noise = _noise(key, state.rounds + 1, like, count)[:pilot]
+        noise = _noise(key, state.rounds + 1, like, pilot)
         points = state.mixture.draw(noise, _levels(pilot, like))
         logs = target.survey(points) - log_sum(state.mixture.log_parts(points))
         tempered = shares_of(logs[:, None] * _POWERS.astype(logs.dtype)[None])
@@ -125,21 +135,28 @@ def _fitted(target: Target, laplace: _Mixture, key: Key, count: int) -> _Mixture
         mixture = loops.fori_loop(0, _EM_STEPS, refit, state.mixture)
         return _Fitting(mixture, best, xp.fmax(efficiency[0], state.efficiency), state.rounds + 1)
 
-    going = lambda state: (state.rounds < _MOST_ROUNDS) & (state.efficiency < _EFFICIENT)
+    def going(state: _Fitting) -> Flag:
+        enough = _EFFICIENT * 0.5 ** (state.rounds.astype(like.dtype) / _HALF_LIFE)
+        return (state.rounds < _MOST_ROUNDS) & (state.efficiency < enough)
+
     start = _Fitting(first, first, xp.zeros((), like.dtype), xp.int32(0))
     return loops.while_loop(going, improve, start).best
 
 
-def integrate(target: Target, modes: Modes, key: Key, count: int) -> Integral:
-    like = modes.centre[0]
+def propose(target: Target, modes: Modes, key: Key, count: int) -> Mixture:
+    """A distribution from which to take about this many draws."""
     shares = shares_of(xp.where(modes.real, modes.log_mass / 2, -xp.inf))
-    laplace = _Mixture(modes.centre, modes.cov, shares)
+    laplace = Mixture(modes.centre, modes.cov, shares)
     fitted = _fitted(xp.stop_gradient(target), laplace, key, count)
-    proposal = jax.tree.map(
+    return jax.tree.map(
         lambda *parts: xp.concatenate(parts),
         laplace._replace(shares=_DEFENSIVE * shares),
         fitted._replace(shares=(1 - _DEFENSIVE) * fitted.shares),
     )
+
+
+def integrate(target: Target, modes: Modes, proposal: Mixture, key: Key, count: int) -> Integral:
+    like = modes.centre[0]
     points = proposal.draw(_noise(key, xp.int32(0), like, count), _levels(count, like))
     mass = target.differentiable(points, target.survey(points))
     mass = mass - log_sum(proposal.log_parts(points))
@@ -156,4 +173,5 @@ def integrate(target: Target, modes: Modes, key: Key, count: int) -> Integral:
     found = summarise(target, modes, points, weights, evidence, error, ess)
     # Without a variance, the standard error of a mean means nothing.
     error = xp.where(found.diverges[2].any(), xp.rsqrt(ess), error)
+    error = xp.where((_tail_index(still[:, 0]) < _HEAVIEST) | (ess > count / 2), error, xp.inf)
     return found._replace(error=error, inaccurate=~(error < MOST_ERROR))

@@ -22,7 +22,7 @@ from estimax.params._wrappers import Bounded
 _CLIMBERS = 12  # from the best peaks; with several parameters, as many again from the scouts
 _KEPT = 8  # modes, in a program
 _MOST_CLIMBS = 2048  # on the host
-_MOST_SWEEPS, _BASES = 3, 8  # of the grids over rough axes, and the grids in each
+_MOST_SWEEPS, _BASES = 5, 4  # of the grids over rough axes, and the grids in each
 _NEGLIGIBLE = 1e-9  # a mode's influence
 _LEFT_OVER = 1e-4  # the influence of peaks that are not worth climbing
 _WIDER = 3.0  # how much more log-volume a peak that was not climbed may have than the best
@@ -134,15 +134,17 @@ def _rows(tree: Any, index: Array) -> Any:
 
 
 def _exhaust(
-    target: Target, summits: _Summits, peaks: Peaks, forced: bool
+    target: Target, summits: _Summits, peaks: Peaks, forced: bool, enough: Any = np.inf
 ) -> tuple[_Summits, Peaks]:
     """On the host, climb peaks while they matter, and give those that are left.
 
     If `forced`, their heights are no guide, and it goes on until a round finds nothing new.
+    It stops at a summit above `enough`.
     """
     for _ in range(_MOST_CLIMBS // _CLIMBERS):
         promise = summits.promise(peaks)
-        if not len(promise) or not (forced or promise.sum() > _LEFT_OVER):
+        wanted = (forced or promise.sum() > _LEFT_OVER) and summits.height.max() <= enough
+        if not len(promise) or not wanted:
             break
         order = np.argsort(-peaks.hope if forced else -promise)
         starts, peaks = peaks.points[order[:_CLIMBERS]], _rows(peaks, order[_CLIMBERS:])
@@ -164,8 +166,8 @@ def _sweep(target: Target, summits: _Summits, scan: Scan, others: Matrix) -> tup
         peaks = _scouting.scan_grids(target, scan.rough, np.concatenate([best, others]))
         if peaks is None:
             break
-        summits, peaks = _exhaust(target, summits, peaks, True)
-        if summits.height.max() < top + 1:
+        summits, peaks = _exhaust(target, summits, peaks, True, top + 1)
+        if summits.height.max() <= top + 1:
             return summits, scan._replace(peaks=peaks)
         others = others[:0]
     return summits, scan._replace(fine=np.False_)
@@ -181,7 +183,8 @@ def find_modes(target: Target, nodes: int) -> Modes:
         best = xp.argsort(-heights)[: _CLIMBERS // 2]
         # The scouts are in no order, so the first feasible ones are a fair sample.
         fair = xp.argsort(heights == -xp.inf, stable=True)[: _CLIMBERS // 2]
-        base, others = scouts[best[0]], scouts[xp.concatenate([best, fair])]
+        # The first is the origin, where an amplitude of zero may hide every other parameter.
+        base, others = scouts[1 + xp.argmax(heights[1:])], scouts[xp.concatenate([best, fair])]
     scan = _scouting.scan_lines(target, scouts, base, nodes)
     order = xp.argsort(-scan.peaks.hope)
     first, left = _rows(scan.peaks, order[:_CLIMBERS]), _rows(scan.peaks, order[_CLIMBERS:])
@@ -189,10 +192,15 @@ def find_modes(target: Target, nodes: int) -> Modes:
     starts = xp.concatenate([starts, others]) if len(starts) + len(others) else base[None]
     summits = _climb(target, starts).distinct()
     if is_host() and summits.log_mass.max() > -np.inf and scan.fine:
-        summits, left = _exhaust(target, summits, left, False)
-        if several and scan.rough:
+        if several and not scan.rough:  # the summit may show what the scout did not
+            top = summits.centre[np.argmax(summits.log_mass)]
+            scan = _scouting.scan_lines(target, scouts, top, nodes)
+            left = _scouting.joined([left, scan.peaks])
+        if several and scan.rough and scan.fine:
             summits, scan = _sweep(target, summits, scan._replace(peaks=left), others)
             left = scan.peaks
+        elif scan.fine:
+            summits, left = _exhaust(target, summits, left, False)
 
     influence = summits.influence(summits.centre, summits.log_mass)
     heaviest = xp.arange(len(influence)) == xp.argmax(summits.log_mass)

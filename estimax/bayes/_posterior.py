@@ -1,5 +1,6 @@
 """The posterior for any prior and likelihood."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,8 @@ def posterior(
 
     It finds the mass itself: it scans the prior's range as finely as the likelihood's ripples
     demand, and climbs every peak that matters. If that is out of reach, the result is `INACCURATE`
-    and its `error` infinite. The estimates are differentiable in the prior's parameters and in the data.
+    and its `error` infinite. The estimates are
+    differentiable in the prior's parameters and in the data.
 
     Args:
         model: A function from parameters to a distribution, as in `mle`.
@@ -135,10 +137,11 @@ def _integrate(
     if method == "nuts":
         return _nuts.integrate(target, modes, key, points)
     if method == "importance":
-        attempt, growth = lambda count: _importance.integrate(target, modes, key, count), 4
+        proposal = _importance.propose(target, modes, key, points)
+        attempt, growth = partial(_importance.integrate, target, modes, proposal, key), 4
         most = min(_MOST_DRAWS, target.affordable // 8)
     else:
-        attempt, growth = lambda count: _quadrature.integrate(target, modes, count), 2
+        attempt, growth = partial(_quadrature.integrate, target, modes), 2
         most = min(min(_MOST_NODES, 4 * target.affordable // p) ** (1 / p), _MOST_ALONG_AN_AXIS)
     if fixed or not is_host() or not modes.real[0] or not modes.missed < MOST_CHANGE:
         return attempt(points)
@@ -146,7 +149,8 @@ def _integrate(
         points *= growth
     while True:
         found, points = attempt(points), growth * points
-        if not found.inaccurate or found.diverges[:2].any() or points > most:
+        hopeless = found.diverges[:2].any() or np.isinf(found.error)
+        if not found.inaccurate or hopeless or points > most:
             return found
 
 
@@ -156,7 +160,8 @@ def _posterior(target: Target, key: Any, method: str, points: int | None) -> Pos
     valid = target.prior.valid & ~xp.isinf(data).any() & (span.low < span.high).all()
     target = target._with(problem=target.problem._with(data=xp.where(xp.isinf(data), xp.nan, data)))
     count = points or _DRAWS.get(method) or _quadrature.default_points(p, int(target.problem.size))
-    line = 2 * count if p == 1 and method == "quadrature" else _FIRST_LINE
+    # The host refines a line as it needs to, but a program has only one try.
+    line = count * (1 if is_host() else 4) if p == 1 and method == "quadrature" else 0
     modes = find_modes(target, max(line, _FIRST_LINE))
     integral = _integrate(target, modes, key, method, count, points is not None)
     weights, layout = integral.weights, target.prior.layout

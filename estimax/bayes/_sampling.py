@@ -14,6 +14,8 @@ from estimax.results._rounding import MOST_SHIFT
 MOST_ERROR = MOST_SHIFT / 3
 """The standard error of a mean, in standard deviations, at which three of them are a shift."""
 
+_NEGLIGIBLE = 30.0  # in log mass. So far down, a rise is only a ripple.
+
 
 def _diverges(target: Target, modes: Modes) -> Mask:
     """Judge the moments by how the density falls along rays from the main mode.
@@ -27,12 +29,19 @@ def _diverges(target: Target, modes: Modes) -> Mask:
     rays = xp.concatenate([rays, -rays])
     moving = rays != 0
     room = xp.where(span.bounded[None] & moving, log_reach(centre) / 2 / or_one(xp.abs(rays)), 1e6)
-    far = room.min(1, keepdims=True) * rays
+    room = room.min(1, keepdims=True)
+    far = room * rays
     points = centre[None, None] + xp.stack([far / 4, far])
     density = target.survey(points)
-    sizes = xp.log(or_one(xp.abs(span.value(points) - span.value(centre)[None, None])))
+    log_size = lambda w: xp.log(or_one(xp.abs(span.value(w) - span.value(centre[None]))))
+    near_size, far_size = (log_size(w) - log_size((centre + std)[None]) for w in points)
     rise = xp.nan_to_num(density[1] - density[0], nan=-xp.inf)[:, None]
-    grows = lambda k, volume: rise + k * (sizes[1] - sizes[0]) + volume * float(np.log(4)) > -0.01
+    height, length = density[1][:, None] - target.survey(centre[None])[0], xp.log(room)
+
+    def grows(k: int, volume: int) -> Mask:
+        rising = rise + k * (far_size - near_size) + volume * float(np.log(4)) > -0.01
+        return rising & (height + k * far_size + volume * length > -_NEGLIGIBLE)
+
     return xp.stack(
         [(grows(k, 1) & moving).any(0) | (grows(k, p) | ~moving).all(0) for k in range(3)]
     )

@@ -90,7 +90,7 @@ def _reversals(values: Vector, least: Vector) -> tuple[Mask, Mask]:
 
 
 def _texture(heights: Heights, depth: float) -> tuple[Mask, Mask]:
-    """The reversals on a line, and its coarse steps, where the prior is within `depth` of its top."""
+    """A line's reversals and coarse steps, where the prior is within `depth` of its top."""
     known = xp.isfinite(heights.total)
     top = lambda x: xp.where(known, x, -xp.inf).max()
     values, within = heights.likelihood, known & (heights.prior > top(heights.prior) - depth)
@@ -99,6 +99,7 @@ def _texture(heights: Heights, depth: float) -> tuple[Mask, Mask]:
     # Without noise, the likelihood of a delay is level away from its peak. Its terms are not.
     step = lambda x: xp.abs(xp.diff(x, append=x[-1:]))
     level = step(values) < _LEAST_SWING * step(heights.ripple)
+    least = xp.maximum(least, _LEAST_SWING * (top(heights.ripple) + top(-heights.ripple)))
     more = _reversals(xp.where(within & level, heights.ripple, xp.nan), least)
     return turns | more[0], coarse | more[1]
 

@@ -20,6 +20,7 @@ from estimax._checks.arrays import (
 from estimax._checks.covariance import as_covariance, checked_covariance, is_covariance
 from estimax._jax.derivatives import sparse_jacobian
 from estimax._jax.namespace import xp
+from estimax._jax.originals import original, remember
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import common_dtype
 from estimax._linalg import noise
@@ -68,6 +69,12 @@ class Gaussian(Distribution):
         else:
             size = np.shape(mean)[-1] if np.ndim(mean) else None
             self.mean, self.cov = stored(mean), as_covariance(name, value, size, allow_complex=True)
+            if is_matrix:
+                remember(self.cov, cov)
+
+    def _as_given(self) -> "Gaussian":
+        """For use as a prior: with the digits that storing its covariance took away."""
+        return self._with(cov=original(self.cov))
 
     @property
     def _cov(self) -> Array:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
@@ -19,20 +18,20 @@ from estimax._checks.arrays import (
 )
 from estimax._checks.calls import as_result, trace_model
 from estimax._checks.covariance import as_covariance, checked_covariance, is_covariance, or_identity
-from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import settled, staged
 from estimax._jax.tracing import Traced
 from estimax._jax.trees import Internal, common_dtype
 from estimax._linalg.noise import Whitener, whitener
 from estimax._linalg.small import abs2, eps, given_eps, magnitude, norm, or_one, safe_sqrt
-from estimax._types import Data, Mask, Matrix, Params, Scalar, Vector
+from estimax._types import Data, Matrix, Params, Scalar, Vector
 from estimax.bounds._problem import call_on
 from estimax.fit._loop import Search
-from estimax.fit._losses import LOSSES, huber_rss, robust_std, soften
+from estimax.fit._losses import LOSSES, robust_std, robust_sums
+from estimax.fit._misfit import Misfit
 from estimax.fit._objective import Chart
 from estimax.fit._residuals import conclude, solve_residuals
-from estimax.fit._squares import Squares
+from estimax.fit._robust import robust_fit
 from estimax.fit._starts import best_fit, grid_axes, other_starts
 from estimax.linear._least_squares import estimate_scale
 from estimax.params._layout import Layout
@@ -41,8 +40,6 @@ from estimax.results._precision import precisely
 from estimax.results._result import void_unless
 from estimax.results._rounding import is_displaced, is_exact, is_noisy
 from estimax.results._status import Status, first_failure, inherited
-
-_RESCALINGS = 8  # rounds of estimating a robust scale and refitting
 
 
 class _Curve(Internal):
@@ -83,8 +80,8 @@ def nonlinear_least_squares(
         method: "lm" (Levenberg-Marquardt), "gauss_newton" or "newton".
         loss: "linear", or the robust "huber", "soft_l1" or "cauchy".
         loss_scale: The residual, in standard deviations if `noise` is given, at which a robust
-            loss bends. By default it is set for 95% efficiency in Gaussian noise, from the median
-            absolute residual if the noise is unknown.
+            loss bends. By default it is set for 95% efficiency in Gaussian noise, from the fit's
+            own median absolute residual if the noise is unknown.
         max_steps: The limit on iterations.
         starts: More starts, as in `mle`; likewise `grid`.
 
@@ -125,40 +122,6 @@ def nonlinear_least_squares(
     return _fit_curve(curve, other_starts(layout, starts), grid_axes(layout, grid))
 
 
-def _as_real(x: Vector) -> Vector:
-    """Real and imaginary parts, scaled so that circular unit noise stays unit noise."""
-    return 2**0.5 * xp.concatenate([x.real, x.imag]) if xp.iscomplexobj(x) else x
-
-
-class _Misfit(Squares):
-    """The whitened differences between a signal and its data, softened if there is a `width`."""
-
-    signal: Traced
-    y: Vector  # zero where missing
-    seen: Mask
-    whitener: Whitener | None
-    width: Scalar | None
-    softening: str = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        return len(self.y) * (2 if xp.iscomplexobj(self.y) else 1)
-
-    @property
-    def kinked(self) -> bool:
-        return self.signal.survey.kinked
-
-    def white(self, x: Vector) -> Vector:
-        return _as_real(
-            xp.where(self.seen, x, 0) if self.whitener is None else self.whitener.apply(x)
-        )
-
-    def residual(self, flat: Vector) -> Vector:
-        predicted = xp.asarray(self.signal(self.layout.unpack(flat)), self.y.dtype)
-        raw = self.white(predicted.reshape(-1) - self.y)
-        return raw if self.width is None else soften(self.softening, raw, self.width)
-
-
 @staged
 def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | None) -> Estimate:
     layout, y, known = curve.layout.in_own_units(), curve.y.reshape(-1), curve.noise is not None
@@ -166,57 +129,43 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
     if curve.noise is not None:
         valid = valid & is_covariance(curve.noise, definite=True)
         white = whitener(or_identity(curve.noise, valid), seen)
-    gauge = xp.ones((), layout.flat.dtype)
+    gauge, robust = xp.ones((), layout.flat.dtype), curve.loss != "linear"
     if not known and gauge.dtype == np.float32:  # data of any size then have squares in range
-        gauge = magnitude(xp.where(seen, xp.abs(y), 0).max())
+        sizes = xp.where(seen, xp.abs(y), 0)
+        gauge = magnitude(robust_std(sizes, sizes > 0) if robust else sizes.max())
         white = Whitener(seen, xp.broadcast_to(gauge, y.shape).astype(y.dtype))
     if curve.loss_scale is not None:
         valid = valid & (curve.loss_scale > 0)
-    misfit = _Misfit(layout, curve.signal, xp.where(seen, y, 0), seen, white, None, curve.loss)
-    parts = misfit.size // len(y)
-    observed = xp.tile(seen, parts)
+    misfit = Misfit(layout, curve.signal, xp.where(seen, y, 0), seen, white, None, curve.loss)
+    parts, observed = misfit.size // len(y), misfit.observed
     count = observed.sum(dtype=np.int32).astype(layout.flat.dtype)
-    spare = count - layout.size
-    rounding = xp.stop_gradient(eps(y) * norm(misfit.white(misfit.y)))
+    spare, width = count - layout.size, None
+    if robust and (known or curve.loss_scale is not None):
+        width = LOSSES[curve.loss].width if curve.loss_scale is None else curve.loss_scale
+        width = xp.where(valid, width / gauge, 1)
 
-    def solve(squares: _Misfit, start: Vector) -> Search:
+    def solve(squares: Misfit, start: Vector, rounding: Scalar, noise: Any) -> Search:
         options: dict[str, Any] = {"method": curve.method, "max_steps": curve.max_steps}
-        return solve_residuals(squares, start, rounding=rounding, dof=spare, known=known, **options)
-
-    def robust_round(flat: Vector) -> tuple[Vector, tuple[Search, Scalar]]:
-        std = xp.ones((), flat.dtype)
-        if curve.loss_scale is not None:
-            width = curve.loss_scale / gauge
-        else:
-            if not known:
-                residual = misfit.at(misfit.chart(layout.encode(flat)))
-                std = or_one(xp.maximum(robust_std(residual, observed), rounding))
-            width = xp.asarray(LOSSES[curve.loss][1] * std, flat.dtype)
-        search = solve(misfit._with(width=width), flat)
-        return layout.decode(search.u), (search, width)
+        return solve_residuals(squares, start, rounding=rounding, dof=spare, noise=noise, **options)
 
     def fit(start: Vector) -> Estimate:
-        if curve.loss == "linear":
-            search = solve(misfit, start)
+        if robust:
+            search, bend, tame, raw = robust_fit(misfit, start, solve, width)
         else:
-            rounds = 1 if known or curve.loss_scale is not None else _RESCALINGS
-            trail = loops.repeat(robust_round, start, rounds)[1]
-            search, width = jax.tree.map(lambda x: x[-1], trail)
-            search = search._replace(steps=trail[0].steps.sum(dtype=np.int32))
+            search, tame = solve(misfit, start, misfit.rounding, 1.0 if known else None), misfit
         chart = Chart(layout, search.u, search.edge)
-        residual, columns = at = misfit.linearised(chart)
-        rss = spread = abs2(residual).sum()
-        if curve.loss != "linear":
-            rss = abs2(soften(curve.loss, residual, width)).sum()
-            spread = huber_rss(curve.loss, residual, observed, width)
-        scaled = not known or curve.loss != "linear"
+        at = tame.linearised(chart)
+        rss = spread = abs2(at.residual).sum()
+        if robust:
+            rss, spread = robust_sums(curve.loss, raw, observed, bend, layout.size)
+        scaled = not known or robust
         deviation = xp.stop_gradient(safe_sqrt(spread / or_one(spare))) if scaled else 1.0
         inverse, status = conclude(at, chart, search.status, 1.0 if known else deviation)
         dof = count - inverse.rank.astype(count.dtype)
         value = layout.decode(search.u)
         inverse = estimate_scale(inverse, safe_sqrt(spread), dof) if scaled else inverse
-        data, terms = misfit.white(misfit.y), xp.where(chart.on_edge, 0, inverse.scale * search.u)
-        terms = xp.hypot(rounding / eps(y), norm(terms))
+        data, terms = tame.white(tame.y), xp.where(chart.on_edge, 0, inverse.scale * search.u)
+        terms = xp.hypot(tame.rounding / eps(y), norm(terms))
         # The arrays that the signal reads were rounded, however wide the arithmetic.
         error = xp.stop_gradient(terms) * max(given_eps(y) / 4, eps(y))
         spoilt = is_displaced(value, inverse) | is_noisy(error, count, deviation)

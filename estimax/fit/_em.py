@@ -28,8 +28,9 @@ def em(
 ) -> Estimate:
     """Iterate an EM step to the maximum-likelihood estimate, and attach standard errors.
 
-    EM slows as it nears the maximum, so within a quarter of a standard error Newton's method
-    finishes. `history` has the log-likelihood before each step, padded with the final one.
+    EM slows as it nears the maximum, so once it crawls, or is within a quarter of a standard
+    error, Newton's method finishes. `history` has
+    the log-likelihood before each step, padded with the final one.
 
     Args:
         model: From parameters to the distribution of the observed data, as in `mle`.

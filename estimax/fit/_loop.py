@@ -95,15 +95,16 @@ def implicitly(
     """Run `solve`. Its end point gets the derivatives that keep the objective's gradient zero, by
     the implicit function theorem (Blondel and others, 2022). Those are traced only if asked for."""
     search = in_groups(solve, start, width)
-    return search._replace(u=_stationary((objective, search.u)))
+    return search._replace(u=stationary((objective, search.u)))
 
 
-def _stationary(problem: tuple[Objective, Vector]) -> Vector:
+def stationary(problem: tuple[Objective, Vector]) -> Vector:
+    """An objective's minimum, which is already known, with those derivatives."""
     return with_rule(lambda problem: problem[1], _keep_stationary, problem)
 
 
 def _keep_stationary(problem: tuple[Objective, Vector], tangents: Any) -> tuple[Vector, Vector]:
-    u = _stationary(problem)
+    u = stationary(problem)
     expand = lambda objective: objective.expand(Chart(objective.layout, u, xp.zeros_like(u)))
     at, change = sparse_jvp(expand, problem[0], tangents[0])
     hessian = xp.where(all_finite(at.hessian), at.hessian, 0)

@@ -6,12 +6,14 @@ from jax import Array
 from jax.tree_util import Partial
 
 from estimax._checks.arrays import as_count, expect
+from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import staged
 from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.belief import believe, observe
-from estimax._linalg.small import einsum, or_one, outer
-from estimax._types import Data, Matrix, Params, Vector
+from estimax._linalg.factor import cholesky
+from estimax._linalg.small import diagonal, einsum, eps, given_eps, or_one, outer
+from estimax._types import Data, Flag, Matrix, Params, Vector
 from estimax.bounds._problem import Problem
 from estimax.distributions._mixture import GaussianMixture
 from estimax.fit._likelihood import Likelihood, Options, maximise
@@ -19,13 +21,16 @@ from estimax.params._layout import Layout
 from estimax.params._wrappers import Bounded, Covariance
 from estimax.results._estimate import Estimate, transformed
 from estimax.results._precision import precisely
+from estimax.results._status import Status, first_failure, inherited
+
+_ROUNDINGS = 16
 
 
 @precisely
 def fit_mixture(x: Data, start: GaussianMixture, *, max_steps: int = 1000) -> Estimate:
     """Fit a Gaussian mixture by EM. NaN marks a missing entry.
 
-    A component that collapses onto a point has unbounded likelihood, and the fit is not `ok`.
+    A component that collapses onto a point has unbounded likelihood, and the fit is `COLLAPSED`.
 
     Returns:
         An `Estimate` of "weights", "means" and "covs", shaped as in `start`, whose `model` is the
@@ -56,6 +61,13 @@ def _shares(weights: Vector) -> Vector:
     return (weights / or_one(xp.cumsum(weights[::-1])[::-1]))[:-1]
 
 
+def _least_variances(x: Matrix, cov: Matrix) -> Vector:
+    """What rounding alone leaves a component. With that, a collapse stays finite to be seen."""
+    seen = xp.isfinite(x)
+    typical = xp.where(seen, xp.abs(x), 0).sum(0) / or_one(seen.sum(0).astype(x.dtype))
+    return xp.stop_gradient(_ROUNDINGS * (given_eps(x) * diagonal(cov) + (eps(x) * typical) ** 2))
+
+
 def _em_step(objective: Likelihood, params: Params) -> Params:
     x = objective.problem.data
     mixture, identity = _mixture(params), jnp.eye(x.shape[1], dtype=x.dtype)
@@ -70,7 +82,8 @@ def _em_step(objective: Likelihood, params: Params) -> Params:
         filled, share = jax.vmap(fill)(x), share / or_one(share.sum())
         centre = einsum("n,ni->i", share, filled.mean)
         squares = jax.vmap(lambda row: outer(row - centre, row - centre))(filled.mean)
-        return centre, einsum("n,nij->ij", share, squares + filled.cov)
+        cov = einsum("n,nij->ij", share, squares + filled.cov)
+        return centre, cov + jnp.diag(_least_variances(x, cov))
 
     means, covs = jax.vmap(component)(mixture.means, mixture.covs, share.T)
     return {"shares": _shares(share.sum(0)), "means": means, "covs": list(covs)}
@@ -87,4 +100,14 @@ def _fit_mixture(x: Array, start: GaussianMixture, max_steps: int) -> Estimate:
         "covs": [Covariance(cov) for cov in start.covs.reshape(count, size, size)],
     }
     problem = Problem(Partial(_mixture), Layout.of(wrapped, "start"), x.reshape(-1, size))
-    return maximise(problem.padded(), Options.for_em(Partial(_em_step), max_steps))
+    fit = maximise(problem.padded(), Options.for_em(Partial(_em_step), max_steps))
+
+    def is_collapsed(cov: Matrix) -> Flag:
+        pivots = diagonal(cholesky(cov)) ** 2
+        return ~(pivots > _ROUNDINGS * _least_variances(problem.data, cov)).all()
+
+    searched = fit.status > Status.NO_DATA  # and failed
+    collapsed = (
+        searched & loops.each(is_collapsed, xp.stack(xp.stop_gradient(fit.value["covs"]))).any()
+    )
+    return fit._with(status=first_failure((collapsed, Status.COLLAPSED), inherited(fit.status)))

@@ -112,7 +112,7 @@ def _moments(conditions: Traced, x: Array, layout: Layout, max_steps: int) -> Es
     def reweigh(flat: Vector) -> tuple[Vector, Search]:
         squares, rounding = sample.weighted(flat)
         search = solve_residuals(
-            squares, flat, method="lm", max_steps=max_steps, rounding=rounding, dof=1, known=True
+            squares, flat, method="lm", max_steps=max_steps, rounding=rounding, dof=1, noise=1.0
         )
         return layout.decode(search.u), search
 

@@ -28,16 +28,17 @@ def solve_residuals(
     max_steps: int,
     rounding: Scalar,
     dof: Scalar | int,
-    known: bool,
+    noise: Scalar | float | None,
 ) -> Search:
-    """Minimise from these free scalars. The noise's variance is `known` to be one, or not."""
+    """Minimise from these free scalars. `noise` is its standard deviation, if that is known."""
 
     def deviation(length: Scalar) -> Scalar:
         """Noise that is overstated is no reason to stop early."""
         found = length * xp.rsqrt(xp.maximum(xp.asarray(dof, length.dtype), 1))
         least = xp.maximum(rounding, xp.finfo(length.dtype).tiny ** 0.5)
-        if known:
-            found, least = xp.minimum(found, 1), xp.minimum(least + given_eps(length), 1)
+        if noise is not None:
+            found = xp.minimum(found, noise)
+            least = xp.minimum(least + given_eps(length) * noise, noise)
         return xp.maximum(found, least)
 
     if method == "newton":
@@ -55,8 +56,8 @@ def solve_residuals(
         wanted = is_held_up(search.status, search.steps, max_steps)
 
         def finish() -> Search:
-            scores, noise = _scaled(squares, squares.chart(search.u), deviation)
-            u, status = across_kinks(squares, search.u, scores, noise**2, wanted)
+            scores, level = _scaled(squares, squares.chart(search.u), deviation)
+            u, status = across_kinks(squares, search.u, scores, level**2, wanted)
             u, edge = snap(squares.layout, u, search.memory.stiffness)
             edge, status = loops.either(wanted, (edge, status), (search.edge, search.status))
             return search._replace(u=u, edge=edge, status=status)

@@ -21,6 +21,7 @@ from estimax.fit._objective import Objective
 # Steps in a round. More are taken with many parameters, so that the Hessian never dominates.
 _OPTIMISER_ROUND, _FIXED_POINT_ROUND = 20, 10
 _FLAT = 1e-2  # a scaled gradient below this is well within Newton's reach
+_CRAWLING = 0.01  # the gain in log-likelihood, below which a fixed-point step is not worth taking
 
 Advanced = tuple[Any, Vector, Integer]
 """A stepper's state, the point that it reached, and the count of steps so far."""
@@ -148,10 +149,14 @@ class LBFGS(Stepper):
 
 
 class FixedPoint(Stepper):
-    """An iteration such as EM. Its state is the objective before each step, or NaN if unseen."""
+    """An iteration such as EM. Its state is the objective before each step, or NaN if unseen.
+
+    Once it only crawls, as on a flat ridge, it leaves the rest to Newton's method.
+    """
 
     update: Callable[[Any, Params], Params]  # a pytree, of the objective and the plain parameters
     max_steps: int = eqx.field(static=True)
+    fallback: ClassVar[bool] = True
 
     def begin(self, objective: Objective, u: Vector) -> Array:
         return xp.full(self.max_steps + 1, xp.nan, u.dtype)
@@ -161,6 +166,8 @@ class FixedPoint(Stepper):
         self, objective: Objective, state: Any, u: Vector, scale: Vector, steps: Array, most: Array
     ) -> Advanced:
         layout, end = objective.layout, _round_end(u, steps, most, _FIXED_POINT_ROUND)
+        gain = state[steps - 2] - state[steps - 1]  # NaN if those steps were Newton's
+        end = jnp.where((steps == 0) | (gain > _CRAWLING) | (gain < 0), end, steps)
 
         def step(count: Array, carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
             history, u = carry

@@ -24,7 +24,7 @@ def em(
     """Learn Q and R by EM. Arguments and result are as in `learn_noise`, which is far faster.
 
     `history` has the log-likelihood before each step, padded with the final one; it never falls.
-    Within a quarter of a standard error of the maximum, Newton's method finishes.
+    Once EM crawls, or is near the maximum, Newton's method finishes.
 
     >>> level = ex.StateSpace(F=1, H=1, Q=0, R=1)
     >>> print(ex.kalman.em(level, [1, 3, 5], Q="fixed").value["R"].round(3))

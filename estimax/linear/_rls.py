@@ -14,14 +14,14 @@ from estimax._jax.namespace import is_wide, xp
 from estimax._jax.programs import staged
 from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg.noise import whitener
-from estimax._linalg.small import eps, or_one
+from estimax._linalg.small import diagonal, eps, or_one
 from estimax._types import Data, Flag, Mask, Matrix, Scalar
 from estimax.distributions._gaussian import Gaussian
 from estimax.linear._adaptive.fits import Fits, Record, Settings, fits
-from estimax.linear._recursion import check_prior
+from estimax.linear._recursion import check_prior, prior_rounding
 from estimax.results._precision import precisely
 from estimax.results._result import Result, void_unless
-from estimax.results._rounding import MOST_SHIFT, displacement
+from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT, displacement
 from estimax.results._status import Status, first_failure
 from estimax.results._table import Table
 
@@ -106,13 +106,16 @@ def rls(
         raise ValueError(f"weights has shape {weights.shape}; expected ({len(y)},).")
     if prior is not None:
         check_prior(prior, H.size // y.size)
+        prior = prior._as_given()
     factor = as_forgetting(forgetting)
     if window is not None:
         window = as_count("window", window)
         if factor is not None:
             raise ValueError("window and forgetting were both given; expected at most one.")
         window = window if window < len(y) else None  # no sample would ever leave it
-    settings = Settings(window, "total" if cov_history else None, H.dtype.name)
+    settings = Settings(
+        window, "total" if cov_history else None, (H if prior is None else prior.cov).dtype.name
+    )
     return _rls(H, y, prior, noise, weights, factor, settings, bool(a_priori))
 
 
@@ -174,6 +177,18 @@ def _is_spoilt(found: Fits) -> Flag:
     return noisy.any() | (lost & (found.variances > 0)).any()
 
 
+def _is_blurred(found: Fits, cov: Array | None, settings: Settings) -> Flag:
+    """Whether a nearly singular prior's rounding matters beside what the data have left of it."""
+    if cov is None or not (level := prior_rounding(cov, settings.given_as)):
+        return xp.array(False)
+    cov = xp.stop_gradient(cov)
+    error, fixed = level / MOST_CHANGE * diagonal(cov), diagonal(cov) == 0
+    regular = is_covariance(
+        cov - xp.diag(xp.where(fixed, -1, error)).astype(cov.dtype), definite=True
+    )
+    return ~regular & (found.variances < error).any()
+
+
 @staged
 def _rls(
     H: Array,
@@ -203,7 +218,7 @@ def _rls(
         (~all_finite(found.mean), Status.NON_FINITE),
         (~found.identified[-1] & found.coarse & (not is_wide()), Status.INACCURATE),
         (~found.identified[-1], Status.UNIDENTIFIABLE),
-        (_is_spoilt(found), Status.INACCURATE),
+        (_is_spoilt(found) | _is_blurred(found, spread, settings), Status.INACCURATE),
     )
     fields = [found.mean, found.cov, found.identified]
     if a_priori:

@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     NO_MEAN = 13
     INACCURATE = 14
     INFEASIBLE = 15
+    COLLAPSED = 16
 
     @property
     def message(self) -> str:
@@ -94,6 +95,11 @@ _MESSAGES = {
         'jax.config.update("jax_enable_x64", True) first.'
     ),
     Status.INFEASIBLE: "The constraints contradict one another. Remove or correct one of them.",
+    Status.COLLAPSED: (
+        "A component of the mixture has collapsed onto a point, or into a plane, where the "
+        "likelihood has no maximum. Use fewer components, start elsewhere, or remove outliers and "
+        "repeated values."
+    ),
 }
 
 

@@ -15,7 +15,7 @@ from estimax._jax.namespace import is_wide, xp
 from estimax._jax.padding import pad
 from estimax._jax.rules import with_rule
 from estimax._jax.trees import narrower
-from estimax._linalg.factor import square_root
+from estimax._linalg.factor import prior_root
 from estimax._linalg.information import Information
 from estimax._linalg.noise import dense
 from estimax._linalg.small import diagonal, einsum, gram, matmul, or_one, power_of_two, safe_sqrt
@@ -37,7 +37,7 @@ class Record(NamedTuple):
 class Settings(NamedTuple):
     window: int | None
     history: str | None  # as in `Frame`; without it, `cov` is the last alone
-    given_as: str  # the type of H as it came, whose rounding no working precision undoes
+    given_as: str  # the type of the prior as it came, or else of H; no widening undoes its rounding
 
 
 class Fits(NamedTuple):
@@ -56,7 +56,7 @@ def _values(settings: Settings, record: Record) -> Fits:
     # In the coordinates z a prior is N(0, I). Powers of two then bring the columns and y to one.
     basis: Array = xp.ones(p, rows.dtype)
     if (cov := record.prior_cov) is not None:
-        basis = safe_sqrt(cov.real).astype(rows.dtype) if cov.ndim == 1 else square_root(cov)
+        basis = safe_sqrt(cov.real).astype(rows.dtype) if cov.ndim == 1 else prior_root(cov)
         y = y - matmul(H, record.prior_mean)  # type: ignore[arg-type]
         H = H * basis[None, None] if basis.ndim == 1 else matmul(H, basis)
     scale = or_one(power_of_two(xp.maximum(xp.abs(H).max((0, 1)), float(proper))))
