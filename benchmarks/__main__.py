@@ -25,7 +25,7 @@ FILTERS = [
     "large",
     "large_gradient",
 ]
-FITS = ["noise", "curves", "levinson"]
+FITS = ["noise", "curves", "levinson", "rls_16", "rls_128"]
 ROWS = [*waits.WAITS, *FILTERS, *FITS, *scale.CASES]
 
 

@@ -124,23 +124,34 @@ def var():
     return lambda: ex.mle(model, y, {"F": np.zeros((2, 2)), "Q": ex.Covariance(np.eye(2))}).check()
 
 
-def rls(taps):
+def rls(taps, **options):
     design = np.lib.stride_tricks.sliding_window_view(RNG.normal(size=500 + taps), taps)
     y = design @ RNG.normal(size=taps) + 0.01 * RNG.normal(size=len(design))
-    return lambda: ex.rls(design, y, prior=ex.Gaussian(0, 100), forgetting=0.999).check()
+    return lambda: ex.rls(design, y, forgetting=0.999, **options).check()
 
 
 def rls_16():
-    return rls(16)
+    return rls(16, prior=ex.Gaussian(0, 100))
 
 
 def rls_128():
+    return rls(128, prior=ex.Gaussian(0, 100))
+
+
+def rls_128_without_prior():
     return rls(128)
 
 
 def posterior():
     y = RNG.exponential(size=50)
     return lambda: ex.bayes.posterior(ex.Exponential, ex.Exponential(1.0), y).check()
+
+
+def tone_posterior():
+    t = np.arange(1000) / 100
+    y = np.sin(2 * np.pi * 40.07 * t) + RNG.normal(size=1000)
+    model = lambda f: ex.Gaussian(jnp.sin(2 * jnp.pi * f * t), 1.0)
+    return lambda: ex.bayes.posterior(model, ex.Flat(), y, support=(0, 50)).check()
 
 
 def batch():

@@ -84,3 +84,34 @@ def levinson():
     ]
     error = lambda ours, theirs: np.abs(ours.coefficients - theirs).max()
     return Row("10,000 Levinson solves", contenders, {"SciPy": (10, 10)}, error)
+
+
+def _textbook_rls(H, y, forgetting):
+    weights, P = np.zeros(H.shape[1]), 100 * np.eye(H.shape[1])
+    means = np.empty(H.shape)
+    for t, (h, value) in enumerate(zip(H, y, strict=True)):
+        reach = P @ h
+        gain = reach / (forgetting + h @ reach)
+        weights = means[t] = weights + gain * (value - h @ weights)
+        P = (P - np.outer(gain, h @ P)) / forgetting
+    return means
+
+
+def _rls(taps, steps, targets):
+    rng = np.random.default_rng(0)
+    H = np.asarray(ex.linear.fir(rng.normal(size=steps), taps))
+    y = H @ rng.normal(size=taps) + 0.01 * rng.normal(size=steps)
+    options = {"prior": ex.Gaussian(0, 100), "forgetting": 0.999, "cov_history": False}
+    contenders = [
+        compiled("estimax", lambda H, y: ex.rls(H, y, **options).mean, H, y),
+        Contender("NumPy loop", lambda: _textbook_rls(H, y, 0.999)),
+    ]
+    return Row(f"RLS, {taps} taps", contenders, {"NumPy loop": targets})
+
+
+def rls_16():
+    return _rls(16, 20_000, (3, 20))
+
+
+def rls_128():
+    return _rls(128, 5000, (2, 4))

@@ -16,7 +16,7 @@ from estimax._jax.derivatives import pin
 from estimax._jax.programs import compiled
 from estimax._jax.tracing import Traced
 from estimax._linalg.information import Information
-from estimax._linalg.small import gram, mv, or_one, symmetric
+from estimax._linalg.small import eps, gram, mv, norm, or_one, symmetric
 from estimax._types import Data, Integer, Key, Model, Params, Scalar, Vector
 from estimax.bayes._marginals import quantile
 from estimax.bounds._information import map_keys
@@ -25,6 +25,7 @@ from estimax.distributions._prior import Prior
 from estimax.fit._newton import minimise_function, with_curvature
 from estimax.params._layout import Layout
 from estimax.results._result import Result, announce
+from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 
@@ -167,23 +168,29 @@ def _risk(
 ) -> Risk:
     layout = problem.layout
 
-    def trial(key: Key) -> tuple[Scalar, Array]:
+    def trial(key: Key) -> tuple[Scalar, Array, Vector]:
         first, second = jax.random.split(key)
         theta = prior.sample(first)
         estimate, ok = estimator(problem.build(theta)._sample(second, problem.data))
         estimate = jnp.where(ok, estimate, theta)
+        sizes = lax.stop_gradient(
+            jnp.where(ok, jnp.stack([norm(estimate - theta), norm(theta)]), 0)
+        )
         if cost is None:
-            return ((estimate - theta) ** 2).sum(), ok
-        return jnp.sum(cost(layout.unpack(estimate), layout.unpack(theta))).astype(theta.dtype), ok
+            return ((estimate - theta) ** 2).sum(), ok, sizes
+        own = cost(layout.unpack(estimate), layout.unpack(theta))
+        return jnp.sum(own).astype(theta.dtype), ok, sizes
 
     # An estimator may be a whole posterior, with thousands of nodes for each value of the data.
-    costs, ok = map_keys(trial, key, trials, 4096 * problem.data.size)
+    costs, ok, sizes = map_keys(trial, key, trials, 4096 * problem.data.size)
     count = ok.sum().astype(costs.dtype)
     value = jnp.where(ok, costs, 0).sum() / count
-    error = lax.stop_gradient(
-        jnp.sqrt(jnp.where(ok, (costs - value) ** 2, 0).sum() / (count - 1) / count)
-    )
+    error = lax.stop_gradient(norm(jnp.where(ok, costs - value, 0)) / jnp.sqrt((count - 1) * count))
+    miss, size = norm(sizes) / jnp.sqrt(count)
+    underflow = (cost is None) & (miss < (jnp.finfo(miss.dtype).tiny / MOST_CHANGE) ** 0.5)
     status = first_failure(
-        (~prior.valid, Status.INVALID_INPUT), (~all_finite(value, error), Status.NON_FINITE)
+        (~prior.valid, Status.INVALID_INPUT),
+        (~all_finite(value, error), Status.NON_FINITE),
+        ((eps(size) * size > MOST_SHIFT * miss) | underflow, Status.INACCURATE),
     )
     return Risk(status, value, error, (~ok).sum())

@@ -17,7 +17,7 @@ def by_qr(X, y):
     scale = np.linalg.norm(X, axis=0)
     Q, R = np.linalg.qr(X / scale)
     root = linalg.solve_triangular(R, np.eye(len(R))) / scale[:, None]
-    return root @ (Q.T @ y), (root**2).sum(1)
+    return root @ (Q.conj().T @ y), (np.abs(root) ** 2).sum(1)
 
 
 def inflation(X):

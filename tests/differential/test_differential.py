@@ -2,9 +2,11 @@
 
 For a longer run, on seeds that have not been tried:
 
-    python -m tests.differential.test_differential FIRST_SEED DRAWS [jit | float32]
+    python -m tests.differential.test_differential FIRST_SEED DRAWS [HOW] [FAMILY ...]
 
-With `float32` the calls are bare but not widened: a traced call's arithmetic, ten times sooner.
+HOW is `bare`, `jit` or `float32`. With the last, the calls are bare but not widened: a traced
+call's arithmetic, ten times sooner.
+A family is a module, such as `signals`, or one of its draws.
 """
 
 import collections
@@ -14,12 +16,16 @@ import jax
 import pytest
 
 from estimax.results import _precision
-from tests.differential import filters, fits
+from tests.differential import beliefs, filters, fits, robust, signals
 from tests.differential.trial import MOST_SHIFT, verdict
 from tests.helpers import slow
 
 DRAWS = [filters.structural, filters.tracking, filters.noise_learning]
 DRAWS += [fits.regression, fits.curve, fits.likelihood, fits.bound]
+DRAWS += [signals.recursive, signals.fir_filter, signals.prediction, signals.separation]
+DRAWS += [signals.deconvolution, robust.huber, robust.mixture, robust.moments]
+DRAWS += [beliefs.frequency, beliefs.delay, beliefs.conjugate, beliefs.hierarchy]
+DRAWS += [beliefs.smooth_prior, beliefs.bayes_risk]
 MOST_REFUSED = 0.02
 
 
@@ -55,13 +61,15 @@ def test_float32_says_when_a_regressor_has_spoilt_a_slope(in_float32):
     assert not verdict(filters.structural, 300_154).wrong
 
 
-def report(first, count, how):
+def report(first, count, how="bare", *families):
+    names = lambda draw: {draw.__name__, draw.__module__.split(".")[-1]}
+    draws = [draw for draw in DRAWS if not families or names(draw) & set(families)]
     traced = how == "jit"
     if how == "float32":
         _precision._WITH_FLOAT64 = ()
     tally = collections.defaultdict(collections.Counter)
     for seed in range(first, first + count):
-        draw = DRAWS[seed % len(DRAWS)]
+        draw = draws[seed % len(draws)]
         found = verdict(draw, seed, *[jax.jit] * traced)
         posed, refused = found.errors.well_posed, found.status != "OK"
         counts = {"draws": 1, "wrong": found.wrong, "well posed": posed, "not ok": refused}
@@ -82,4 +90,4 @@ def report(first, count, how):
 
 
 if __name__ == "__main__":
-    sys.exit(not report(int(sys.argv[1]), int(sys.argv[2]), [*sys.argv, "bare"][3]))
+    sys.exit(not report(int(sys.argv[1]), int(sys.argv[2]), *sys.argv[3:]))
