@@ -72,6 +72,7 @@ def total(*fields):
 
 
 FIT, MOMENTS, SIGNAL = total("value", "std"), total("mean", "cov"), total("mean", "error_variance")
+PREDICTOR = total("coefficients", "reflection", "error_variance")
 STEP = lambda q, x: jnp.mean((q / (q + 1) * x) ** 2) + q / (q + 1)
 
 # The key lists the public names that the case covers.
@@ -122,6 +123,10 @@ CASES = {
         ),
         FIT,
     ),
+    "nonlinear_least_squares linear.polynomial": (
+        lambda s: ex.nonlinear_least_squares(lambda b: b * N / 24, tilted(s), 0.5, loss="soft_l1"),
+        FIT,
+    ),
     "method_of_moments": (
         lambda s: ex.method_of_moments(lambda v, x: x**2 - v, tilted(s), 1.0),
         FIT,
@@ -167,6 +172,9 @@ CASES = {
         lambda s: W.yule_walker(tilted(s), 2),
         total("coefficients", "error_variance"),
     ),
+    "wiener.burg": (lambda s: W.burg(tilted(s), 2), PREDICTOR),
+    "wiener.covariance_method": (lambda s: W.covariance_method(tilted(s), 2), PREDICTOR),
+    "wiener.deconvolve": (lambda s: W.deconvolve(s * H, s + H[:2], 1.0, s), SIGNAL),
     "wiener.solve_toeplitz": (lambda s: W.solve_toeplitz(acf(s), Y[:6]), total("value")),
     "wiener.fir": (lambda s: W.fir(acf(s).at[0].add(1), acf(s), s), lambda r: r(Y).sum()),
     "wiener.fir_from_data": (

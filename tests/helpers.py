@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import estimax as ex
+from tests.differential.trial import MOST_CHANGE, MOST_SHIFT, compare
 
 KEY = jax.random.key(0)
 METHODS = ("covariance", "sqrt", pytest.param("parallel", marks=pytest.mark.slow))
@@ -33,6 +34,14 @@ def close(found, expected, tolerance=1e-9):
     assert np.isfinite(expected).all()
     atol = tolerance * (np.abs(expected).max() or 1)
     np.testing.assert_allclose(np.asarray(found), expected, rtol=0, atol=atol)
+
+
+def holds(result, value, variance, right_value, right_variance, call=None):
+    """The result is `ok` and keeps that promise, unless a traced `call` made it and it says not."""
+    if getattr(call, "traced", False) and not result.ok:
+        return
+    shift, change, _ = compare(np.asarray(value), variance, right_value, np.asarray(right_variance))
+    assert result.ok and shift < MOST_SHIFT and change < MOST_CHANGE, (result.status, shift, change)
 
 
 def fails(status, function, *args, **kwargs):

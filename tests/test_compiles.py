@@ -71,6 +71,7 @@ QUICK = {
     "wiener.spectral": lambda n: W.smooth_spectral(noise(n), ACF, 1.0),
     "wiener.fir": lambda n: W.fir_from_data(noise(n), walk(n), 3)(noise(n)),
     "yule_walker": lambda n: W.yule_walker(noise(n), 2).forecast(noise(n), 3),
+    "burg": lambda n: (W.burg(noise(n), 2), W.covariance_method(noise(n), 2)),
     "continuous": lambda n: (
         ex.models.continuous(stamps(n), -1, 1, 1, 1, P0="stationary") + ex.models.seasonal(4)
     ),
@@ -92,6 +93,7 @@ SLOW = {
         noise(n) + 9 * (np.arange(n) % 2), ex.GaussianMixture([0.5, 0.5], [1, 8], [1, 1])
     ),
     "window": lambda n: ex.rls(line(n), walk(n), window=20),
+    "posterior": lambda n: ex.bayes.posterior(lambda m: ex.Gaussian(m, 1.0), ex.Flat(), noise(n)),
     "orders": lambda n: ex.linear.order_recursive(line(n), walk(n)),
     "leave_one_out": lambda n: ex.linear.leave_one_out(line(n), walk(n)),
     "wiener.predict": lambda n: W.predict(noise(n), 0.7 ** np.arange(n), 2),

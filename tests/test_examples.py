@@ -58,6 +58,14 @@ def test_bayes_and_wiener(run):
     assert run("sunspots") >= 0.8
 
 
+def test_echo_and_blur(run, tmp_path):
+    left, misses = run("echo_cancellation")
+    assert left < 1.2 and np.abs(misses).max() < 0.01
+    gain, honesty = run("deblurring")
+    assert gain < 0.5 and 0.7 < honesty < 1.4
+    assert {x.stem for x in tmp_path.glob("*.png")} == {"echo_cancellation", "deblurring"}
+
+
 def test_ode_rates(run):
     fit, bound = run("ode_rates")
     t = np.linspace(0, 12, 40)

@@ -125,7 +125,7 @@ def read(tree: Any, t: Any) -> Any:
 def stretch(x: Array, start: Any, stop: Any, width: int) -> tuple[Array, Array]:
     """Rows `start` to `stop`, and their numbers. A program gets `width` rows that include them."""
     if is_host():
-        return x[start:stop], np.arange(start, stop, dtype=np.int32)
+        return x[start:stop], xp.arange(start, stop, dtype=np.int32)
     start = jnp.minimum(start, len(x) - width)
     return lax.dynamic_slice_in_dim(x, start, width), start + np.arange(width, dtype=np.int32)
 

@@ -172,15 +172,15 @@ def _on_host(prior: Gaussian, white: White) -> _Moments:
     """The same in one factorisation, where no derivative is needed."""
     H, p = white.H, white.H.shape[1]
     mean, basis = np.broadcast_to(prior.mean, p), prior_root(dense(prior.cov, p))
-    rows = np.column_stack([H @ basis, white.y - H @ mean])
+    rows = xp.column_stack([H @ basis, white.y - H @ mean])
     factor = condensed(
-        np.concatenate([rows, np.eye(p + 1, dtype=H.dtype) * (np.arange(p + 1) < p)])
+        xp.concatenate([rows, np.eye(p + 1, dtype=H.dtype) * (np.arange(p + 1) < p)])
     )
-    root = basis @ solve_upper(factor[:p, :p], np.eye(p, dtype=H.dtype))
+    root = basis @ solve_upper(factor[:p, :p], xp.eye(p, dtype=H.dtype))
     mean, pivots = mean + root @ factor[:p, p], np.abs(np.diagonal(factor))
     deviance = pivots[p] ** 2 + 2 * np.log(pivots[:p]).sum() + white.log_det
     evidence = conditioning.gaussian_terms(deviance, white.samples, np.iscomplexobj(H))
-    kept = np.eye(p) - root @ (adjoint(H @ root) @ H)
+    kept = xp.eye(p) - root @ (adjoint(H @ root) @ H)
     return _Moments(mean, gram(root), evidence, kept, adjoint(H) @ (white.y - H @ mean))
 
 
@@ -204,7 +204,7 @@ def _is_spoilt(found: _Moments, prior: Gaussian, given_as: str) -> Flag:
     mean, cov, _, kept, pull = xp.stop_gradient(found)
     variances, spread = diagonal(cov), dense(xp.stop_gradient(prior.cov), len(mean))
     # A mean that the data hardly move stays at the prior's, which needs no rounding.
-    shift, change = xp.minimum(displacement(mean), xp.abs(mv(spread, pull))), 0
+    shift, change = xp.minimum(displacement(mean), xp.abs(mv(spread, pull))), 0 * variances
     if level := prior_rounding(prior.cov, given_as):
         std = safe_sqrt(diagonal(spread)).astype(kept.dtype)
         reach = norm(kept * std[None], 1)
@@ -219,7 +219,7 @@ def _linear(problem: Regression, prior: Gaussian, given_as: str) -> GaussianPost
     problem, prior = problem.promoted(prior)
     proper = is_host() and all_finite(prior.mean) and is_covariance(prior.cov)
     if proper and (white := problem.whiten()).valid:
-        found, valid, impossible = _on_host(prior, white), white.valid, np.False_
+        found, valid, impossible = _on_host(prior, white), white.valid, xp.array(False)
     else:
         found, valid, impossible = _in_program(problem, prior)
     status = first_failure(

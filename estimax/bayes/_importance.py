@@ -92,7 +92,7 @@ def _noise(key: Key, index: Integer, like: Vector, count: int) -> Matrix:
 
 def _levels(count: int, like: Array) -> Vector:
     """Evenly spread, by which to choose the draws' components."""
-    return ((np.arange(count) + 0.5) / count).astype(like.dtype)
+    return xp.asarray((np.arange(count) + 0.5) / count, like.dtype)
 
 
 def _effective(weights: Array) -> Array:

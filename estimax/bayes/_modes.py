@@ -146,31 +146,31 @@ def _exhaust(
         wanted = (forced or promise.sum() > _LEFT_OVER) and summits.height.max() <= enough
         if not len(promise) or not wanted:
             break
-        order = np.argsort(-peaks.hope if forced else -promise)
+        order = xp.argsort(-peaks.hope if forced else -promise)
         starts, peaks = peaks.points[order[:_CLIMBERS]], _rows(peaks, order[_CLIMBERS:])
         starts = starts[~(summits.distances(starts) < _SAME).any(0)]
         if not len(starts):
             continue
-        join = lambda old, new: np.concatenate([old, new])
+        join = lambda old, new: xp.concatenate([old, new])
         summits = jax.tree.map(join, summits, _climb(target, starts)).distinct()
-        new = _rows(summits, np.arange(-len(starts), 0))
+        new = _rows(summits, xp.arange(-len(starts), 0))
         forced &= summits.influence(new.centre, new.log_mass).sum() > _LEFT_OVER
-        summits = _rows(summits, np.flatnonzero(summits.log_mass > -np.inf))
+        summits = _rows(summits, xp.flatnonzero(summits.log_mass > -np.inf))
     return summits, peaks
 
 
 def _sweep(target: Target, summits: _Summits, scan: Scan, others: Matrix) -> tuple[_Summits, Scan]:
     """On the host, scan the rough axes together, until that leads to no higher summit."""
     for _ in range(_MOST_SWEEPS):
-        top, best = summits.height.max(), summits.centre[np.argsort(-summits.log_mass)[:_BASES]]
-        peaks = _scouting.scan_grids(target, scan.rough, np.concatenate([best, others]))
+        top, best = summits.height.max(), summits.centre[xp.argsort(-summits.log_mass)[:_BASES]]
+        peaks = _scouting.scan_grids(target, scan.rough, xp.concatenate([best, others]))
         if peaks is None:
             break
         summits, peaks = _exhaust(target, summits, peaks, True, top + 1)
         if summits.height.max() <= top + 1:
             return summits, scan._replace(peaks=peaks)
         others = others[:0]
-    return summits, scan._replace(fine=np.False_)
+    return summits, scan._replace(fine=xp.array(False))
 
 
 def find_modes(target: Target, nodes: int) -> Modes:

@@ -126,7 +126,7 @@ def _refined(target: Target, base: Vector, axis: Array, nodes: Vector) -> tuple[
         if not apart.all() or len(nodes) + len(steps) > min(_MOST_NODES, target.affordable):
             break
         more = target.heights(_on_line(base, axis, middles))
-        insert = lambda old, new: np.insert(old, steps + 1, new)  # noqa: B023
+        insert = lambda old, new: xp.insert(old, steps + 1, new)  # noqa: B023
         nodes, heights = insert(nodes, middles), jax.tree.map(insert, heights, more)
     return nodes, heights
 
@@ -145,18 +145,18 @@ def scan_lines(target: Target, spread: Matrix, base: Vector, count: int) -> Scan
         # Lines alone can miss a peak that needs other values of the other parameters too.
         fine = fine.all() & ((len(base) == 1) | (turns.sum(1) < _ROUGH).all())
         return Scan(jax.tree.map(xp.concatenate, peaks), fine, {})
-    lines, rough = list(map(line, np.arange(len(base)))), {}
+    lines, rough = list(map(line, xp.arange(len(base)))), {}
     for axis, (_, _, nodes, turns) in enumerate(lines):
         if len(at := nodes[turns]) >= _ROUGH:
             places = np.arange(-_PER_REVERSAL, _PER_REVERSAL * len(at) + 1) / _PER_REVERSAL
             ends = np.r_[2 * at[0] - at[1], at, 2 * at[-1] - at[-2]]
-            rough[axis] = np.interp(places, np.arange(-1, len(at) + 1), ends)
-    return Scan(joined([x[0] for x in lines]), np.all([x[1] for x in lines]), rough)
+            rough[axis] = xp.interp(places, np.arange(-1, len(at) + 1), ends)
+    return Scan(joined([x[0] for x in lines]), xp.all([x[1] for x in lines]), rough)
 
 
 def joined(several: list[Peaks]) -> Peaks:
     """On the host, the true peaks among all of these."""
-    points, hope = map(np.concatenate, zip(*several, strict=True))
+    points, hope = map(xp.concatenate, zip(*several, strict=True))
     return Peaks(points[hope > -np.inf], hope[hope > -np.inf])
 
 
@@ -171,7 +171,7 @@ def scan_grids(target: Target, rough: dict[int, Vector], bases: Matrix) -> Peaks
     bases[:, list(rough)] = 0
     distinct, found = bases[np.sort(np.unique(bases, return_index=True, axis=0)[1])], []
     for base in itertools.islice(distinct, max(target.affordable // (4 * size), 1)):
-        points = np.tile(base, (size, 1))
+        points = xp.tile(base, (size, 1))
         points[:, list(rough)] = grid
         total = target.survey(points).reshape(shape)
         along = lambda axis, nodes: _hopes(nodes, total.swapaxes(axis, -1)).swapaxes(axis, -1)  # noqa: B023

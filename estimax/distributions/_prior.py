@@ -104,7 +104,8 @@ class Prior(Internal):
         template = structure.unflatten([np.zeros(shape, dtype) for shape in shapes])
         pairs = zip(parts, shapes, strict=True)
         traced = (
-            as_distribution(part)._traced(np.zeros(shape, dtype), True) for part, shape in pairs
+            as_distribution(part)._traced(np.zeros(shape, dtype), True)  # type: ignore[arg-type]
+            for part, shape in pairs
         )
         return cls(tuple(traced), cast(Layout.around(template), dtype))
 
@@ -125,19 +126,19 @@ class Prior(Internal):
         draws = [part._draw(key, leaf.value).astype(leaf.value.dtype) for part, key, leaf in rows]
         return jnp.concatenate([draw.reshape(-1) for draw in draws])
 
-    def scatter(self, levels: np.ndarray, low: Vector, high: Vector) -> Matrix:
+    def scatter(self, levels: Any, low: Vector, high: Vector) -> Matrix:
         """Points spread about like the prior within these limits, from levels in (0, 1)."""
         split, pieces = self.layout.split, []
         rows = zip(
             self.parts, self.layout.leaves, split(levels.T), split(low), split(high), strict=True
-        )  # type: ignore[arg-type]
+        )
         for index, (part, leaf, own, first, last) in enumerate(rows):
             own, closed = own.T, xp.isfinite(first) & xp.isfinite(last)
             even = first[None] + (last - first)[None] * own.astype(first.dtype)
             # An improper prior cannot be drawn from, so the search starts far and wide.
             if isinstance(part, TracedForeign) and part.draw is None:
                 part = Flat()._with(around=xp.zeros_like(leaf.value))
-            drawn = part._scatter(own.reshape(len(own), *leaf.value.shape))
+            drawn = part._scatter(np.reshape(own, (len(own), *leaf.value.shape)))
             vague = drawn is None or isinstance(part, Flat)
             if drawn is None:  # a sampler is slow to compile
                 drawn = (

@@ -141,8 +141,8 @@ def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | No
     count = observed.sum(dtype=np.int32).astype(layout.flat.dtype)
     spare, width = count - layout.size, None
     if robust and (known or curve.loss_scale is not None):
-        width = LOSSES[curve.loss].width if curve.loss_scale is None else curve.loss_scale
-        width = xp.where(valid, width / gauge, 1)
+        given = LOSSES[curve.loss].width if curve.loss_scale is None else curve.loss_scale
+        width = xp.where(valid, given / gauge, 1)
 
     def solve(squares: Misfit, start: Vector, rounding: Scalar, noise: Any) -> Search:
         options: dict[str, Any] = {"method": curve.method, "max_steps": curve.max_steps}

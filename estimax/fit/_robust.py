@@ -60,7 +60,7 @@ class _Round(NamedTuple):
     last: Vector  # the scale tried before, and the one that its fit then had
     bracket: Vector  # scales that proved too small, and too large
     search: Search
-    count: Integer
+    rounds: Integer
     done: Flag
 
 
@@ -101,7 +101,7 @@ def robust_fit(misfit: Misfit, start: Vector, solve: Solve, width: Scalar | None
         done |= (search.status == Status.NON_FINITE) | (search.status == Status.MAX_STEPS)
         steps = search.steps + at.search.steps
         last, search = xp.stack([at.scale, found]), search._replace(steps=steps, memory=None)
-        return _Round(flat, predicted, scale, last, bracket, search, at.count + 1, done)
+        return _Round(flat, predicted, scale, last, bracket, search, at.rounds + 1, done)
 
     scale = _scale(still, predicted := still.predicted(start))
     zero, bracket = xp.zeros_like(start), xp.asarray([0, xp.inf], scale.dtype)
@@ -116,7 +116,7 @@ def robust_fit(misfit: Misfit, start: Vector, solve: Solve, width: Scalar | None
         xp.int32(0),
         xp.array(False),
     )
-    end = loops.while_loop(lambda at: ~at.done & (at.count < _MOST_ROUNDS), refit, first)
+    end = loops.while_loop(lambda at: ~at.done & (at.rounds < _MOST_ROUNDS), refit, first)
 
     u, scale = end.search.u, end.last[0]
     bent = loss.width * scale if fixed is None else fixed

@@ -123,19 +123,20 @@ def add(fit: Fit, sample: Sample, factor: Scalar | None) -> Fit:
     energy = jnp.where(
         fresh > 0, fit.energy * (1 if factor is None else factor) + fresh, fit.energy
     )
-    fit = Fit(belief, lax.stop_gradient(energy))
-    return fit if belief.diffuse is None else fit._replace(belief=_released(fit))
+    belief = belief if belief.diffuse is None else _released(belief, lax.stop_gradient(fresh))
+    return Fit(belief, lax.stop_gradient(energy))
 
 
-def _released(fit: Fit) -> Belief:
+def _released(belief: Belief, fresh: Vector) -> Belief:
     """With the vaguest parameter unknown again, if next to nothing is known of it.
 
     Nearly singular first rows give vast variances and means, whose rounding would outlast them.
-    All that is given up is one equation, with no weight beside those to come.
+    All that is given up is one equation, with no weight beside those to come. That is judged
+    by one sample's `fresh` energy, or a weak direction could never gather information.
     """
-    mean, cov, root, diffuse = fit.belief
+    mean, cov, root, diffuse = belief
     assert diffuse is not None
-    inflation, spare = abs2(root).sum(1) * fit.energy, (diffuse == 0).all(0)
+    inflation, spare = abs2(root).sum(1) * fresh, (diffuse == 0).all(0)
     worst, wanted = largest(inflation), (inflation.max() > _most_inflation(inflation)) & spare.any()
     shared = pick(worst, cov).conj()
     slope = jnp.where(wanted, shared / or_one(pick(worst, shared).real).astype(shared.dtype), 0)

@@ -91,7 +91,7 @@ _MESSAGES = {
     ),
     Status.INACCURATE: (
         "Rounding in float32 matters beside the standard errors, or an integral has not converged. "
-        "Subtract large offsets, raise the number of points or samples, or call "
+        "Subtract large offsets, raise the number of points or samples, narrow the prior, or call "
         'jax.config.update("jax_enable_x64", True) first.'
     ),
     Status.INFEASIBLE: "The constraints contradict one another. Remove or correct one of them.",

@@ -129,13 +129,15 @@ def _apply(fit: FIRFilter, x: Array) -> Vector:
 
 @staged
 def _solve_toeplitz(r: Vector, b: Vector, level: float) -> Solution:
-    found = _lattice.solve(*cast((r, b), common_dtype(r, b)), level)
+    r, b = cast((r, b), common_dtype(r, b))
+    found = _lattice.solve(r, b, level)
     return Solution(found.status, void_unless(found.status != Status.INVALID_INPUT, found.x))
 
 
 @staged
 def _fir(r_xx: Vector, r_sx: Vector, power: Vector, level: float) -> FIRFilter:
-    found = _lattice.solve(*cast((r_xx, r_sx), common_dtype(r_xx, r_sx, power)), level)
+    r_xx, r_sx = cast((r_xx, r_sx), common_dtype(r_xx, r_sx, power))
+    found = _lattice.solve(r_xx, r_sx, level)
     error = power[0].real - found.form
     # In float64, an error that is all rounding is that of an exact filter.
     exact = (xp.abs(error) <= found.form_error) & (found.form_error < _EXACT * found.form)

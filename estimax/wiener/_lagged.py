@@ -55,28 +55,28 @@ def _products(x: Matrix, others: Matrix, used: Mask, taps: int) -> Matrix:
     Delaying both factors of a product changes its sum only where the used samples start and stop.
     """
     channels, size = x.shape[1], taps * x.shape[1]
-    against = lambda a: np.stack([lagged_sums(used * a, b, taps) for b in x.T], 1).conj().ravel()
+    against = lambda a: xp.stack([lagged_sums(used * a, b, taps) for b in x.T], 1).conj().ravel()
     changes = np.diff(used.astype(int), prepend=0, append=0)
-    edges = np.flatnonzero(changes)
-    gram = np.zeros((size, size), x.dtype)
-    for some in np.array_split(edges, len(edges) * size // _BLOCK_VALUES + 1):
+    edges = xp.flatnonzero(changes)
+    gram = xp.zeros((size, size), x.dtype)
+    for some in xp.array_split(edges, len(edges) * size // _BLOCK_VALUES + 1):
         rows = _delayed(x, some - 1, taps - 1)
         gram[channels:, channels:] += adjoint(rows) @ (rows * changes[some, None])
     gram[:channels] = [against(a) for a in x.T]
     gram[:, :channels] = adjoint(gram[:channels])
     for row in range(channels, size):
         gram[row, channels:] += gram[row - channels, :-channels]
-    cross, others = np.stack([against(a) for a in others.T]), others[used]
-    return np.block([[gram, adjoint(cross)], [cross, adjoint(others) @ others]])
+    cross, others = xp.stack([against(a) for a in others.T]), others[used]
+    return xp.block([[gram, adjoint(cross)], [cross, adjoint(others) @ others]])
 
 
 def _by_normal_equations(gram: Matrix) -> tuple[Vector, Scalar, Vector] | None:
     """The solution, the residual's length and the stds in unit noise; None if they lose digits."""
-    scale = np.sqrt(or_one(np.diagonal(gram).real))
+    scale = xp.sqrt(or_one(xp.diagonal(gram).real))
     lower = cholesky(gram / scale[None] / scale[:, None])
     if not np.isfinite(lower).all():
         return None
-    inverse = adjoint(solve_lower(lower, np.eye(len(gram), dtype=gram.dtype)))
+    inverse = adjoint(solve_lower(lower, xp.eye(len(gram), dtype=gram.dtype)))
     if eps(gram) * abs2(inverse).sum() > _NORMAL_ERROR:
         return None
     root = inverse / scale[:, None]
@@ -99,10 +99,10 @@ def lagged_fit(x: Matrix, target: Vector, taps: int, with_offset: bool, level: f
         found = _by_normal_equations(_products(x, others, used, taps))
     if found is None:
         if is_host():
-            rows = np.zeros((size + others.shape[1],) * 2, x.dtype)
-            at, step = np.flatnonzero(used), max(_BLOCK_VALUES // size, 2 * size)
+            rows = xp.zeros((size + others.shape[1],) * 2, x.dtype)
+            at, step = xp.flatnonzero(used), max(_BLOCK_VALUES // size, 2 * size)
             for start in range(0, len(at), step):
-                rows = condensed(np.concatenate([rows, design(at[start : start + step])]))
+                rows = condensed(xp.concatenate([rows, design(at[start : start + step])]))
         else:
             rows = xp.where(used[:, None], design(xp.arange(len(x))), 0)
         value, inverse = regress(rows[:, :-1], rows[:, -1], level=level)

@@ -31,7 +31,7 @@ def huber(rng):
     return Trial(f"{X.shape}, {wild.sum()} outliers", run, y, judge)
 
 
-def _mixture_terms(x, p):
+def mixture_terms(x, p):
     """The log-likelihood and its gradient, in a weight, two means and two variances."""
     weights, gaps, variances = np.r_[p[0], 1 - p[0]], x[:, None] - p[1:3], p[3:]
     logs = np.log(weights) + stats.norm(0, np.sqrt(variances)).logpdf(gaps)
@@ -55,7 +55,7 @@ def mixture(rng):
         )
         found, shift = flat(fit.value), np.r_[0, origin, origin, 0, 0]
         first = np.r_[0.5, means, z.var(), z.var()] if fit.status else found - shift
-        loss = lambda p: tuple(-x for x in _mixture_terms(z, p))
+        loss = lambda p: tuple(-x for x in mixture_terms(z, p))
         limits = [(1e-6, 1 - 1e-6), (None, None), (None, None), (1e-9, None), (1e-9, None)]
         tight = {"ftol": 1e-15, "gtol": 1e-9}
         best = optimize.minimize(loss, first, jac=True, bounds=limits, options=tight).x

@@ -21,7 +21,12 @@ def _under_vmap(function, x):
     return jax.tree.map(lambda leaf: leaf[1], jax.vmap(function)(pair))
 
 
-WAYS = {"bare": _bare, "jit": lambda function, x: jax.jit(function)(x), "vmap": _under_vmap}
+def _under_jit(function, x):
+    return jax.jit(function)(x)
+
+
+_under_jit.traced = _under_vmap.traced = True
+WAYS = {"bare": _bare, "jit": _under_jit, "vmap": _under_vmap}
 
 
 @pytest.fixture(autouse=True)

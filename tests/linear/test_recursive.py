@@ -1,8 +1,12 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import signal
 
 import estimax as ex
-from tests.helpers import close, fails, slow
+from tests.differential.fits import by_qr
+from tests.helpers import close, fails, holds, slow
 
 RNG = np.random.default_rng(0)
 H, Y = RNG.normal(size=(25, 3)), RNG.normal(size=25)
@@ -78,3 +82,121 @@ def test_long_silences_under_forgetting(float32, quiet):
         batch(design[-200:], y[-200:], 0.9 ** np.arange(200)[::-1]),
         1e-4,
     )
+
+
+@pytest.mark.parametrize("prior", [None, ex.Gaussian([1, 0, -1], 4)])
+def test_a_priori_outputs_and_the_last_covariance_alone(prior):
+    y = np.where(np.arange(25) == 7, np.nan, Y)
+    full, lean = (
+        ex.rls(H, y, prior=prior),
+        ex.rls(H, y, prior=prior, a_priori=True, cov_history=False),
+    )
+    before = np.r_[[np.zeros(3) if prior is None else prior.mean], full.mean[:-1]]
+    output = (H * before).sum(1)
+    close((lean.mean, lean.cov, lean.output), (full.mean, full.cov[-1], output))
+    np.testing.assert_allclose(lean.error, y - output, atol=1e-9)
+    assert len(jax.tree.leaves(full)) == 4 and len(lean.to_dataframe()) == 75
+
+
+@slow
+def test_no_history_takes_no_room_for_one():
+    run = jax.jit(lambda H, y: ex.rls(H, y, cov_history=False))
+    memory = run.lower(np.zeros((20_000, 64)), np.zeros(20_000)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 10 * 20_000 * 64 * 8
+
+
+MEMORIES = [{}, {"forgetting": 0.9}, {"window": 6}]
+
+
+@pytest.mark.parametrize("memory", MEMORIES)
+@pytest.mark.parametrize("rank", [None, 2, 3])
+@pytest.mark.parametrize("run", [lambda f: f, pytest.param(jax.jit, marks=slow)], ids=["", "jit"])
+def test_every_step_is_the_batch_fit(run, rank, memory):
+    """Two rows a step, across the joins of runs, with a burst, a silence and a dense prior."""
+    rng = np.random.default_rng(3)
+    size = np.repeat([1, 1e4, 0, 1], [140, 3, 2, 155])[:, None, None]
+    design, y, root = size * rng.normal(size=(300, 2, 3)), rng.normal(size=(300, 2)), H[:3, :rank]
+    prior = rank and ex.Gaussian(Y[:3], root @ root.T)
+    fit = run(lambda y: ex.rls(design, y, prior=prior, **memory))(y)
+    basis, origin = (root, Y[:3]) if rank else (np.eye(3), np.zeros(3))
+    for t in range(1, 300):
+        ages = np.repeat(t - np.arange(300), 2)
+        factor, used = memory.get("forgetting", 1), (ages >= 0) & (ages < memory.get("window", 300))
+        rows = np.c_[design @ basis, y[..., None] - design @ origin[:, None]].reshape(600, -1)
+        rows = rows[used] * factor ** (ages[used, None] / 2)
+        rows = np.r_[rows, np.eye(rank, rank + 1) * factor ** ((t + 1) / 2)] if rank else rows
+        inverse = basis @ np.linalg.pinv(rows[:, :-1])
+        close(
+            (fit.mean[t], fit.cov[t]), (origin + inverse @ rows[:, -1], inverse @ inverse.T), 1e-8
+        )
+
+
+@slow
+@pytest.mark.parametrize("memory", MEMORIES)
+@pytest.mark.parametrize("variances", [None, [1.0, 2, 3], [1.0, 0, 3]])
+def test_derivatives(memory, variances):
+    def total(s):
+        prior = variances and ex.Gaussian(
+            s * Y[:3], jnp.array(variances) + s * np.array([1, 0.5, 0])
+        )
+        options = {k: x * (1 + s / 9) if k == "forgetting" else x for k, x in memory.items()}
+        design = (H + s * H[::-1]) * (1 + 0.5j) + 0.3j * H[:, ::-1]
+        fit = ex.rls(design, Y + s, prior=prior, noise=1 + s, **options)
+        return (jnp.sin(fit.mean[3:]).sum() + fit.cov[3:].sum()).real
+
+    # One-sided, since a variance may start at zero.
+    step = 1e-5
+    expected = (4 * total(step) - total(2 * step) - 3 * total(0.0)) / (2 * step)
+    close(jax.jit(jax.grad(total))(0.0), expected, 1e-6)
+
+
+@slow
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("kind", ["white", "coloured", "complex"])
+@pytest.mark.parametrize("taps", [16, 32, 64, 128])
+@pytest.mark.parametrize("seeds", [range(2), range(2, 100)], ids=["few", "many"])
+def test_channels_of_every_size(seeds, taps, kind, x64):
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        u, noise = rng.normal(size=(2, 1000, 2)) @ ([1, 1j] if kind == "complex" else [1, 0])
+        u = signal.lfilter([1], [1, -1.6, 0.8], u) if kind == "coloured" else u
+        with jax.enable_x64(x64):
+            design = np.asarray(ex.linear.fir(u, taps))
+            exact = design.astype(u.dtype)
+            y = exact @ rng.normal(size=taps) + 0.01 * noise
+            fit = jax.device_get(ex.rls(design, y, noise=1e-4, cov_history=False))
+        assert fit.identified[taps + 20 :].all()
+        for t in (*np.flatnonzero(fit.identified)[:3], 2 * taps, 999):
+            mean, variances = by_qr(100 * exact[: t + 1], 100 * y[: t + 1])
+            holds(
+                fit, fit.mean[t], np.diag(fit.cov).real if t == 999 else variances, mean, variances
+            )
+
+
+@slow
+@pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["", "jit"])
+def test_a_million_samples_with_forgetting(float32, run):
+    rng = np.random.default_rng(0)
+    design = np.asarray(ex.linear.fir(signal.lfilter([1], [1, -0.9], rng.normal(size=10**6)), 16))
+    y = design @ rng.normal(size=16) + 0.01 * rng.normal(size=10**6)
+    options = {"noise": 1e-4, "forgetting": 0.999, "cov_history": False}
+    fit, weights = (
+        run(lambda *x: ex.rls(*x, **options))(design, y),
+        100 * 0.999 ** (np.arange(30_000) / 2),
+    )
+    for end in range(100_000, 10**6 + 1, 100_000):
+        recent = np.c_[design[end - 30_000 : end], y[end - 30_000 : end]] * weights[::-1, None]
+        mean, variances = by_qr(recent[:, :-1], recent[:, -1])
+        holds(
+            fit, fit.mean[end - 1], np.diag(fit.cov) if end == 10**6 else variances, mean, variances
+        )
+
+
+@slow
+def test_a_covariance_that_is_kept_up_follows_a_collapse():
+    rng = np.random.default_rng(0)
+    design, y = rng.normal(size=(600, 40)) * np.repeat([1, 300], 300)[:, None], rng.normal(size=600)
+    fit = ex.rls(design, y, prior=ex.Gaussian(0, 1e4), forgetting=0.95)
+    for t in (*range(50, 600, 50), 345):
+        weights = 0.95 ** np.arange(t)[::-1]
+        close(fit.cov[t - 1], batch(design[:t], y[:t], weights, 0.95**t / 1e4)[1])

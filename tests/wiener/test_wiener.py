@@ -1,9 +1,15 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
 from scipy.linalg import toeplitz
+from scipy.signal import lfilter
+from statsmodels.regression.linear_model import burg
+from statsmodels.tsa.stattools import pacf_burg
 
 import estimax as ex
+from tests.differential.signals import delayed, dense_deconvolution
 from tests.helpers import close, fails, series
 
 W = ex.wiener
@@ -116,3 +122,82 @@ def test_no_square_matrix_and_no_silent_gap():
     assert "3000x3000" not in jax.jit(W.smooth).lower(np.zeros(3000), AR1, 1.0).as_text()
     with pytest.raises(ValueError, match="x has a gap at index 1"):
         W.smooth([1, np.nan], AR1, 1)
+
+
+def test_burg_equals_statsmodels(data):
+    for x, order in ((series(data, "sunspots"), 9), (X, 1), (X.cumsum(), 20)):
+        fit = W.burg(x, order)
+        close((fit.coefficients, fit.error_variance), burg(x, order))
+        close(fit.reflection, pacf_burg(x, order).pacf[1:])
+
+
+@pytest.mark.parametrize("method", [W.burg, W.covariance_method, W.yule_walker])
+def test_predictors_of_a_complex_resonance_with_gaps(method):
+    rng, poles = np.random.default_rng(1), np.poly([0.99j, -0.5])
+    x = lfilter([1], poles, rng.normal(size=(20_000, 2)) @ [1, 1j] / 2**0.5) + 3j
+    fit = method(np.where(rng.random(20_000) < 0.1, np.nan, x), 2)
+    close((fit.coefficients, fit.error_variance), (-poles[1:], 1), 0.03)
+    close(fit.reflection[0], np.vdot(x[:-1] - 3j, x[1:] - 3j) / np.vdot(x - 3j, x - 3j), 0.01)
+
+
+def test_the_covariance_method_is_exact_for_damped_tones():
+    n, poles = np.arange(12), np.array([0.9 * np.exp(0.5j), 0.7j, 1.1])
+    fit = W.covariance_method((poles ** n[:, None]).sum(1), 3, remove_mean=False)
+    close(fit.coefficients, -np.poly(poles)[1:])
+    fails("NO_DEGREES_OF_FREEDOM", W.covariance_method, X[:6], 3)
+    fails("NO_DATA", W.burg, np.where(np.arange(N) % 2, np.nan, X), 1)
+    fails("SINGULAR", W.burg, [1, -1] * 5, 1)
+
+
+@pytest.mark.parametrize("taps", [3, 40])  # by QR, and by the normal equations
+def test_several_complex_inputs_with_gaps(taps):
+    rng = np.random.default_rng(2)
+    x, s = rng.normal(size=(900, 2, 2)) @ [1, 1j] + 2, rng.normal(size=(900, 2)) @ [1, 1j]
+    holed, s[[5, 400, 401, 899]] = x.copy(), np.nan
+    holed[[200, 230, 700], [0, 1, 1]] = np.nan
+    rows = np.c_[delayed(holed, taps), np.ones(900), s][taps - 1 :]
+    rows = rows[np.isfinite(rows).all(1)]
+    value, (rss,), *_ = np.linalg.lstsq(rows[:, :-1], rows[:, -1])
+    fit = W.fir_from_data(holed, s, taps)
+    close((fit.coefficients.T.ravel(), fit.offset), (value[:-1], value[-1]))
+    close(
+        (fit.error_variance, fit(x)), (rss / len(rows), delayed(x, taps) @ value[:-1] + value[-1])
+    )
+    assert len(fit.to_dataframe()) == 2 * taps
+    with pytest.raises(ValueError, match=r"expected \(900, 2\)"):
+        fit(x[:, 0])
+
+
+@pytest.mark.parametrize("shape", [(9,), (8, 7), (3, 4, 2, 3)])
+def test_deconvolution_equals_the_dense_solution(shape):
+    rng = np.random.default_rng(3)
+    x, kernel = rng.normal(size=shape), rng.random([min(n, 2 + i) for i, n in enumerate(shape)])
+    lags = functools.reduce(np.multiply.outer, [np.array([1, 0.4])] * len(shape))
+    cosines = [1 + 0.8 * np.cos(2 * np.pi * np.fft.fftfreq(n)) for n in shape]
+    spectrum = functools.reduce(np.multiply.outer, cosines)
+    right = dense_deconvolution(x, kernel, spectrum, 0.1)
+    for found in (
+        W.deconvolve(x, kernel, lags, 0.1),
+        W.deconvolve(x, kernel, spectrum, 0.1, given="spectra"),
+    ):
+        close((found.mean, found.error_variance), right)
+    found = W.smooth_spectral(x * (1 + 2j), lags, 0.1)
+    right = dense_deconvolution(x * (1 + 2j), np.ones((1,) * len(shape)), spectrum, 0.1)
+    close((found.mean, found.error_variance), right)
+    assert len(found.to_dataframe()) == x.size
+
+
+def test_a_frequency_that_the_kernel_removes_keeps_its_variance():
+    found = W.deconvolve([2, 2], [1, 1], 3, 0)
+    close((found.mean, found.error_variance), ([1, 1], [1.5, 1.5]))
+
+
+def test_mistakes_are_named():
+    for call, message in [
+        (lambda: W.deconvolve(np.ones((4, 4)), [1, 1], 1, 1), "kernel has shape"),
+        (lambda: W.deconvolve(np.ones(2), [1, 1, 1], 1, 1), "kernel has shape"),
+        (lambda: W.smooth_spectral(np.ones((4, 4)), [1, 0.5], 1), "signal has shape"),
+        (lambda: W.autocorrelation([1, np.nan] * 9, 2), "no pair of samples at lag 1"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

@@ -88,16 +88,16 @@ def _values(settings: Settings, record: Record) -> Fits:
 
 
 def fits(settings: Settings, record: Record) -> Fits:
-    values, slopes = (functools.partial(f, settings) for f in (_values, _slopes))
-    return with_rule(values, slopes, record)
+    slopes = functools.partial(_slopes, settings)
+    return with_rule(functools.partial(_values, settings), slopes, record)
 
 
 def _sums(window: int | None, rows: Array, factor: Scalar | None) -> Array:
     """[A b] of the data alone, at every step."""
     terms = einsum("tki,tkj->tij", rows[..., :-1].conj(), rows)
-    factor = 1 if factor is None else factor.astype(terms.dtype)
+    kept = 1 if factor is None else factor.astype(terms.dtype)
     running = lambda terms, **order: lax.scan(
-        lambda total, term: (factor * total + term,) * 2, xp.zeros_like(terms[0]), terms, **order
+        lambda total, term: (kept * total + term,) * 2, xp.zeros_like(terms[0]), terms, **order
     )[1]
     if window is None:
         return running(terms)

@@ -20,10 +20,12 @@ from estimax.linear._adaptive.batch import Summary
 from estimax.linear._adaptive.steps import Frame, Output, Row, Track, Wear, doubtful, report, step
 
 _PROGRAM_RUN = 256  # steps; a batch fit makes a program repeat its run
-# The host's runs double in length while they prove sound. It takes the shortest in Python, and
-# likewise the start of a fit with no prior, which would otherwise need a program of its own.
-_FIRST_RUN, _LONGEST_RUN, _FEW_STEPS = 32, 4096, 256
-_RUN_BYTES = 2**23  # of covariances
+_FIRST_RUN, _LONGEST_RUN = 32, 4096  # the host's runs grow while they prove sound
+# It takes a short record in Python, and likewise the start of a fit with no prior, which would need
+# a program of its own. The more parameters, the less a program gains.
+_FEW_STEPS, _STEPS_PER_PARAMETER = 256, 8
+_FEW_PARAMETERS = 32  # for which squaring the root at each step is quicker than keeping that up
+_RUN_BYTES = 2**21  # of covariances
 
 
 class Pass(NamedTuple):
@@ -53,16 +55,17 @@ def _rows(given: Pass, start: Any, stop: Any, width: int) -> tuple[Row, Array]:
 
 
 def _is_unknown(track: Track) -> Flag:
-    return (track.null != 0).any()
+    return xp.any(track.null != 0)
 
 
-def _run(scan: Any, track: Track, unknown: bool) -> tuple[Track, Output]:
+def _run(frame: Frame, scan: Any, track: Track, unknown: bool) -> tuple[Track, Output]:
     """The steps that `scan` takes. They are cheaper if nothing is `unknown`."""
     if unknown:
         return scan(track)
-    end, outputs = scan(track._replace(null=None))
+    kept_up = frame.history and frame.basis.ndim == 1 and len(track.root) > _FEW_PARAMETERS
+    end, outputs = scan(track._replace(null=None, cov=frame.cov(track.root) if kept_up else None))
     identified = xp.ones(len(outputs.mean), bool)
-    return end._replace(null=track.null), outputs._replace(identified=identified)
+    return end._replace(null=track.null, cov=None), outputs._replace(identified=identified)
 
 
 def _doubts(given: Pass, at: Progress, outputs: Output, rows: Row, steps: Array) -> Mask:
@@ -93,7 +96,7 @@ def _refit(given: Pass, at: Progress, t: Integer, guess: Vector) -> tuple[Progre
 
 def _on_host(given: Pass, at: Progress) -> tuple[Progress, Output]:
     total, p, frame = len(given.record), len(at.track.mean), given.frame
-    shapes = report(frame, at.track, np.zeros(len(Wear._fields), at.track.energy.dtype))
+    shapes = report(frame, at.track, xp.zeros(len(Wear._fields), at.track.energy.dtype))
     outputs = jax.tree.map(lambda x: np.empty((total, *x.shape), x.dtype), shapes)
     chunk = _LONGEST_RUN // 4
     if frame.history is not None:
@@ -103,11 +106,11 @@ def _on_host(given: Pass, at: Progress) -> tuple[Progress, Output]:
         rows, steps = _rows(given, start, min(start + length, total), length)
         unknown = bool(_is_unknown(at.track))
         opening = unknown and start < _FEW_STEPS + 2 * p
-        if opening or total <= _FEW_STEPS:
+        if opening or total <= max(_FEW_STEPS, _STEPS_PER_PARAMETER * p):
             scan = lambda track: loops.stepwise(step, frame, track, rows)  # noqa: B023
         else:
             scan = lambda track: loops.scan(step, frame, track, rows, chunk=chunk)  # noqa: B023
-        end, part = _run(scan, at.track, unknown)
+        end, part = _run(frame, scan, at.track, unknown)
         loops.write(outputs, start, part)
         if not (bad := _doubts(given, at, part, rows, steps)).any():
             at = at._replace(track=end, position=steps[-1] + 1)
@@ -141,19 +144,19 @@ def _in_program(given: Pass, at: Progress) -> tuple[Progress, Output]:
             left = _merged(active, rows, jax.tree.map(xp.zeros_like, rows))._replace(active=active)
             scan = lambda track: loops.scan(step, frame, track, left)
             unknown = _is_unknown(at.track)
-            ran = loops.when(unknown, lambda _: _run(scan, at.track, True), (at.track, room))
-            end, part = loops.when(~unknown, lambda _: _run(scan, at.track, False), ran)
-            part = _merged(active, part, outputs)
+            ran = loops.when(unknown, lambda _: _run(frame, scan, at.track, True), (at.track, room))
+            end, part = loops.when(~unknown, lambda _: _run(frame, scan, at.track, False), ran)
             bad = active & _doubts(given, at, part, rows, steps)
-            first = xp.argmax(bad).astype(np.int32)
+            first = xp.argmax(xp.where(bad.any(), bad, active)).astype(np.int32)
             guess = xp.where(first > 0, part.mean[first - 1], at.track.mean)
+            # Earlier outputs enter no inner loop, so that XLA can drop those that nobody reads.
             sound = at._replace(track=end, position=stop), loops.read(part, first)
             at, row = loops.when(bad.any(), lambda _: _refit(given, at, steps[first], guess), sound)
-            return at, loops.write(part, first, row)
+            return at, loops.write(_merged(active, part, outputs), first, row)
 
         return lax.while_loop(lambda state: state[0].position < stop, attempt, (at, room))
 
-    at, outputs = lax.scan(place, at, np.arange(count, dtype=np.int32) * width)
+    at, outputs = lax.scan(place, at, xp.arange(count, dtype=np.int32) * width)
     return at, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], outputs)
 
 

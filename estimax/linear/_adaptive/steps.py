@@ -8,10 +8,21 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from estimax._jax.loops import cond
+from estimax._jax.loops import cond, when
 from estimax._jax.namespace import xp
 from estimax._linalg.conditioning import map_diffuse, with_infinities
-from estimax._linalg.small import abs2, compensated, eps, gram, loop, matmul, mm, or_one, positions
+from estimax._linalg.small import (
+    abs2,
+    compensated,
+    eps,
+    gram,
+    loop,
+    matmul,
+    mm,
+    or_one,
+    outer,
+    positions,
+)
 from estimax._types import Flag, Mask, Matrix, Scalar, Vector
 
 MOST_ERROR = 0.005
@@ -19,6 +30,7 @@ MOST_ERROR = 0.005
 
 _MARGIN = 4.0  # a step sees a direction only this far above a batch fit's threshold
 _CANCELLED = 32  # roundings of its terms, within which an entry of a null vector is zero
+_ASTRAY = 1000  # roundings by which a variance that is kept up may differ from the root's
 _PATIENCE = 1024  # steps for which to go without a batch fit while something is unknown
 
 
@@ -33,6 +45,9 @@ class Frame(NamedTuple):
 
     def mapped(self, columns: Matrix) -> Matrix:
         return self.basis[:, None] * columns if self.basis.ndim == 1 else mm(self.basis, columns)
+
+    def cov(self, root: Matrix) -> Matrix:
+        return gram(self.mapped(root))
 
     def unknown(self, null: Matrix) -> Matrix:
         """The directions of θ that have infinite variance."""
@@ -58,6 +73,7 @@ class Track(NamedTuple):
     wear: Vector  # the sum of each variance over the steps since the last batch fit
     peak: Vector  # the greatest |mean|² since then
     extremes: Matrix | None  # in a window: the greatest energy, and the greatest 1 / variance
+    cov: Matrix | None = None  # of θ, if it is kept up step by step
 
 
 class Wear(NamedTuple):
@@ -78,7 +94,9 @@ class Output(NamedTuple):
     cov: Matrix | None
 
 
-def _potter(track: Track, row: Vector, sign: int, stretch: Any = 1) -> tuple[Track, Scalar, Scalar]:
+def _potter(
+    frame: Frame, track: Track, row: Vector, sign: int, stretch: Any = 1
+) -> tuple[Track, Scalar, Scalar]:
     """Also gives the innovation's variance, and its square over that.
 
     Forgetting comes as a `stretch` of the root, which spares it a pass of its own over the matrix.
@@ -92,11 +110,14 @@ def _potter(track: Track, row: Vector, sign: int, stretch: Any = 1) -> tuple[Tra
     track = track._replace(
         mean=mean, lost=lost, root=root * stretch - reach[:, None] * shrink[None]
     )
+    if track.cov is not None:
+        moved = frame.basis * reach * typed(xp.rsqrt(variance))
+        track = track._replace(cov=track.cov * (stretch * stretch) - sign * outer(moved, moved))
     return track, variance, abs2(error) / variance
 
 
 def _add(frame: Frame, track: Track, row: Vector, stretch: Any) -> tuple[Track, Scalar]:
-    ordinary = lambda: _potter(track, row, 1, stretch)[::2]
+    ordinary = lambda: _potter(frame, track, row, 1, stretch)[::2]
     if (null := track.null) is None:
         return ordinary()
     h, sizes = row[:-1], xp.abs(null)
@@ -134,7 +155,7 @@ def step(frame: Frame, track: Track, row: Row) -> tuple[Track, Output]:
         return track._replace(wear=wear, peak=peak), state[1] + surprise
 
     def leave(j: Any, state: tuple[Track, Scalar]) -> tuple[Track, Scalar]:
-        track, margin, _ = _potter(state[0], row.leaving[j], -1)  # type: ignore[index]
+        track, margin, _ = _potter(frame, state[0], row.leaving[j], -1)  # type: ignore[index]
         return track, state[1] * margin
 
     track, surprise = loop(len(row.entering), enter, (track, 0 * one))
@@ -142,12 +163,16 @@ def step(frame: Frame, track: Track, row: Row) -> tuple[Track, Output]:
     if row.leaving is not None:
         sharpness = xp.where(variances > 0, 1 / or_one(variances), 0)
         extremes = xp.maximum(track.extremes, xp.stack([track.energy, sharpness]))
-        extremes = xp.where((row.leaving != 0).any() | (track.extremes != 0).any(), extremes, 0)
+        extremes = xp.where(xp.any(row.leaving != 0) | xp.any(track.extremes != 0), extremes, 0)
         track, margin = loop(len(row.leaving), leave, (track, one))
         energy, variances = track.energy - abs2(row.leaving[:, :-1]).sum(0), abs2(track.root).sum(1)
         fall = xp.where(extremes[0] > 0, extremes[0] / xp.abs(energy), 1)
         growth = xp.maximum(xp.maximum(fall, extremes[1] * variances).max(), 1 / xp.abs(margin))
         track = track._replace(energy=xp.abs(energy), extremes=extremes)
+    if track.cov is not None:  # subtraction wears it faster than the root, which renews it
+        exact = abs2(frame.basis) * variances
+        astray = xp.abs(xp.diagonal(track.cov).real - exact) > _ASTRAY * eps(exact) * exact
+        track = track._replace(cov=when(astray.any(), lambda _: frame.cov(track.root), track.cov))
     sums = xp.stack([variances, track.wear, abs2(track.mean), track.peak]) * track.energy[None]
     measures = xp.concatenate([sums.sum(1), xp.stack([growth, surprise / len(row.entering)])])
     return track, report(frame, track, measures)
@@ -157,7 +182,7 @@ def report(frame: Frame, track: Track, measures: Vector) -> Output:
     unknown = None if track.null is None else frame.unknown(track.null)
     cov = None
     if frame.history is not None:
-        cov = gram(frame.mapped(track.root))
+        cov = frame.cov(track.root) if track.cov is None else track.cov
         cov = with_infinities(cov, unknown if frame.history == "total" else None)
         cov = cov.astype(frame.kept_as)
     return Output(track.mean, measures, None if unknown is None else ~(unknown != 0).any(), cov)
@@ -175,6 +200,7 @@ def doubtful(
     worn = xp.minimum(spacing**-0.8 * wear.inflation, (MOST_ERROR / spacing) ** 2)
     sound = (
         (wear.total * wear.growth**2 <= worn)
+        & (wear.growth <= spacing**-0.25)
         # Past this the fit may be singular. If a batch fit found otherwise, wait for a change.
         & (wear.inflation <= xp.maximum(frame.level**-2, _MARGIN**2 * last_inflation))
         # As a direction is forgotten, the mean drifts along it. A batch fit notes where it was.
