@@ -110,7 +110,7 @@ def _flat_where_singular(eqn: Any, inputs: list[Any], run: Callable[[Any], list[
         fractional = still[1] % 1 != 0 if name == "pow" else True
         singular |= ((still[0] == 0) & fractional) | jnp.isinf(still[0])
     elif name == "div":
-        limits = jnp.finfo(jnp.promote_types(value.dtype, np.float32))  # float16 has no such range
+        limits = jnp.finfo(value.dtype if value.itemsize > 2 else np.float32)  # float16 is narrow
         size = lambda x: jnp.abs(x).astype(limits.dtype)
         vanished = size(value) < float(limits.tiny) ** _VANISHED
         singular |= vanished & (size(still[1]) > float(limits.max) / _HEADROOM)

@@ -175,7 +175,7 @@ def _restore(
         return dft.average(errors[0] * left**2 + errors[1] * passed * share**2)
 
     # The FFT's rounding is spread evenly over the frequencies.
-    size = lambda a: norm(a.ravel()) * (a.size > 1 and not spectra)
+    size = lambda a: norm(a.ravel()) * float(a.size > 1 and not spectra)
     sizes, allowed = [size(signal), size(noise)], MOST_CHANGE * variance
     ripples = [xp.maximum(-p - 4 * level * size, 0) for p, size in zip(powers, sizes, strict=True)]
     blur = 0 if kernel is None else norm(kernel.ravel()) * norm(mean.ravel())

@@ -73,7 +73,7 @@ def _values(settings: Settings, record: Record) -> Fits:
         xp.concatenate([prior, zero[:, None]], 1), zero, xp.int32(0), xp.full(p, -1, np.int32)
     )
     root, null = (xp.diag(1 / down), nothing) if proper else (nothing, xp.eye(p, dtype=rows.dtype))
-    track = batch.begun(zero, root, null, proper / scale**2, settings.window is not None)
+    track = batch.begun(zero, root, null, float(proper) / scale**2, settings.window is not None)
     end, outputs = traverse(Pass(frame, rows, opening, settings.window), track)
 
     mean = outputs.mean * unit.astype(rows.dtype)
