@@ -31,7 +31,7 @@ from estimax.linear._rls import RecursiveFit, rls
 from estimax.results._precision import precisely
 from estimax.results._quantiles import two_sided
 from estimax.results._result import Result, std_of, void_unless
-from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT, displacement
+from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT, displacement, is_out_of_range
 from estimax.results._status import Status, first_failure
 from estimax.results._table import Table
 
@@ -210,7 +210,7 @@ def _is_spoilt(found: _Moments, prior: Gaussian, given_as: str) -> Flag:
         reach = norm(kept * std[None], 1)
         shift, change = shift + level * reach * norm(std * pull), level * reach**2
     lost = (shift > MOST_SHIFT * safe_sqrt(variances)) | (change > MOST_CHANGE * variances)
-    return (lost & (variances > 0)).any()
+    return (lost & (variances > 0)).any() | is_out_of_range(safe_sqrt(variances))
 
 
 @staged

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from estimax._checks.arrays import as_count, expect
+from estimax._checks.arrays import all_finite, as_count, expect
 from estimax._jax import loops
 from estimax._jax.namespace import xp
-from estimax._jax.programs import staged
+from estimax._jax.programs import compiled_on_host, staged
 from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.belief import believe, observe
 from estimax._linalg.factor import cholesky
@@ -89,6 +89,18 @@ def _em_step(objective: Likelihood, params: Params) -> Params:
     return {"shares": _shares(share.sum(0)), "means": means, "covs": list(covs)}
 
 
+@compiled_on_host
+def _has_collapsed(objective: Likelihood, params: Params) -> Flag:
+    """Here, or after one more step: a search reports the last point that was finite."""
+
+    def is_flat(cov: Matrix) -> Flag:
+        least = _ROUNDINGS * _least_variances(objective.problem.data, cov)
+        return all_finite(cov) & ~(diagonal(cholesky(cov)) ** 2 > least).all()
+
+    covs = [*params["covs"], *_em_step(objective, params)["covs"]]
+    return jax.vmap(is_flat)(jnp.stack(covs)).any()
+
+
 @staged
 def _fit_mixture(x: Array, start: GaussianMixture, max_steps: int) -> Estimate:
     x, start = cast((x, start), common_dtype(x, start))
@@ -100,14 +112,9 @@ def _fit_mixture(x: Array, start: GaussianMixture, max_steps: int) -> Estimate:
         "covs": [Covariance(cov) for cov in start.covs.reshape(count, size, size)],
     }
     problem = Problem(Partial(_mixture), Layout.of(wrapped, "start"), x.reshape(-1, size))
-    fit = maximise(problem.padded(), Options.for_em(Partial(_em_step), max_steps))
+    fit = maximise(padded := problem.padded(), Options.for_em(Partial(_em_step), max_steps))
 
-    def is_collapsed(cov: Matrix) -> Flag:
-        pivots = diagonal(cholesky(cov)) ** 2
-        return ~(pivots > _ROUNDINGS * _least_variances(problem.data, cov)).all()
-
-    searched = fit.status > Status.NO_DATA  # and failed
-    collapsed = (
-        searched & loops.each(is_collapsed, xp.stack(xp.stop_gradient(fit.value["covs"]))).any()
-    )
+    failed = fit.status > Status.NO_DATA  # in the search, and not for its input
+    look = lambda: _has_collapsed(*xp.stop_gradient((Likelihood.of(padded), fit.value)))
+    collapsed = failed & loops.if_needed(failed, look, failed)
     return fit._with(status=first_failure((collapsed, Status.COLLAPSED), inherited(fit.status)))

@@ -21,7 +21,7 @@ from estimax.linear._adaptive.fits import Fits, Record, Settings, fits
 from estimax.linear._recursion import check_prior, prior_rounding
 from estimax.results._precision import precisely
 from estimax.results._result import Result, void_unless
-from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT, displacement
+from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT, displacement, is_out_of_range
 from estimax.results._status import Status, first_failure
 from estimax.results._table import Table
 
@@ -173,8 +173,8 @@ def _is_spoilt(found: Fits) -> Flag:
     found = xp.stop_gradient(found)
     allowed = MOST_SHIFT * xp.maximum(found.surprise / _GROSS, 1)
     noisy = found.identified & (eps(found.size) * found.size > allowed)
-    lost = displacement(found.mean[-1]) > allowed * xp.sqrt(found.variances)
-    return noisy.any() | (lost & (found.variances > 0)).any()
+    lost = displacement(found.mean[-1]) > allowed * found.stds
+    return noisy.any() | (lost & (found.stds > 0)).any() | is_out_of_range(found.stds)
 
 
 def _is_blurred(found: Fits, cov: Array | None, settings: Settings) -> Flag:
@@ -186,7 +186,7 @@ def _is_blurred(found: Fits, cov: Array | None, settings: Settings) -> Flag:
     regular = is_covariance(
         cov - xp.diag(xp.where(fixed, -1, error)).astype(cov.dtype), definite=True
     )
-    return ~regular & (found.variances < error).any()
+    return ~regular & (xp.stop_gradient(found.stds) ** 2 < error).any()
 
 
 @staged

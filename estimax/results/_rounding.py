@@ -40,6 +40,14 @@ def is_displaced(value: Array, inverse: Inverse) -> Flag:
     return (lost & (std > 0)).any()
 
 
+def is_out_of_range(std: Array) -> Flag:
+    """Whether the caller's precision cannot hold the square of one of these, for a result that
+    gives variances alone."""
+    limits = _SINGLE if is_wide() else np.finfo(std.dtype)
+    low, high = float(limits.tiny) ** 0.5, float(limits.max) ** 0.5
+    return ((std > 0) & ((std < low) | (std > high))).any()
+
+
 def is_ill_conditioned(inverse: Inverse, factored: bool = True) -> Flag:
     """Whether the rounding of the information, or of its factor, reaches the variances."""
     inflation = xp.abs(xp.stop_gradient(inverse.root) * inverse.scale[:, None]).max(initial=0)

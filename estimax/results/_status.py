@@ -96,9 +96,9 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: "The constraints contradict one another. Remove or correct one of them.",
     Status.COLLAPSED: (
-        "A component of the mixture has collapsed onto a point, or into a plane, where the "
-        "likelihood has no maximum. Use fewer components, start elsewhere, or remove outliers and "
-        "repeated values."
+        "A component of the mixture has collapsed onto a point or into a plane, where the "
+        "likelihood has no maximum, or has no data left. Use fewer components, start elsewhere, or "
+        "remove outliers and repeated values."
     ),
 }
 

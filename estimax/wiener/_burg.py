@@ -10,7 +10,7 @@ from estimax._jax.derivatives import divide
 from estimax._jax.namespace import xp
 from estimax._linalg.small import abs2, eps, or_one, power_of_two
 from estimax._types import Integer, Mask, Scalar, Vector
-from estimax.results._rounding import MOST_SHIFT
+from estimax.results._rounding import MOST_SHIFT, is_out_of_range
 from estimax.results._status import Status, first_failure
 from estimax.wiener._lattice import turn
 
@@ -58,5 +58,6 @@ def lattice(x: Vector, order: int) -> Lattice:
         ((counts[1] <= order) & ~seen.all(), Status.NO_DEGREES_OF_FREEDOM),
         (error <= 64 * rounding, Status.SINGULAR),
         (rounding * counts[1] > MOST_SHIFT**2 * error, Status.INACCURATE),
+        (is_out_of_range(xp.sqrt(error) * size), Status.INACCURATE),
     )
     return Lattice(status, -last.filters[0][1:], reflection, error * size * size)

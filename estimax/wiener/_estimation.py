@@ -18,7 +18,7 @@ from estimax._linalg.small import eps, or_one, safe_sqrt
 from estimax._types import Data, Flag, Integer, Vector
 from estimax.results._precision import precisely
 from estimax.results._result import Result, void_unless
-from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT, displacement
+from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT, displacement, is_out_of_range
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 from estimax.wiener import _lattice
@@ -128,7 +128,8 @@ def _arguments(x: Data, signal: Data, noise: Data) -> tuple[Vector, Vector, Vect
 
 def is_displaced(mean: Array, variance: Array) -> Flag:
     """Whether the caller's precision is too coarse for an estimate that is not exact."""
-    return ((displacement(mean) > MOST_SHIFT * safe_sqrt(variance)) & (variance > 0)).any()
+    std = safe_sqrt(variance)
+    return ((displacement(mean) > MOST_SHIFT * std) & (std > 0)).any() | is_out_of_range(std)
 
 
 def to_lags(r: Vector, count: int) -> Vector:

@@ -19,6 +19,7 @@ from estimax.results._rounding import (
     is_exact,
     is_ill_conditioned,
     is_noisy,
+    is_out_of_range,
 )
 from estimax.results._status import Status, first_failure
 from estimax.wiener._correlation import lagged_sums, mean_of
@@ -114,7 +115,9 @@ def lagged_fit(x: Matrix, target: Vector, taps: int, with_offset: bool, level: f
     offset = centres[1] - (coefficients.sum(0) * centres[0]).sum() + value[size:].sum()
     terms = xp.hypot(norm(target), norm((norm(x)[None] * xp.abs(coefficients)).ravel()))
     rounded = is_noisy(eps(x) * terms, count, deviation)
-    rounded |= (displacement(value) > MOST_SHIFT * stds * deviation).any()
+    rounded |= (displacement(value) > MOST_SHIFT * stds * deviation).any() | is_out_of_range(
+        deviation
+    )
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
         (~used.any(), Status.NO_DATA),

@@ -15,7 +15,7 @@ from estimax._linalg.small import abs2
 from estimax._types import Data, Scalar, Vector
 from estimax.results._precision import precisely
 from estimax.results._result import Result, void_unless
-from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT
+from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT, is_out_of_range
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 from estimax.wiener._burg import Lattice, lattice
@@ -131,6 +131,7 @@ def _solved(r: Vector, level: Any, samples: Any = 0) -> Lattice:
     last, reflection, status, _, _ = recurse(r, level)
     error = wobble(last, r)
     spoilt = (error > MOST_CHANGE * last.error) | (error * samples**0.5 > MOST_SHIFT * last.error)
+    spoilt |= is_out_of_range(xp.sqrt(last.error))
     status = first_failure(inherited(status), (spoilt, Status.INACCURATE))
     variance = xp.where(status == Status.SINGULAR, 0, last.error)
     return Lattice(status, -last.forward[1 : len(r)], reflection, variance)

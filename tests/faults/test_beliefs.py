@@ -153,8 +153,9 @@ def test_overlapping_components_reach_the_maximum(call):
         ([8], ([0, 8], [1, 1])),
         ([0.5] * 30, ([0, 0.5], [1, 0.01])),
         ([[8, 8], [9, 7]], ([[0, 0], [8, 8]], [np.eye(2)] * 2)),
+        ([0], ([0, 100], [1, 1])),
     ],
-    ids=["point", "ties", "plane"],
+    ids=["point", "ties", "plane", "empty"],
 )
 def test_a_collapse_is_named(call, odd, start):
     x = np.concatenate([R(0).normal(size=(100, *np.shape(odd)[1:])), odd])

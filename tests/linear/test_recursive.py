@@ -200,3 +200,10 @@ def test_a_covariance_that_is_kept_up_follows_a_collapse():
     for t in (*range(50, 600, 50), 345):
         weights = 0.95 ** np.arange(t)[::-1]
         close(fit.cov[t - 1], batch(design[:t], y[:t], weights, 0.95**t / 1e4)[1])
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_units(float32, unit):
+    expected = ex.rls(H, Y).mean[2:]
+    close(ex.rls(H, unit * Y).mean[2:] / unit, expected, 1e-6)
+    close(fails("INACCURATE", ex.rls, unit * H, unit * Y).mean[2:], expected, 1e-6)

@@ -18,7 +18,7 @@ from estimax._jax.trees import narrower
 from estimax._linalg.factor import prior_root
 from estimax._linalg.information import Information
 from estimax._linalg.noise import dense
-from estimax._linalg.small import diagonal, einsum, gram, matmul, or_one, power_of_two, safe_sqrt
+from estimax._linalg.small import einsum, gram, matmul, norm, or_one, power_of_two, safe_sqrt
 from estimax._types import Flag, Mask, Matrix, Scalar, Vector
 from estimax.linear._adaptive import batch
 from estimax.linear._adaptive.record import Pass, traverse
@@ -44,7 +44,7 @@ class Fits(NamedTuple):
     mean: Matrix
     cov: Array
     identified: Mask
-    variances: Vector  # of the last fit
+    stds: Vector  # of the last fit
     size: Vector  # of the terms of H θ, over all the rows so far, in standard deviations
     surprise: Scalar  # the root mean square of the standardised innovations
     coarse: Flag  # whether the last fit is unidentified only for want of precision
@@ -80,11 +80,12 @@ def _values(settings: Settings, record: Record) -> Fits:
     mean = mean * basis[None] if basis.ndim == 1 else matmul(mean, basis.T)
     mean = mean + record.prior_mean[None] if proper else mean  # type: ignore[index]
     # Nothing else reads the history, so that a compiler can drop it if the caller does not.
-    last = report(frame._replace(history="total"), end.track, outputs.wear[-1]).cov
-    cov, variances = last if outputs.cov is None else outputs.cov, diagonal(last)  # type: ignore[arg-type]
+    cov, stds = outputs.cov, norm(frame.mapped(end.track.root), 1)
+    if cov is None:
+        cov = report(frame._replace(history="total"), end.track, outputs.wear[-1]).cov
     wear = Wear(*outputs.wear.T)
     size, surprise = xp.sqrt(wear.size) * unit, xp.sqrt(wear.surprise.mean()) * unit
-    return Fits(mean, cov, outputs.identified, variances, size, surprise, end.coarse)  # type: ignore[arg-type]
+    return Fits(mean, cov, outputs.identified, stds, size, surprise, end.coarse)  # type: ignore[arg-type]
 
 
 def fits(settings: Settings, record: Record) -> Fits:

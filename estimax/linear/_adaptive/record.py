@@ -114,12 +114,12 @@ def _on_host(given: Pass, at: Progress) -> tuple[Progress, Output]:
         loops.write(outputs, start, part)
         if not (bad := _doubts(given, at, part, rows, steps)).any():
             at = at._replace(track=end, position=steps[-1] + 1)
-            length = _FIRST_RUN if opening else min(4 * length, _LONGEST_RUN, 4 * chunk)
+            length = min(4 * length, _FIRST_RUN if opening else 4 * chunk)
             continue
         first = np.argmax(bad)
         at, row = _refit(given, at, steps[first], part.mean[first - 1] if first else at.track.mean)
         loops.write(outputs, steps[first], row)
-        length = max(_FIRST_RUN, 2 * int(first))
+        length = 2 * (int(first) + 1)
     return at, outputs
 
 
