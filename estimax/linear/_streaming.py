@@ -15,13 +15,15 @@ from estimax._jax.programs import compiled, is_outermost, staged
 from estimax._jax.trees import as_jax, cast, common_dtype
 from estimax._linalg import quick
 from estimax._linalg.conditioning import rounding_level
-from estimax._types import Data, Matrix, Scalar, Vector
+from estimax._linalg.small import diagonal, eps
+from estimax._types import Data, Flag, Matrix, Scalar, Vector
 from estimax.distributions._gaussian import Gaussian
 from estimax.linear import _recursion as recursion
 from estimax.linear._recursion import Fit
 from estimax.linear._rls import as_forgetting, valid_forgetting
 from estimax.results._result import SUCCESS, Result, announce, std_of, void_unless
-from estimax.results._status import Status, first_failure
+from estimax.results._rounding import MOST_SHIFT
+from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 
 
@@ -29,7 +31,8 @@ class RLSState(Result):
     """A streaming least-squares fit.
 
     A step that fails leaves the fit as it was and says why in `status`. A fit that is still
-    short of samples is `ok`, with infinite variance.
+    short of samples is `ok`, with infinite variance. One that has outgrown its precision moves on,
+    but is `INACCURATE`.
 
     Attributes:
         mean: (p,); `cov` is (p, p).
@@ -113,12 +116,19 @@ def _quick_update(state: RLSState, H: Any, y: Any, noise: Any, factor: Any) -> R
     new = quick.condition(start._replace(root=root), sensor, y)[0]
     if new is None or not math.isfinite(sum(y.tolist()) + sum(following.tolist())):
         return None
+    if _is_displaced(new.mean, new.cov.diagonal(), np.finfo(dtype).eps):
+        return None
     if factor < 1:  # near the ceiling, the general step holds the variances and reports them lost
         with on_host():
             ceiling = Fit(new, np.maximum(energy, following)).ceiling
         if ((root * root).sum(1) > ceiling / recursion.headroom(len(root))).any():
             return None
     return state._with(status=SUCCESS, cov=new.cov, _fit=Fit(new, following))
+
+
+def _is_displaced(mean: Vector, variances: Vector, spacing: Any) -> Flag:
+    """Whether the mean's last bit matters. Its small steps have then been rounding away."""
+    return ((spacing * abs(mean) > MOST_SHIFT * variances**0.5) & (variances > 0)).any()
 
 
 def rls_downdate(state: RLSState, H: Data, y: Data, *, noise: Data = 1.0) -> RLSState:
@@ -169,6 +179,6 @@ def _step(
         (~all_finite(new), Status.NON_FINITE),
     )
     keep = lambda new, old: jnp.where(status == Status.OK, new, old)
-    return RLSState(
-        status, *jax.tree.map(keep, (recursion.reported_cov(new, factor), new), (cov, old))
-    )
+    cov, new = jax.tree.map(keep, (recursion.reported_cov(new, factor), new), (cov, old))
+    displaced = _is_displaced(*jax.lax.stop_gradient((new.belief.mean, diagonal(cov))), eps(cov))
+    return RLSState(first_failure(inherited(status), (displaced, Status.INACCURATE)), cov, new)

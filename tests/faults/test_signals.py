@@ -7,7 +7,7 @@ from scipy import linalg, signal
 import estimax as ex
 from tests.differential.fits import by_qr
 from tests.differential.signals import delayed
-from tests.helpers import close, holds, slow
+from tests.helpers import close, fails, holds, slow
 
 W, R = ex.wiener, np.random.default_rng
 
@@ -50,6 +50,12 @@ def test_small_increments_do_not_round_away(call):
     holds(fit, fit.mean[-1], fit.cov[-1], y.mean(), 1e-7, call)
     level = call(lambda y: ex.kalman.filter(ex.StateSpace(1, 1, 0, 0.01), y), y)
     holds(level, level.mean[-1], level.cov[-1], y.mean(), 1e-7, call)
+
+
+def test_a_stream_says_when_it_has_outgrown_float32():
+    state = ex.linear.rls_update(ex.linear.rls_initial(1), [1], 1013.25, noise=0.01 / 1000).check()
+    later = fails("INACCURATE", ex.linear.rls_update, state, [1], 1014, noise=0.01 / 99_000)
+    close(later.mean, 0.01 * 1013.25 + 0.99 * 1014, 2e-7)
 
 
 def test_an_expired_outlier_is_gone(call):
