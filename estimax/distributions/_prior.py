@@ -46,6 +46,10 @@ class Flat(Distribution):
     def _terms(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
+    def _draw(self, key: Key, like: Array) -> Array:
+        size = jnp.where(self.around == 0, 1, jnp.abs(self.around))
+        return self.around + size * jax.random.cauchy(key, like.shape, common_dtype(self))
+
     def _scatter(self, levels: np.ndarray) -> Array:
         around = self.around[None]
         cauchy = np.tan(np.pi * (levels - 0.5)).astype(around.dtype)
