@@ -161,14 +161,13 @@ def integrate(target: Target, modes: Modes, proposal: Mixture, key: Key, count: 
     mass = target.differentiable(points, target.survey(points))
     mass = mass - log_sum(proposal.log_parts(points))
     weights = shares_of(mass)
-    # The standard error of a weighted mean, by the delta method, or of the evidence if greater.
+    # By the delta method, the greatest standard error of a mean, a std or the evidence.
     still, thetas = xp.stop_gradient((weights[:, None], target.range.value(points)))
     thetas = xp.where(still > 0, thetas, 0)
     squares = (thetas - (still * thetas).sum(0)[None]) ** 2
-    ess = _effective(still[:, 0])
-    error = xp.sqrt(
-        xp.fmax(1 / ess, ((still**2 * squares).sum(0) / (still * squares).sum(0)).max())
-    )
+    squares, ess = squares / (still * squares).sum(0)[None], _effective(still[:, 0])
+    of_means, of_stds = (still**2 * squares).sum(0), ((still * (squares - 1) / 2) ** 2).sum(0)
+    error = xp.sqrt(xp.fmax(1 / ess, xp.maximum(of_means, of_stds).max()))
     evidence = log_sum(mass) - log(count)
     found = summarise(target, modes, points, weights, evidence, error, ess)
     # Without a variance, the standard error of a mean means nothing.

@@ -35,7 +35,8 @@ class Posterior(Result):
         log_evidence: log ∫ likelihood × prior. With NUTS, NaN if it could not be estimated.
         error: An estimate of the integration error: relative in the evidence, and in standard
             deviations in the mean. It includes the modes that were left out, and is infinite if
-            the search was too coarse to rule others out. For sampling it is a standard error.
+            the search was too coarse to rule others out. For sampling it is a standard error,
+            which under importance sampling also covers `std`.
         ess: The effective sample size, for the sampling methods.
     """
 

@@ -118,7 +118,8 @@ def _hopes(nodes: Vector, total: Array) -> Array:
 
 def _refined(target: Target, base: Vector, axis: Array, nodes: Vector) -> tuple[Vector, Heights]:
     heights = target.heights(_on_line(base, axis, nodes))
-    while is_host() and (coarse := _texture(heights, _SEARCHED)[1]).any():
+    wanting = lambda heights: _texture(heights, _SEARCHED)[1] | _texture(heights, _VOUCHED)[1]
+    while is_host() and (coarse := wanting(heights)).any():
         near = np.convolve(coarse, np.ones(2 * _NEARBY + 1), "same") > 0
         steps = np.flatnonzero(near)
         middles = (nodes[steps] + nodes[steps + 1]) / 2

@@ -57,6 +57,15 @@ def test_float32_is_right_far_from_the_origin(draw, seed, in_float32):
 
 
 @slow
+@pytest.mark.parametrize(
+    ("draw", "seed"), [(beliefs.frequency, 700_610), (beliefs.hierarchy, 701_621)]
+)
+def test_posteriors_with_faint_ripples_or_a_long_tail(draw, seed):
+    found = verdict(draw, seed)
+    assert found.status == "OK" and not found.wrong
+
+
+@slow
 def test_float32_says_when_a_regressor_has_spoilt_a_slope(in_float32):
     assert not verdict(filters.structural, 300_154).wrong
 
