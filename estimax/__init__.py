@@ -3,7 +3,7 @@
 Write the model once; get the estimate, its error bars and the best that any estimator could do.
 """
 
-from estimax import bayes, kalman, linear, models, plot, wiener
+from estimax import bayes, inertial, kalman, linear, models, plot, wiener
 from estimax._jax.programs import cache_on_disk
 from estimax.bounds._crlb import crlb, fisher
 from estimax.bounds._efficiency import Efficiency, efficiency_test
@@ -62,6 +62,7 @@ __all__ = [
     "fisher",
     "fit_mixture",
     "fit_tones",
+    "inertial",
     "kalman",
     "least_squares",
     "linear",

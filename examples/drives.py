@@ -17,8 +17,11 @@ def folder_argument(description):
     return parser.parse_args().folder
 
 
-def read(path, *columns):
-    """The named columns of a CSV file, one array for each. Semicolons and tabs also separate."""
+def read(path, *columns, gaps=False):
+    """The named columns of a CSV file, one array for each. Semicolons and tabs also separate.
+
+    With `gaps`, a cell may be NaN.
+    """
     try:
         raw = Path(path).read_bytes()
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -30,12 +33,12 @@ def read(path, *columns):
         header = [name.strip().lower() for name in table[0][1]]
         if absent := [name for name in columns if name not in header]:
             raise ValueError(f"no column {absent[0]!r} among {header}")
-        return np.array([numbers(line, row, header, columns) for line, row in table[1:]]).T
+        return np.array([numbers(line, row, header, columns, gaps) for line, row in table[1:]]).T
     except (OSError, ValueError, csv.Error) as error:
         raise SystemExit(f"{path}: expected CSV with {', '.join(columns)}: {error}") from error
 
 
-def numbers(line, row, header, columns):
+def numbers(line, row, header, columns, gaps):
     if len(row) != len(header):
         raise ValueError(f"line {line} does not match the header")
     values = []
@@ -45,7 +48,7 @@ def numbers(line, row, header, columns):
             values.append(float(cell))
         except ValueError:
             raise ValueError(f"{name} on line {line} is {cell!r}, not a number") from None
-        if not abs(values[-1]) <= LIMITS.get(name, 1e300):
+        if not abs(values[-1]) <= LIMITS.get(name, 1e300) and not (gaps and np.isnan(values[-1])):
             raise ValueError(f"{name} on line {line} is {cell!r}, which is out of range")
     return values
 

@@ -33,6 +33,7 @@ _LONGEST_CHUNK = 1024
 _CHUNK_BYTES = 2**19
 # A record this short runs in a hundredth of the time that its loop takes to compile.
 _SHORT_RECORD = 8192
+_LONGEST_STORED = 2**14  # rows, past which reverse mode recomputes a loop instead of storing it
 _TINY_BYTES = 512  # a state this small gains little from the compiler's optimising
 
 
@@ -306,7 +307,8 @@ def scan(
     Args:
         length: The number of rows that are not padding, if there is any. The rest give zeros.
         style: Within a program, "differentiable" works in every mode, "plain" is the quickest to
-            compile and "tuned" the quickest to run; those two have no reverse mode.
+            compile and "tuned" the quickest to run; those two have no reverse mode. "frugal"
+            is "differentiable" for a long body: reverse mode recomputes what it would have stored.
         chunk: On the host, the rows in a chunk, if the outputs are not about the carry's size.
     """
     if is_host():
@@ -315,7 +317,10 @@ def scan(
         carry, outputs = _in_chunks(body, given, carry, rows_of(rows, 0, length), reverse, chunk)
         return carry, pad_rows(outputs, count_rows(rows), 0)
     step = lambda carry, row: _step(body, given, carry, row)
-    if style != "tuned" and length is None:
+    if style == "frugal":
+        step = jax.checkpoint(step, prevent_cse=False)
+    long = style != "plain" and count_rows(rows) > _LONGEST_STORED
+    if style != "tuned" and length is None and not long:
         return lax.scan(step, carry, rows, reverse=reverse)
     stop = count_rows(rows) if length is None else length
     outputs = _room(step, carry, rows)
@@ -327,7 +332,23 @@ def scan(
     guarded = lambda carry, item: lax.cond(
         item[0] < stop, lambda: step(carry, item[1]), lambda: (carry, blank)
     )
-    return lax.scan(guarded, carry, (jnp.arange(count_rows(rows)), rows), reverse=reverse)
+    run: Any = _scan_in_blocks if long else lax.scan
+    return run(guarded, carry, (jnp.arange(count_rows(rows)), rows), reverse=reverse)
+
+
+def _scan_in_blocks(step: Callable[[Any, Any], Any], carry: Any, rows: Any, reverse: bool) -> Any:
+    """Reverse mode keeps one carry for each of √T blocks, and one block's steps (Griewank, 1992).
+
+    The rows begin with their numbers, and `step` passes over those from T on.
+    """
+    length = count_rows(rows)
+    width = math.isqrt(length)
+    count = -(-length // width)
+    rows = pad_rows(rows[0], count * width, length), pad_rows(rows[1], count * width)
+    blocks = jax.tree.map(lambda x: x.reshape(count, width, *x.shape[1:]), rows)
+    block = jax.checkpoint(functools.partial(lax.scan, step, reverse=reverse), prevent_cse=False)
+    carry, outputs = lax.scan(block, carry, blocks, reverse=reverse)
+    return carry, jax.tree.map(lambda y: y.reshape(count * width, *y.shape[2:])[:length], outputs)
 
 
 def stepwise(body: Body, given: Any, carry: Any, rows: Any) -> tuple[Any, Any]:

@@ -8,7 +8,7 @@ from jax import Array
 
 from estimax._jax.derivatives import divide
 from estimax._jax.namespace import xp
-from estimax._linalg.factor import cholesky, solve_lower
+from estimax._linalg.factor import cholesky, solve_lower, square_root
 from estimax._linalg.information import Information
 from estimax._linalg.small import diagonal, matmul, safe_sqrt, symmetric
 from estimax._types import Key, Mask, Matrix
@@ -55,11 +55,21 @@ def smooth_root(cov: Matrix) -> Matrix:
     return matmul(cov, Information(cov, factored=False).invert().root)
 
 
+def rough_root(cov: Array, size: int) -> Matrix:
+    """A square root with no derivative, which for a diagonal takes no factoring."""
+    cov = xp.stop_gradient(cov)
+    return dense(safe_sqrt(cov), size) if cov.ndim < 2 else square_root(dense(cov, size))
+
+
 def draw(key: Key, cov: Array, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
     """Zero-mean noise with this covariance along its last axis; a stack goes with the first."""
-    white = jax.random.normal(key, shape, dtype)
+    return colour(cov, jax.random.normal(key, shape, dtype))
+
+
+def colour(cov: Array, white: Array) -> Array:
+    """The same from white noise."""
     if cov.ndim < 2:
-        return white * xp.broadcast_to(safe_sqrt(cov.real), shape)
+        return white * xp.broadcast_to(safe_sqrt(cov.real), white.shape)
     if cov.ndim == 2:
         return matmul(white, smooth_root(cov).T)
     return matmul(jax.vmap(smooth_root)(cov), white[..., None])[..., 0]

@@ -25,7 +25,7 @@ from estimax.distributions._base import Distribution, Expansion, Trial
 from estimax.fit._curvature import endless_axes, falls_short, observed, on_chart
 from estimax.fit._newton import Settings, minimise, with_curvature
 from estimax.fit._objective import Chart, Objective
-from estimax.fit._steppers import LBFGS, FixedPoint, Optimiser, Stepper
+from estimax.fit._steppers import LBFGS, FixedPoint, Optimiser, Stepper, check_optimizer
 from estimax.results._estimate import Estimate
 from estimax.results._result import void_unless
 from estimax.results._rounding import MOST_SHIFT, is_displaced, is_ill_conditioned
@@ -118,11 +118,7 @@ class Options(Internal):
         one_of("method", method, ("auto", "newton", "scoring", "lbfgs"))
         one_of("information", information, ("observed", "expected", "sandwich"))
         if optimizer is not None:
-            if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-                raise ValueError(
-                    "optimizer must be an optax optimiser such as optax.adam(0.1); "
-                    f"got {optimizer!r}."
-                )
+            check_optimizer(optimizer)
             if method != "auto":
                 raise ValueError(f"method={method!r} and optimizer were both given; choose one.")
             method = "optax"

@@ -11,6 +11,7 @@ from estimax.kalman._simulate import Simulation, simulate
 from estimax.kalman._smoother import sample_states, smooth
 from estimax.kalman._steady_state import steady_state
 from estimax.kalman._streaming import FilterState, initial, predict, update
+from estimax.kalman._tune import Tuned, tune
 
 __all__ = [
     "Consistency",
@@ -21,6 +22,7 @@ __all__ = [
     "Simulation",
     "Smoothed",
     "TrackingBound",
+    "Tuned",
     "Whiteness",
     "em",
     "filter",
@@ -38,6 +40,7 @@ __all__ = [
     "simulate",
     "smooth",
     "steady_state",
+    "tune",
     "update",
     "whiteness",
 ]

@@ -13,10 +13,12 @@ from estimax._jax import loops
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import compiled, staged
+from estimax._jax.trees import cast
 from estimax._linalg.information import Information
 from estimax._linalg.small import mv, or_one
 from estimax._types import Data, Flag, Integer, Scalar, Vector
 from estimax.kalman._kinds.linearise import wrap
+from estimax.kalman._kinds.space import Space
 from estimax.kalman._results import Filtered, Smoothed
 from estimax.results._quantiles import chi_square
 from estimax.results._result import Result, announce
@@ -94,27 +96,26 @@ def nees(
     level: float = 0.95,
     angles: tuple[int, ...] = (),
 ) -> Consistency:
-    """The normalised estimation error squared, eᵀ P⁻¹ e, given the true `states` (T, n).
+    """The normalised estimation error squared, eᵀ P⁻¹ e, given the true `states`.
 
-    NaN marks a state that is not known, and `angles` lists those in radians. Errors are
-    correlated from step to step, so the band on their mean is too narrow: judge by `inside`, or
-    average `values` over independent runs.
+    Those are (T, n), or a pytree like the means. NaN marks a state that is not known, and `angles`
+    lists those in radians. Errors are correlated from step to step, so the band on their mean is
+    too narrow: judge by `inside`, or average `values` over independent runs.
 
     >>> walk = ex.StateSpace(F=1, H=1, Q=1, R=1, m0=0, P0=1)
     >>> print(ex.kalman.nees(ex.kalman.filter(walk, [2]), [0]).values.round(3))
     [2.]
     """
     expect("estimate", estimate, (Filtered, Smoothed), "the result of kalman.filter or smooth")
-    truth, shape = as_data("states", states), estimate.mean.shape
-    expect_shape("states", truth, shape, shape[:1] if shape[1] == 1 else shape)
-    return announce(
-        _nees(
-            estimate,
-            reshaped(truth, shape),
-            as_probability("level", level),
-            tuple(map(int, angles)),
-        )
-    )
+    shape, space = estimate.cov.shape[:-1], Space.of(estimate.mean, 1)
+    if space.parts:
+        truth = space.checked("states", states, shape[:1], missing=True)
+    else:
+        truth = as_data("states", states)
+        expect_shape("states", truth, shape, shape[:1] if shape[1] == 1 else shape)
+        truth = reshaped(truth, shape)
+    level = as_probability("level", level)
+    return announce(_nees(estimate, truth, level, space, tuple(map(int, angles))))
 
 
 def whiteness(filtered: Filtered, lags: int = 10, *, level: float = 0.95) -> Whiteness:
@@ -127,8 +128,8 @@ def whiteness(filtered: Filtered, lags: int = 10, *, level: float = 0.95) -> Whi
     [False]
     """
     expect("filtered", filtered, Filtered, "the result of kalman.filter")
-    if as_count("lags", lags) >= len(filtered.mean):
-        raise ValueError(f"lags is {lags}; expected less than the {len(filtered.mean)} steps.")
+    if as_count("lags", lags) >= len(filtered.cov):
+        raise ValueError(f"lags is {lags}; expected less than the {len(filtered.cov)} steps.")
     return announce(
         _whiteness(
             filtered.normalized_innovation,
@@ -174,19 +175,22 @@ def _nis(white: Array, status: Integer, level: Scalar) -> Consistency:
     return _consistency(values, dof, white.shape[1], level, status)
 
 
-def _squared_error(angles: tuple[int, ...], row: tuple[Array, ...]) -> tuple[Scalar, Scalar]:
-    mean, cov, truth = row
-    known = jnp.isfinite(truth) & jnp.isfinite(jnp.diag(cov))
+def _squared_error(given: tuple[Space, Any], row: tuple[Array, ...]) -> tuple[Scalar, Scalar]:
+    (space, angles), (mean, cov, truth) = given, row
+    known = jnp.isfinite(space.coordinates(mean, truth)) & jnp.isfinite(jnp.diag(cov))
+    error = space.coordinates(mean, jnp.where(jnp.isnan(truth), mean, truth)) - space.centre(mean)
     inverse = Information(jnp.where(known[:, None] & known[None], cov, 0), factored=False).invert()
-    error = wrap(jnp.where(known, truth - mean, 0), angles)
+    error = wrap(jnp.where(known, error, 0), angles)
     return (mv(inverse.root.T, error) ** 2).sum(), inverse.rank.astype(mean.dtype)
 
 
 @staged
-def _nees(estimate: Any, truth: Array, level: Scalar, angles: tuple[int, ...]) -> Consistency:
-    rows = estimate.mean, estimate.cov, truth.astype(estimate.mean.dtype)
-    values, dof = loops.map_rows(_squared_error, angles, rows)
-    return _consistency(values, dof, truth.shape[1], level, estimate.status)
+def _nees(
+    estimate: Any, truth: Any, level: Scalar, space: Space, angles: tuple[int, ...]
+) -> Consistency:
+    mean, truth = (space.pack(x, 1) for x in cast((estimate.mean, truth), estimate.cov.dtype))
+    values, dof = loops.map_rows(_squared_error, (space, angles), (mean, estimate.cov, truth))
+    return _consistency(values, dof, estimate.cov.shape[1], level, estimate.status)
 
 
 @staged

@@ -5,11 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from estimax._checks.arrays import expect
 from estimax._linalg.small import sandwich, symmetric
 from estimax._types import Data, Params
 from estimax.fit._likelihood import Likelihood, Options
-from estimax.kalman._kinds.base import accept
+from estimax.kalman._kinds.base import accept, expect_exact
 from estimax.kalman._learn import learn
 from estimax.kalman._learning.structures import Structure, check_kinds
 from estimax.kalman._model import StateSpace
@@ -30,7 +29,7 @@ def em(
     >>> print(ex.kalman.em(level, [1, 3, 5], Q="fixed").value["R"].round(3))
     [[4.]]
     """
-    expect("model", model, StateSpace, "a linear StateSpace")
+    expect_exact(model, "a linear StateSpace")
     traced, y = accept(model, y)
     return learn(
         model, traced, y, check_kinds(model, Q, R), Options.for_em(Partial(_step), max_steps)

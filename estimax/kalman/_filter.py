@@ -1,31 +1,31 @@
 """Filtering, the likelihood, forecasts and gains."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import all_finite, as_count, as_probability, checked, expect, reshaped
+from estimax._checks.arrays import all_finite, as_count, as_probability, checked, reshaped
 from estimax._checks.warning import warn
 from estimax._jax.namespace import is_host, xp
-from estimax._jax.padding import pad
+from estimax._jax.padding import pad, rows_of
 from estimax._jax.programs import staged
 from estimax._jax.trees import cast, common_dtype, is_traced
-from estimax._linalg.conditioning import map_diffuse, with_infinities
+from estimax._linalg.conditioning import Gain, map_diffuse, with_infinities
 from estimax._linalg.noise import dense
 from estimax._linalg.small import matmul, mv, sandwich, symmetric
 from estimax._types import Data, Flag, Integer, Scalar
 from estimax.kalman._kinds.arguments import as_observations
-from estimax.kalman._kinds.base import Sequential, accept, check_model
-from estimax.kalman._kinds.walk import outliers
+from estimax.kalman._kinds.base import Sequential, accept, check_model, expect_exact
+from estimax.kalman._kinds.intake import is_lost
+from estimax.kalman._kinds.walk import believed_system, outliers
 from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion.forward import check_method, forward
-from estimax.kalman._recursion.step import Record
 from estimax.kalman._recursion.system import time_first, time_last, whole_observations
 from estimax.kalman._results import Filtered, Forecast, Gains
-from estimax.kalman._rounding import is_inaccurate
+from estimax.kalman._rounding import is_inaccurate, is_too_alike
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure, inherited
@@ -33,6 +33,10 @@ from estimax.results._status import Status, first_failure, inherited
 _REPORTED = (
     *("predicted_mean", "predicted_cov", "predicted_diffuse"),
     *("mean", "cov", "diffuse", "white", "terms", "spread"),
+)
+_WALKED = (
+    *("mean", "cov", "predicted_mean", "predicted_cov", "predicted_y", "innovation_cov", "white"),
+    *("rejected", "linearised", "coordinates"),
 )
 
 
@@ -45,7 +49,8 @@ def filter(
     Args:
         model: A `StateSpace` or a `NonlinearStateSpace`.
         y: (T, m) observations, or (T,) for one channel. NaN marks a missing entry.
-        method: "covariance", "sqrt", "parallel" or "auto". All give the same answer.
+        method: "covariance", "sqrt", "parallel" or "auto". All give the same answer. A model
+            that is nonlinear or has `dof` is always filtered by square root.
         gate: A probability such as 0.999. A step whose normalised innovation squared lies past
             that chi-square quantile is treated as missing and marked in `outlier`.
 
@@ -54,7 +59,10 @@ def filter(
     [1. 1.]
     """
     gate = None if gate is None else as_probability("gate", gate)
-    return _filter(*accept(model, y), gate, check_method(method))
+    model, y = accept(model, y)
+    if gate is not None and model.dof is not None:
+        raise ValueError("gate is for Gaussian noise; the model's dof already discounts outliers.")
+    return _filter(model, y, gate, check_method(method))
 
 
 @precisely
@@ -129,12 +137,18 @@ def gains(model: StateSpace, steps: int | None = None, *, like: Data = None) -> 
     >>> print(ex.kalman.gains(ex.StateSpace(F=1, H=1, Q=0, R=1), 4).gain.round(2).ravel())
     [1.   0.5  0.33 0.25]
     """
-    expect("model", model, StateSpace, "a StateSpace, since nonlinear gains depend on the data")
+    expect_exact(model, "a StateSpace, since other gains depend on the data")
     return _gains(model, model._blank(steps, like))
 
 
 def verdict(
-    status: Integer, y: Array, total: Scalar, finite: Flag, unresolved: Flag, spoilt: Flag
+    status: Integer,
+    y: Array,
+    total: Scalar,
+    finite: Flag,
+    unresolved: Flag,
+    spoilt: Flag,
+    lost: Any = False,
 ) -> Integer:
     """The status of a pass over the data, given that of the model."""
     return first_failure(
@@ -143,6 +157,7 @@ def verdict(
         (finite & (total == -xp.inf), Status.SINGULAR),
         (~finite | xp.isnan(total), Status.NON_FINITE),
         (unresolved, Status.UNIDENTIFIABLE),
+        (lost, Status.LOST),
         (spoilt, Status.INACCURATE),
     )
 
@@ -164,11 +179,46 @@ def _whole(cov: Array, diffuse: Array | None, H: Array | None = None) -> Array:
     return xp.concatenate([with_infinities(cov[..., :count], diffuse), cov[..., count:]], -1)
 
 
-def _run(
-    model: Sequential, y: Array, method: str, *more: str, judged: int = 0
-) -> tuple[Filtered, Array, Record]:
-    """The filter's result, its predictions of y, and its records, with any `more` of them. Only the
-    rows from `judged` on count for its accuracy."""
+class _Pass(NamedTuple):
+    """A filter's result, and what the other routines need of it."""
+
+    result: Filtered
+    predicted_y: Array
+    gain: Gain | None = None
+
+
+def _run(model: Sequential, y: Array, method: str, judged: int = 0) -> _Pass:
+    """Only the rows from `judged` on count for the result's accuracy."""
+    return _exactly(model, y, method, judged) if model._is_exact else _by_walking(model, y, judged)
+
+
+def _by_walking(model: Sequential, y: Array, judged: int) -> _Pass:
+    model, found, status = model._walked(y, _WALKED)
+    y, space, total = y.reshape(len(y), -1), model._space, found.log_likelihood.sum()
+    fields = {
+        "mean": space.unpack(found.mean),
+        "cov": found.cov,
+        "predicted_mean": space.unpack(found.predicted_mean),
+        "predicted_cov": found.predicted_cov,
+        "innovation": y.astype(total.dtype) - found.predicted_y,
+        "innovation_cov": found.innovation_cov,
+        "normalized_innovation": found.white,
+        "log_likelihood": total,
+        "log_likelihoods": found.log_likelihood,
+    }
+    system = believed_system(model, found)
+    diffuse = xp.isinf(found.cov) & (system.diffuse is not None)
+    finite = all_finite(found.mean, xp.where(diffuse, 0, found.cov))
+    spoilt = is_too_alike(model, system.diffuse) | is_inaccurate(
+        system, found.coordinates, found.cov, "filtered", model._magnification, judged
+    )
+    fields, predicted = void_unless(status == 0, (fields, found.predicted_y))
+    lost = is_lost(y, found.rejected)
+    status = verdict(status, y, total, finite, diffuse[-1].any(), spoilt, lost)
+    return _Pass(Filtered(status=status, outlier=xp.zeros(len(y), bool), **fields), predicted)
+
+
+def _exactly(model: Any, y: Array, method: str, judged: int, *more: str) -> _Pass:
     system, status = model._system(y)
     totals, records = forward(system, (*_REPORTED, *more), method)
     stride, m = system.stride, model.channels
@@ -201,24 +251,25 @@ def _run(
     )
     fields, predicted = void_unless(status == 0, (fields, time_first(predicted)))
     status = verdict(status, y, totals.log_likelihood, finite, totals.unresolved, spoilt)
-    return Filtered(status=status, outlier=xp.zeros(len(y), bool), **fields), predicted, records
+    result = Filtered(status=status, outlier=xp.zeros(len(y), bool), **fields)
+    return _Pass(result, predicted, records.gain)
 
 
 @staged
 def _filter(model: Sequential, y: Array, gate: Any, method: str) -> Filtered:
     if gate is None:
-        return _run(model, y, method)[0]
+        return _run(model, y, method).result
     y = y.reshape(len(y), -1)
     model, y = cast((model, y), common_dtype(model, y))
     outlier = outliers(model, y, gate)
-    return _run(model, xp.where(outlier[:, None], xp.nan, y), method)[0]._with(outlier=outlier)
+    return _run(model, xp.where(outlier[:, None], xp.nan, y), method).result._with(outlier=outlier)
 
 
 @staged
 def _forecast(model: Sequential, y: Array, steps: int, method: str) -> Forecast:
     result, predicted, _ = _run(model, pad(y, len(y) + steps, np.nan), method, judged=len(y))
     fields = (result.predicted_mean, result.predicted_cov, predicted, result.innovation_cov)
-    return Forecast(result.status, *(x[-steps:] for x in fields))
+    return Forecast(result.status, *rows_of(fields, -steps, None))
 
 
 @staged
@@ -227,6 +278,7 @@ def _gains(model: StateSpace, like: Array) -> Gains:
     R = dense(model.R, model.channels)
     quiet = model._with(m0=xp.zeros_like(model.m0), B=None, u=None, d=None, R=R)
     gaps = xp.where(xp.isnan(like), xp.nan, 0).astype(common_dtype(model))
-    result, _, records = _run(quiet, gaps, "auto", "gain")
-    total = matmul(records.gain.state.swapaxes(1, 2), records.gain.unmix)
+    result, _, gain = _exactly(quiet, gaps, "auto", 0, "gain")
+    assert gain is not None
+    total = matmul(gain.state.swapaxes(1, 2), gain.unmix)
     return Gains(result.status, total, result.cov, result.predicted_cov, result.innovation_cov)

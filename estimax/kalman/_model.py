@@ -20,6 +20,7 @@ from estimax._linalg.belief import Belief, believe
 from estimax._linalg.information import Information
 from estimax._linalg.lyapunov import stationary_cov
 from estimax._linalg.small import mv, sandwich, symmetric
+from estimax._linalg.student import thickened
 from estimax._types import Data, Flag, Integer, Key, Matrix, Scalar, Vector
 from estimax.distributions._base import Build, Expansion, Trial
 from estimax.kalman._kinds import arguments
@@ -27,6 +28,7 @@ from estimax.kalman._kinds.arguments import RANKS, TRANSITION
 from estimax.kalman._kinds.base import Sequential
 from estimax.kalman._kinds.sum import summed
 from estimax.kalman._kinds.ties import Ties, stationary_mean, stationary_part
+from estimax.kalman._kinds.walk import Report
 from estimax.kalman._likelihood import expansion, scalar
 from estimax.kalman._likelihood.family import Family
 from estimax.kalman._likelihood.information import expected_information
@@ -63,6 +65,9 @@ class StateSpace(Sequential):
         diffuse: n booleans that make just those states diffuse; P0 covers the others.
         tied: A label for each entry of w. Entries with the same label share one variance when a
             diagonal Q is learnt.
+        dof: Makes v Student-t, channel by channel, with these degrees of freedom: one number, or
+            (m,) with infinity for a Gaussian channel. R then holds squared scales, and must be
+            diagonal. Outliers lose their pull, and results become approximate.
 
     >>> walk = ex.StateSpace(F=1, H=1, Q=1, R=1, m0=0, P0=1)
     >>> print(f"{walk.log_prob([1, np.nan, 2]):.5f}")
@@ -79,6 +84,7 @@ class StateSpace(Sequential):
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     tied: tuple[int, ...] | None = eqx.field(static=True)
     _ties: Ties = eqx.field(static=True, default=Ties())
+    dof: Array | None = None
     _lazy: ClassVar[bool] = True
 
     def __init__(
@@ -96,6 +102,7 @@ class StateSpace(Sequential):
         d: Data = None,
         diffuse: Any = None,
         tied: Any = None,
+        dof: Data = None,
     ) -> None:
         F = arguments.as_transition(F)
         n = F.shape[-1]
@@ -113,6 +120,7 @@ class StateSpace(Sequential):
         Q = checked_covariance("Q", Q, q, per_step=True)
         R = checked_covariance("R", R, m, per_step=True)
         self.tied = None if tied is None else arguments.as_labels(tied, q)
+        self.dof = arguments.as_dof(dof, R, m)
         fields = {"F": F, "H": H, "Q": Q, "R": R, "G": G, "B": B, "u": u, "d": d}
         vars(self).update(jax.tree.map(stored, fields | {"m0": m0, "_P0": P0}))
         self._refuse_unstable()
@@ -134,14 +142,14 @@ class StateSpace(Sequential):
     def replace(self, **changes: Any) -> "StateSpace":
         """A copy with some arguments changed, checked like a new model."""
         fields = fields_of(self)
-        if (swapped := arguments.swapped(fields, changes)) is not None:
+        if self._is_exact and (swapped := arguments.swapped(fields, changes)) is not None:
             model = self._with(**swapped)
             if "F" in changes and fields["_P0"] is None:
                 model._refuse_unstable()
             return model._retied(fields["_ties"], changes)
         # A new P0 speaks for the whole start unless only some states were diffuse.
         flags = {} if "P0" in changes and all(self.diffuse) else {"diffuse": self.diffuse}
-        given = self._fields() | {"m0": self.m0, "P0": self.P0, "tied": self.tied} | flags
+        given = self._fields() | {k: getattr(self, k) for k in ("m0", "P0", "tied", "dof")} | flags
         if isinstance(changes.get("P0"), str) and (self._ties.mean or _is_zero(self.m0)):
             given["m0"] = None
         model = StateSpace(**given | changes)
@@ -168,6 +176,10 @@ class StateSpace(Sequential):
         if not isinstance(other, StateSpace):
             return NotImplemented
         return summed(StateSpace, self, other)
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.dof is None
 
     @property
     def _stationary(self) -> bool:
@@ -209,7 +221,7 @@ class StateSpace(Sequential):
         sound = all_finite(self.F, self.H, self.G, self.B, self.u, self.d, self.m0)
         for cov in jax.tree.leaves((self.Q, self.R, self._P0)):
             sound = sound & is_covariance(cov)
-        return sound
+        return sound & self._sound_tails()
 
     def _valid(self) -> Flag:
         return self._sound() & self._start(self._dynamics(None))[2]
@@ -292,7 +304,16 @@ class StateSpace(Sequential):
     def _total(self, x: Array, length: Integer | None = None, method: str = "auto") -> Scalar:
         return _log_likelihood(self, x, length, method)
 
+    def _walked(
+        self, y: Array, keep: tuple[str, ...], length: Integer | None = None
+    ) -> tuple[Self, Report, Integer]:
+        model, report, status = super()._walked(y, keep, length)
+        unstable = ~model._start(model._dynamics(None))[2], Status.UNSTABLE
+        return model, report, first_failure(inherited(status), unstable)
+
     def _terms(self, x: Array, length: Integer | None = None) -> Array:
+        if not self._is_exact:
+            return super()._terms(x, length)
         system, status = self._system(x, length)
         terms = forward(system, ("terms",), "auto")[1].terms
         return xp.where(status == 0, terms.reshape(len(x), -1).sum(1), xp.nan)
@@ -310,17 +331,25 @@ class StateSpace(Sequential):
         return scalar if is_scalar else expansion
 
     def _value(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Scalar:
+        if not self._is_exact:
+            return super()._value(build, at, x, length)
         return self._method(at).value(Family(build, x, length), at)
 
     def _expansion(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Expansion:
+        if not self._is_exact:
+            return super()._expansion(build, at, x, length)
         return self._method(at).expand(Family(build, x, length), at)
 
     def _trial(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Trial:
+        if not self._is_exact:
+            return super()._trial(build, at, x, length)
         return self._method(at).try_out(Family(build, x, length), at)
 
     def _information(
         self, build: Build, at: Vector, like: Array, length: Integer | None
-    ) -> Information:
+    ) -> Information | None:
+        if not self._is_exact:
+            return None
         gaps = xp.where(xp.isnan(like), xp.nan, 0).astype(at.dtype)
         matrix = expected_information(Family(build, gaps, length), at)
         return Information(matrix.astype(at.dtype), factored=False)
@@ -340,7 +369,7 @@ class StateSpace(Sequential):
 
         states = lax.scan(step, first, (jnp.arange(steps), pushes))[1]
         y = jax.vmap(mv, (0 if model.H.ndim == 3 else None, 0))(model.H, states)
-        y += noise.draw(keys[2], model.R, y.shape, dtype)
+        y += thickened(keys[2], noise.draw(keys[2], model.R, y.shape, dtype), model.dof)
         y += jnp.broadcast_to(0 if model.d is None else model.d, y.shape)
         valid = model._sound() & settles
         return jnp.where(valid, states, jnp.nan), jnp.where(valid, y, jnp.nan)
@@ -356,5 +385,7 @@ def _first(matrices: Array) -> Matrix:
 
 @staged
 def _log_likelihood(model: StateSpace, y: Array, length: Integer | None, method: str) -> Scalar:
+    if not model._is_exact:
+        return model._terms(y, length).sum()
     system, status = model._system(y, length)
     return xp.where(status == 0, total_log_likelihood(system.unpadded(), method), xp.nan)

@@ -1,5 +1,6 @@
 """State-space models given by two functions."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -12,25 +13,30 @@ from jax import Array, lax
 from estimax._checks.arrays import (
     as_count,
     checked,
+    expect,
     expect_function,
     one_of,
     reshaped,
     stored,
 )
 from estimax._checks.calls import trace_model
-from estimax._checks.covariance import as_covariance
+from estimax._checks.covariance import is_covariance, or_identity
 from estimax._checks.static import Static
 from estimax._jax.tracing import Traced
 from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg import noise
-from estimax._linalg.belief import Belief, observe
-from estimax._linalg.small import mv
-from estimax._types import Data, Key, Vector
-from estimax.kalman._kinds import arguments
+from estimax._linalg.belief import Belief
+from estimax._linalg.small import outer, safe_sqrt
+from estimax._linalg.student import thickened
+from estimax._types import Data, Flag, Key, Vector
+from estimax.kalman._kinds import approximations, arguments, functions
 from estimax.kalman._kinds.base import Sequential
-from estimax.kalman._kinds.linearise import tangent, unscented, wrap
+from estimax.kalman._kinds.linearise import wrap
+from estimax.kalman._kinds.space import FLAT, Space, is_structured
 from estimax.kalman._recursion.step import Observation, Transition
 from estimax.results._result import void_unless
+
+_SETTINGS = ("angles", "state_angles", "approximation", "iterations", "sigma_points", "additive")
 
 
 class NonlinearStateSpace(Sequential):
@@ -39,18 +45,26 @@ class NonlinearStateSpace(Sequential):
     It goes wherever a `StateSpace` does: `filter`, `smooth`, `learn_noise`, `mle` and the rest.
     Its likelihood is that of the chosen Gaussian approximation.
 
+    The state may be a pytree of arrays and jaxlie groups. Means then have its structure, with time
+    first. P0, Q and every `cov` are in tangent coordinates, with the leaves in JAX's order (a
+    dict's keys sorted), and a group element X is perturbed as X exp(δ).
+
     Args:
         f: The transition: f(x), or f(x, u) if `u` is given.
         h: The measurement: h(x), or h(x, s) if `s` is given. It returns (m,) or a scalar.
-        Q: As in `StateSpace`, and so is `R`.
-        m0: (n,) mean of the state at the first observation; `P0` is its covariance.
+        Q: As in `StateSpace`, or a function Q(x) or Q(x, u), which filters evaluate at their mean.
+            The field `Q` is then a factor on it, at first one, which `learn_noise` can learn.
+        R: Likewise, with R(x) or R(x, s).
+        m0: The mean of the state at the first observation, (n,) or a pytree; `P0` is its covariance.
         u: (T, k) or (T - 1, k) inputs to f, such as time steps; (T,) gives f a scalar.
         s: (T, k) inputs to h, such as a sensor's position; (T,) gives h a scalar.
         angles: The channels of y that are in radians. Their residuals are wrapped.
-        state_angles: The states that f wraps, if it wraps any.
+        state_angles: The coordinates of the state that f wraps, if it wraps any.
         approximation: "extended" (Jacobians by autodiff) or "unscented".
         iterations: For the extended filter, how many times to linearise each update.
         sigma_points: For the unscented filter, (α, β, κ).
+        additive: If False, the transition is f(x, w) or f(x, u, w), and Q gives the size of w.
+        dof: As in `StateSpace`.
 
     >>> f, h = lambda x: x, lambda x: x**2
     >>> model = ex.NonlinearStateSpace(f, h, Q=0, R=1e-4, m0=1, P0=1, iterations=9)
@@ -61,7 +75,7 @@ class NonlinearStateSpace(Sequential):
     P0: Array
     u: Array | None
     s: Array | None
-    _f: Any  # a `Static`, or on its way into a program a `Traced`; likewise `_h`
+    _f: Any  # a `Static`, or on its way into a program a `Traced` of points; likewise `_h`
     _h: Any
     _channels: int = eqx.field(static=True)
     _scalar_inputs: tuple[bool, bool] = eqx.field(static=True)
@@ -70,6 +84,11 @@ class NonlinearStateSpace(Sequential):
     approximation: str = eqx.field(static=True)
     iterations: int = eqx.field(static=True)
     sigma_points: tuple[float, float, float] = eqx.field(static=True)
+    dof: Array | None = None
+    _Q: Any = None  # the same, if Q is a function; likewise `_R`
+    _R: Any = None
+    _space: Space = eqx.field(static=True, default=FLAT)
+    _pushes: int | None = eqx.field(static=True, default=None)  # the size of w, if f takes it
 
     def __init__(
         self,
@@ -87,25 +106,34 @@ class NonlinearStateSpace(Sequential):
         approximation: str = "extended",
         iterations: int = 1,
         sigma_points: tuple[float, float, float] = (1.0, 2.0, 0.0),
+        additive: bool = True,
+        dof: Data = None,
     ) -> None:
         expect_function("f", f, "of the state")
         expect_function("h", h, "of the state")
-        m0 = checked("m0", m0)
-        if np.ndim(m0) > 1 or isinstance(P0, str):
-            raise ValueError(
-                "m0 must be a vector and P0 a covariance: a nonlinear filter needs a prior."
-            )
-        n, u, s = np.size(m0), arguments.as_inputs("u", u), arguments.as_inputs("s", s)
+        expect("additive", additive, (bool, np.bool_), "True or False")
+        self._space, self.m0 = _as_mean(m0, P0)
+        u, s = arguments.as_inputs("u", u), arguments.as_inputs("s", s)
         self._scalar_inputs = (np.ndim(u) == 1, np.ndim(s) == 1)
-        u, s = (None if x is None else reshaped(x, (len(x), x.size // len(x))) for x in (u, s))
-        vars(self).update(jax.tree.map(stored, {"m0": reshaped(m0, (n,)), "u": u, "s": s}))
-        of_f, of_h = self._arguments(self.m0.dtype)
-        if (moved := arguments.output_size("f", f, *of_f)) != n:
-            raise ValueError(f"f returns {moved} values; expected {n}, like m0.")
-        self._channels = arguments.output_size("h", h, *of_h)
-        self._f, self._h = Static(f, *of_f), Static(h, *of_h)
-        self.Q, self.P0 = as_covariance("Q", Q, n, per_step=True), as_covariance("P0", P0, n)
-        self.R = as_covariance("R", R, self._channels, per_step=True)
+        self.u, self.s = (
+            None if x is None else stored(reshaped(x, (len(x), x.size // len(x)))) for x in (u, s)
+        )
+        n, self._pushes, dtype = self.states, None, common_dtype(self.m0)
+        state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, dtype), self.m0)
+        args = self._arguments(state, dtype)
+        tangents = f", in tangent coordinates: {self._space.layout}" if self._space.parts else ""
+        self.P0 = functions.as_start(P0, n, tangents)
+        self.Q, size = functions.as_noise("Q", Q, args["Q"], n if additive else None, tangents)
+        self._pushes = None if additive else size
+        args = self._arguments(state, dtype)
+        functions.check_transition(f, args["f"], self._space, n)
+        self._channels = math.prod(functions.output_shape("h", h, args["h"]))
+        self.R = functions.as_noise("R", R, args["R"], self._channels, "")[0]
+        self._f, self._h, self._Q, self._R = (
+            Static(x, *args[name]) if callable(x) else None
+            for name, x in zip("fhQR", (f, h, Q, R), strict=True)
+        )
+        self.dof = arguments.as_dof(dof, self.R, self._channels)
         self.angles = arguments.as_indices("angles", angles, self._channels)
         self.state_angles = arguments.as_indices("state_angles", state_angles, n)
         self.approximation = one_of("approximation", approximation, ("extended", "unscented"))
@@ -123,26 +151,20 @@ class NonlinearStateSpace(Sequential):
         """m, the length of one observation."""
         return self._channels
 
+    @property
+    def additive(self) -> bool:
+        """Whether w is added to f's result, or else passed to f."""
+        return self._pushes is None
+
     def replace(self, **changes: Any) -> "NonlinearStateSpace":
         """A copy with some arguments changed, checked like a new model."""
-        names = [
-            "Q",
-            "R",
-            "m0",
-            "P0",
-            "angles",
-            "state_angles",
-            "approximation",
-            "iterations",
-            "sigma_points",
-        ]
-        given = {name: getattr(self, name) for name in names} | {
-            "f": self._f.value,
-            "h": self._h.value,
-        }
+        given = {name: getattr(self, name) for name in ("Q", "R", "m0", "P0", "dof", *_SETTINGS)}
+        given |= {name: function.value for name, function in self._callables().items()}
         for name, x, scalar in zip("us", (self.u, self.s), self._scalar_inputs, strict=True):
             given[name] = reshaped(x, x.shape[:1]) if scalar and x is not None else x
-        return NonlinearStateSpace(**given | changes)
+        factors = [name for name in "QR" if name in self._callables() and name not in changes]
+        model = NonlinearStateSpace(**given | changes)
+        return model._with(**{name: getattr(self, name) for name in factors})
 
     @property
     def _magnification(self) -> float:
@@ -150,78 +172,108 @@ class NonlinearStateSpace(Sequential):
         spread = alpha**2 * (self.states + kappa)
         return max(1.0, self.states / spread) if self.approximation == "unscented" else 1.0
 
-    def _arguments(self, dtype: Any) -> list[tuple[Any, ...]]:
-        """The shapes of f's arguments, and of h's."""
+    def _noise_size(self) -> int:
+        return self._pushes or self.states
+
+    def _callables(self) -> dict[str, Any]:
+        return {name: x for name in "fhQR" if (x := getattr(self, f"_{name}")) is not None}
+
+    def _arguments(self, state: Any, dtype: Any) -> dict[str, tuple[Any, ...]]:
+        """The shapes of each function's arguments."""
         shaped = lambda *shape: jax.ShapeDtypeStruct(shape, dtype)
         more = lambda x, scalar: () if x is None else (shaped(*() if scalar else x.shape[-1:]),)
-        pairs = zip((self.u, self.s), self._scalar_inputs, strict=True)
-        return [(shaped(self.states), *more(*pair)) for pair in pairs]
+        u, s = map(more, (self.u, self.s), self._scalar_inputs)
+        w = () if self._pushes is None else (shaped(self._pushes),)
+        return {"f": (state, *u, *w), "h": (state, *s), "Q": (state, *u), "R": (state, *s)}
 
     def _traced(self, like: Array | None = None, draws: bool = False) -> Self:
         dtype, stored_by_user = common_dtype(self, like), is_traced(self)
+        size = sum(x.size for x in jax.tree.leaves(self.m0))
+        args = self._arguments(jax.ShapeDtypeStruct((size,), dtype), dtype)
 
-        def now(name: str, function: Static | Traced, args: tuple[Any, ...]) -> Traced:
+        def now(name: str, function: Static | Traced) -> Traced:
             if isinstance(function, Traced):
                 return function
             if stored_by_user:
                 function.note_changes()
-            own = lambda *x: jnp.asarray(cast(function, x[0].dtype)(*x), x[0].dtype)
-            return trace_model(name, own, *args)
+            flat = functions.on_points(function, self._space, name == "f")
+            return trace_model(name, flat, *args[name])
 
-        f, h = map(now, "fh", (self._f, self._h), self._arguments(dtype))
-        return self._with(_f=f, _h=h)
+        return self._with(**{f"_{k}": now(k, x) for k, x in self._callables().items()})
 
-    def _functions(self) -> tuple[Callable[[Vector], Vector], ...]:
-        """One step's f and h, as functions of the state alone."""
+    def _call(self, name: str, point: Vector, *w: Vector) -> Array:
+        """One of the four functions, with this step's input."""
+        row, scalar = (self.u, self.s)[name in "hR"], self._scalar_inputs[name in "hR"]
+        more = () if row is None else (row[0] if scalar else row,)
+        return jnp.asarray(self._callables()[name](point, *more, *w), point.dtype)
 
-        def bind(function: Any, row: Array | None, scalar: bool) -> Callable[[Vector], Vector]:
-            more = () if row is None else (row[0] if scalar else row,)
-            return lambda x: jnp.asarray(function(x, *more), x.dtype).reshape(-1)
+    def _move(self, point: Vector, *w: Vector) -> Vector:
+        return self._call("f", point, *w).reshape(-1)
 
-        return tuple(map(bind, (self._f, self._h), (self.u, self.s), self._scalar_inputs))
+    def _sense(self, point: Vector) -> Vector:
+        return self._call("h", point).reshape(-1)
+
+    def _noise(self, name: str, point: Vector) -> tuple[Array, Flag]:
+        """This step's Q or R, with its structure, and whether a function gave a valid one."""
+        factor = getattr(self, name)
+        if name not in self._callables():
+            return factor, np.True_  # type: ignore[return-value]
+        cov = self._call(name, point)
+        valid = is_covariance(cov)
+        if name == "R" and self.dof is not None:
+            valid &= arguments.is_diagonal(cov)
+        if cov.ndim == 2 and factor.ndim:
+            factor = outer(safe_sqrt(factor), safe_sqrt(factor))
+        return factor * or_identity(cov, valid), valid
 
     def _observation(self, belief: Belief, y: Vector) -> Observation:
-        h, R = self._functions()[1], noise.dense(self.R, self.channels)
-        seen, y = jnp.isfinite(y), jnp.where(jnp.isfinite(y), y, 0)
-
-        def beside_y(predicted: Vector) -> Vector:
-            """On the same turn of the circle as y."""
-            gap = lax.stop_gradient(y - predicted)
-            return predicted + jnp.where(seen, gap - wrap(gap, self.angles), 0)
-
-        if self.approximation == "unscented":
-            predicted, H, extra = unscented(h, belief, self.angles, self.sigma_points)
-            return Observation(beside_y(predicted), H, R + extra)
-
-        def around(point: Vector) -> Observation:
-            value, H = tangent(h, point)
-            return Observation(beside_y(value) + mv(H, belief.mean - point), H, R)
-
-        def refine(_: int, point: Vector) -> Vector:
-            linear = around(point)
-            return observe(belief, linear.H, R, y - linear.mean, seen)[0].mean
-
-        if self.iterations == 1:
-            return around(belief.mean)
-        return around(lax.fori_loop(1, self.iterations, refine, belief.mean))
+        return approximations.observation(self, belief, y)
 
     def _transition(self, belief: Belief) -> Transition:
-        f, Q = self._functions()[0], noise.dense(self.Q, self.states)
-        if self.approximation == "extended":
-            return Transition(*tangent(f, belief.mean), Q)
-        mean, F, extra = unscented(f, belief, self.state_angles, self.sigma_points)
-        return Transition(mean, F, Q + extra)
+        return approximations.transition(self, belief)
 
     def _simulate(self, key: Key, steps: int) -> tuple[Array, Array]:
         model, keys = cast(self, dtype := common_dtype(self)), jax.random.split(key, 3)
-        rows = model._rows(steps)
-        first = model.m0 + noise.draw(keys[0], model.P0, (self.states,), dtype)
-        pushes = noise.draw(keys[1], rows.get("Q", model.Q), (steps, self.states), dtype)
+        rows, space = model._rows(steps), self._space
+        shifted = lambda point, by: space.normalised(space.point(point, space.centre(point) + by))
 
-        def step(x: Vector, row: tuple[Any, Vector]) -> tuple[Vector, tuple[Vector, Vector]]:
-            f, h = model._with(**row[0])._functions()
-            return f(x) + row[1], (x, h(x))
+        def draws(name: str, key: Key, size: int) -> Array:
+            """White, if a function is yet to colour them."""
+            white = name in self._callables()
+            cov = jnp.ones((), dtype) if white else rows.get(name, getattr(model, name))
+            return noise.draw(key, cov, (steps, size), dtype)
 
-        states, y = lax.scan(step, first, (rows, pushes))[1]
-        y = wrap(y + noise.draw(keys[2], model.R, y.shape, dtype), self.angles)
-        return void_unless(model._sound(), (states, y))
+        def coloured(now: Self, name: str, x: Vector, draw: Vector) -> Vector:
+            if name not in self._callables():
+                return draw
+            cov, valid = now._noise(name, x)
+            return void_unless(valid, noise.colour(cov, draw))
+
+        def step(x: Vector, row: tuple[Any, Vector, Vector]) -> tuple[Vector, tuple[Vector, ...]]:
+            now = model._with(**row[0])
+            w, v = coloured(now, "Q", x, row[1]), coloured(now, "R", x, row[2])
+            after = shifted(now._move(x), w) if self.additive else space.normalised(now._move(x, w))
+            return after, (x, now._sense(x) + v)
+
+        first = shifted(model._first_point(), noise.draw(keys[0], model.P0, (self.states,), dtype))
+        errors = thickened(keys[2], draws("R", keys[2], self.channels), model.dof)
+        states, y = lax.scan(step, first, (rows, draws("Q", keys[1], self._noise_size()), errors))[
+            1
+        ]
+        return void_unless(model._sound(), (states, wrap(y, self.angles)))
+
+
+def _as_mean(m0: Any, P0: Any) -> tuple[Space, Any]:
+    """The form of the state, and the first mean."""
+    if is_structured(m0):
+        space = Space.of(m0)
+        mean = space.checked("m0", m0) if space.size else None
+    else:
+        space, mean = FLAT, checked("m0", m0)
+        mean = stored(reshaped(mean, (np.size(mean),))) if np.ndim(mean) < 2 else None
+    if mean is None or isinstance(P0, str):
+        raise ValueError(
+            "m0 must be a vector or a pytree of arrays, and P0 a covariance: a nonlinear filter "
+            "needs a prior."
+        )
+    return space, mean

@@ -1,12 +1,22 @@
-"""What the Kalman routines return. Covariances are infinite while a state is still diffuse."""
+"""What the Kalman routines return. Covariances are infinite while a state is still diffuse.
+
+If the model's `m0` is a pytree, so is each mean of the state, with time first in every leaf.
+"""
+
+from typing import Any
 
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
 from estimax._types import Scalar
+from estimax.kalman._kinds.space import for_display
 from estimax.results._result import Result, std_of
 from estimax.results._table import Table
+
+
+def _states(result: Any) -> dict[str, Any]:
+    return result._series(for_display(result.mean, result.cov.ndim - 2), result.cov)
 
 
 class Filtered(Result):
@@ -23,9 +33,9 @@ class Filtered(Result):
         outlier: (T,) the steps that `gate` rejected.
     """
 
-    mean: Float[Array, "T n"]
+    mean: Any
     cov: Float[Array, "T n n"]
-    predicted_mean: Float[Array, "T n"]
+    predicted_mean: Any
     predicted_cov: Float[Array, "T n n"]
     innovation: Float[Array, "T m"]
     innovation_cov: Float[Array, "T m m"]
@@ -35,7 +45,7 @@ class Filtered(Result):
     outlier: Bool[Array, " T"]
 
     def _table(self) -> Table:
-        return Table(self._series(self.mean, self.cov), {"log-likelihood": self.log_likelihood})
+        return Table(_states(self), {"log-likelihood": self.log_likelihood})
 
 
 class Smoothed(Result):
@@ -47,13 +57,13 @@ class Smoothed(Result):
         log_likelihood: Of all the data.
     """
 
-    mean: Float[Array, "T n"]
+    mean: Any
     cov: Float[Array, "T n n"]
     lag_one_cov: Float[Array, "T-1 n n"]
     log_likelihood: Scalar
 
     def _table(self) -> Table:
-        return Table(self._series(self.mean, self.cov), {"log-likelihood": self.log_likelihood})
+        return Table(_states(self), {"log-likelihood": self.log_likelihood})
 
 
 class Forecast(Result):
@@ -64,7 +74,7 @@ class Forecast(Result):
         observation_mean: (steps, m); `observation_cov` is (steps, m, m) and includes R.
     """
 
-    mean: Float[Array, "steps n"]
+    mean: Any
     cov: Float[Array, "steps n n"]
     observation_mean: Float[Array, "steps m"]
     observation_cov: Float[Array, "steps m m"]

@@ -1,10 +1,14 @@
 """Whether rounding has moved a filter's or a smoother's means by more than `ok` allows."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
+from estimax._jax import loops
 from estimax._jax.namespace import is_wide, xp
-from estimax._linalg.small import diagonal, eps, given_eps, mv, or_one
+from estimax._linalg.information import Information
+from estimax._linalg.small import diagonal, eps, given_eps, mm, mv, or_one
 from estimax._types import Flag, Matrix, Scalar, Vector
 from estimax.kalman._recursion.start import Yardsticks, yardsticks
 from estimax.kalman._recursion.system import System, time_last
@@ -89,3 +93,18 @@ def misreading(system: System, means: Array | None = None) -> Scalar:
         )
     noise = yardsticks(system).channels
     return eps(terms) * xp.where(noise > 0, terms.mean(1) * xp.rsqrt(or_one(noise)), 0).max()
+
+
+def is_too_alike(model: Any, directions: Matrix | None) -> Any:
+    """Whether the first observations are too collinear to settle a long diffuse start, as a stream
+    or a walk must. They have nowhere to keep the regression that an exact `filter` uses."""
+    if (
+        directions is None
+        or directions.shape[1] <= 2 * model.channels
+        or model._per_step().keys() & {"F", "H"}
+    ):
+        return False
+    step = lambda moved: (mm(model.F, moved), mm(model.H, moved))
+    seen = loops.repeat(step, directions, count := directions.shape[1])[1].reshape(-1, count)
+    inverse = Information(xp.stop_gradient(seen), factored=True).invert()
+    return inverse.rank < (seen != 0).any(0).sum()

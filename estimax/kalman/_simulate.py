@@ -1,6 +1,6 @@
 """Draws from a state-space model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -15,9 +15,9 @@ from estimax.kalman._kinds.base import Sequential, check_model
 
 
 class Simulation(NamedTuple):
-    """(T, n) `states` and (T, m) `observations`. It unpacks as a pair."""
+    """`states`, (T, n) or a pytree like `m0`, and (T, m) `observations`. It unpacks as a pair."""
 
-    states: Float[Array, "T n"]
+    states: Any
     observations: Float[Array, "T m"]
 
 
@@ -52,4 +52,5 @@ def _simulate(model: Sequential, key: Key, steps: int) -> Simulation:
 
 @compiled_on_host
 def _draw(model: Sequential, key: Key, steps: int) -> Simulation:
-    return Simulation(*model._simulate(key, steps))
+    points, y = model._simulate(key, steps)
+    return Simulation(model._space.unpack(points), y)

@@ -6,19 +6,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from estimax._checks.arrays import all_finite, as_count, as_key, expect
+from estimax._checks.arrays import all_finite, as_count, as_key
+from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled, staged
+from estimax._linalg.small import matmul
 from estimax._types import Data, Key
 from estimax.kalman._filter import verdict
-from estimax.kalman._kinds.base import Sequential, accept
+from estimax.kalman._kinds.base import Sequential, accept, expect_exact
+from estimax.kalman._kinds.intake import is_lost
+from estimax.kalman._kinds.space import Space
+from estimax.kalman._kinds.walk import believed_system, system_of
 from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion.forward import check_method
 from estimax.kalman._results import Smoothed
 from estimax.kalman._rounding import is_inaccurate
 from estimax.kalman._smoothing.choice import smoothed
+from estimax.kalman._smoothing.robust import reweighed
+from estimax.kalman._smoothing.root import Moments
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
+
+_WALKED = ("linearised", "scales", "rejected", "predicted_mean")
 
 
 @precisely
@@ -42,7 +51,7 @@ def sample_states(model: StateSpace, y: Data, *, key: Key, samples: int | None =
     >>> ex.kalman.sample_states(level, [1, 2, 3], key=jax.random.key(0), samples=5).shape
     (5, 3, 1)
     """
-    expect("model", model, StateSpace, "a linear StateSpace")
+    expect_exact(model, "a linear StateSpace")
     count = 1 if samples is None else as_count("samples", samples)
     draws, result = _sample_states(*accept(model, y), jax.random.split(as_key(key), count))
     if not isinstance(result.status, jax.core.Tracer):
@@ -51,24 +60,43 @@ def sample_states(model: StateSpace, y: Data, *, key: Key, samples: int | None =
 
 
 @staged
-def _smooth(model: Sequential, y: Array, method: str) -> Smoothed:
-    system, status = model._system(y)
-    total, moments = smoothed(system, method)
-    mean, cov, lag = (x[system.stride - 1 :: system.stride] for x in moments)
+def _smooth(model: Any, y: Array, method: str) -> Smoothed:
+    if model._is_exact:
+        system, status = model._system(y)
+        total, moments = smoothed(system, method)
+        moments, lost = Moments(*(x[system.stride - 1 :: system.stride] for x in moments)), False
+    else:
+        model, found, status = model._walked(y, _WALKED)
+        total, system = found.log_likelihood.sum(), believed_system(model, found)
+        whole = system_of(model, found.linearised)
+        if model.dof is not None:
+            whole = reweighed(whole, found.scales, model.dof, method)
+        moments = smoothed(whole, method)[1]
+        # A linear smoother weighs every reading afresh, wherever the filter had got to.
+        lost = not isinstance(model, StateSpace) and is_lost(found.linearised.y, found.rejected)
+    spoilt = is_inaccurate(system, moments.mean, moments.cov, "smoothed", model._magnification)
+    if model._space.curved:
+        moments = _recharted(model._space, found.predicted_mean, moments)
+    mean, cov, lag = moments
     unknown = xp.isinf(cov).any(2)
     lag = xp.where(unknown[1:, :, None] & unknown[:-1, None], xp.inf, lag[:-1])
     finite = all_finite(mean) & ~xp.isnan(cov).any()
     return Smoothed(
-        verdict(
-            status,
-            y,
-            total,
-            finite,
-            unknown.any(),
-            is_inaccurate(system, mean, cov, "smoothed", model._magnification),
-        ),
-        *void_unless(status == 0, (mean, cov, lag, total)),
+        verdict(status, y, total, finite, unknown.any(), spoilt, lost),
+        *void_unless(status == 0, (model._space.unpack(mean), cov, lag, total)),
     )
+
+
+def _rechart(space: Space, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    return space.recharted(*row)
+
+
+def _recharted(space: Space, origins: Array, moments: Moments) -> Moments:
+    """From the charts of the filter's predictions to the smoothed means' own."""
+    points, carry = loops.map_rows(_rechart, space, (origins, moments.mean))
+    cov = matmul(matmul(carry, moments.cov), carry.mT)
+    lag = matmul(matmul(xp.roll(carry, -1, 0), moments.lag), carry.mT)
+    return Moments(points, (cov + cov.mT) / 2, lag)
 
 
 @compiled

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from estimax._checks.arrays import all_finite, expect
+from estimax._checks.arrays import all_finite
 from estimax._jax.programs import compiled
 from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.conditioning import condition_cov
@@ -11,6 +11,7 @@ from estimax._linalg.lyapunov import stationary_cov
 from estimax._linalg.noise import dense
 from estimax._linalg.small import diagonal, eye, mm, mv, or_one, sandwich, symmetric
 from estimax._types import Flag, Matrix
+from estimax.kalman._kinds.base import expect_exact
 from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion.parallel import join, span
 from estimax.kalman._recursion.step import Step
@@ -31,7 +32,7 @@ def steady_state(model: StateSpace) -> Gains:
     >>> print(f"{limit.gain[0, 0]:.4f}")
     0.6180
     """
-    expect("model", model, StateSpace, "a linear StateSpace")
+    expect_exact(model, "a linear StateSpace")
     if varying := sorted(model._per_step().keys() & set("FGHQR")):
         raise ValueError(
             f"{varying[0]} changes from step to step; a steady state needs a constant one."

@@ -3,28 +3,29 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import all_finite, checked, expect
 from estimax._checks.covariance import is_covariance
-from estimax._jax import loops
 from estimax._jax.namespace import on_host, xp
 from estimax._jax.programs import compiled, folded, is_outermost, staged
 from estimax._jax.trees import Module, as_jax, cast, common_dtype, fields_of, is_traced
 from estimax._linalg import noise
 from estimax._linalg.belief import Belief, believe, in_best_form, rebuild
 from estimax._linalg.conditioning import with_infinities
-from estimax._linalg.information import Information
-from estimax._linalg.small import mm
 from estimax._types import Data, Integer, Matrix, Scalar, Vector
 from estimax.distributions._gaussian import Gaussian
 from estimax.kalman._kinds import quick
 from estimax.kalman._kinds.arguments import TRANSITION
 from estimax.kalman._kinds.base import Sequential, check_model
+from estimax.kalman._kinds.intake import take_in
+from estimax.kalman._kinds.space import FLAT, Space, for_display
 from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion import step
+from estimax.kalman._rounding import is_too_alike
 from estimax.results._result import Result, announce, std_of, void_unless
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
@@ -37,7 +38,7 @@ class FilterState(Result):
     diffuse is `ok`, with infinite variance.
 
     Attributes:
-        mean: (n,); `cov` is (n, n).
+        mean: (n,), or a pytree like the model's `m0`; `cov` is (n, n).
         log_likelihood: Of the observations so far.
         step: The number of calls to `predict`, which picks the row of per-step matrices.
     """
@@ -45,11 +46,13 @@ class FilterState(Result):
     log_likelihood: Scalar
     step: Integer
     _belief: Belief
+    _space: Space = eqx.field(static=True, default=FLAT)
     _lazy: ClassVar[bool] = True
 
     @property
-    def mean(self) -> Vector:
-        return as_jax(fields_of(self)["_belief"].mean)
+    def mean(self) -> Any:
+        fields = fields_of(self)
+        return fields["_space"].unpack(as_jax(fields["_belief"].mean))
 
     @property
     def cov(self) -> Matrix:
@@ -57,9 +60,8 @@ class FilterState(Result):
         return as_jax(belief.cov) if belief.diffuse is None else _total_cov(belief)
 
     def _table(self) -> Table:
-        rows = self._rows(
-            {"state": range(self.mean.shape[-1])}, mean=self.mean, std=std_of(self.cov)
-        )
+        mean = for_display(self.mean, np.ndim(self.status))
+        rows = self._rows({"state": range(mean.shape[-1])}, mean=mean, std=std_of(self.cov))
         return Table(rows, {"step": self.step, "log-likelihood": self.log_likelihood})
 
 
@@ -122,8 +124,8 @@ def _quickly(take: Callable[..., Any], model: Any, state: Any, *y: Any) -> Filte
 def _take(
     core: Callable[..., FilterState], model: Sequential, state: FilterState, *y: Any
 ) -> FilterState:
-    """The general step. NumPy can take a linear model's, but other kinds' hooks need JAX."""
-    driver = staged if isinstance(model, StateSpace) else compiled
+    """The general step. NumPy can take a linear Gaussian model's, but other kinds need JAX."""
+    driver = staged if model._is_exact else compiled
     return announce(driver(core)(model._traced(state._belief.mean), state, *y))
 
 
@@ -150,13 +152,19 @@ def _as_state(model: Sequential, state: Any) -> FilterState:
     n = model.states
     expect("state", state, (FilterState, Gaussian), "the result of kalman.initial, or a Gaussian")
     if not isinstance(state, FilterState):
+        if model._space.curved:
+            raise ValueError(
+                "state is a Gaussian, which holds no groups; set the model's m0 and P0."
+            )
         if state._shape() not in ((), (n,)):
             raise ValueError(f"state has a mean of shape {state._shape()}; expected ({n},).")
         if common_dtype(state).kind == "c":
             raise ValueError("state is complex; the Kalman filter expects real values.")
-        state = _from_gaussian(state, n)
-    if state._belief.mean.shape != (n,):
-        raise ValueError(f"state has a mean of shape {state._belief.mean.shape}; expected ({n},).")
+        state = _from_gaussian(state, n)._with(_space=model._space)
+    if state._space != model._space:
+        raise ValueError("state does not have the structure of the model's m0.")
+    if (shape := state._belief.root.shape[:-1]) != (n,):
+        raise ValueError(f"state has a mean of shape {shape}; expected ({n},).")
     return state
 
 
@@ -177,23 +185,8 @@ def _from_gaussian(prior: Gaussian, n: int) -> FilterState:
 def _initial(model: Sequential) -> FilterState:
     model = cast(model, common_dtype(model))
     state = _begin(belief := model._first_belief(), model._valid())
-    faint = _is_too_alike(model, belief.diffuse), Status.INACCURATE
-    return state._with(status=first_failure(inherited(state.status), faint))
-
-
-def _is_too_alike(model: Any, directions: Matrix | None) -> Any:
-    """Whether the first observations are too collinear to settle a long diffuse start, as a stream
-    must. It has nowhere to keep the regression that `filter` uses."""
-    if (
-        directions is None
-        or directions.shape[1] <= 2 * model.channels
-        or model._per_step().keys() & {"F", "H"}
-    ):
-        return False
-    step = lambda moved: (mm(model.F, moved), mm(model.H, moved))
-    seen = loops.repeat(step, directions, count := directions.shape[1])[1].reshape(-1, count)
-    inverse = Information(xp.stop_gradient(seen), factored=True).invert()
-    return inverse.rank < (seen != 0).any(0).sum()
+    faint = is_too_alike(model, belief.diffuse), Status.INACCURATE
+    return state._with(status=first_failure(inherited(state.status), faint), _space=model._space)
 
 
 def _commit(
@@ -206,29 +199,34 @@ def _commit(
         (~all_finite(new), Status.NON_FINITE),
     )
     kept = jax.tree.map(lambda a, b: xp.where(status == Status.OK, a, b), new, old)
-    return FilterState(status, kept.log_likelihood, kept.step, kept._belief)
+    return kept._with(status=status)
 
 
 def _update(model: Sequential, state: FilterState, y: Array) -> FilterState:
     model, state, y = cast((model, state, y.reshape(-1)), common_dtype(model, state, y))
 
-    def take_in(belief: Belief, now: Sequential, y: Vector) -> tuple[Belief, Scalar]:
-        after = step.update(belief, y, now._observation(belief, y), strict=True)
-        return rebuild(*after.belief), after.terms.sum()
+    def conditioned(belief: Belief, now: Sequential, y: Vector) -> tuple[Belief, Any]:
+        taken = take_in(now, belief, y)
+        return rebuild(*taken.belief), (taken.log_likelihood, xp.asarray(taken.seen.valid))
 
-    belief, term = in_best_form(take_in, state._belief, model._at(state.step), y)
+    belief, (term, valid) = in_best_form(conditioned, state._belief, model._at(state.step), y)
     return _commit(
         model,
         state,
         state._with(log_likelihood=state.log_likelihood + term, _belief=belief),
         False,
-        (xp.isinf(y).any(), Status.INVALID_INPUT),
+        (xp.isinf(y).any() | ~valid, Status.INVALID_INPUT),
         (term == -xp.inf, Status.SINGULAR),
     )
 
 
 def _predict(model: Sequential, state: FilterState) -> FilterState:
     model, state = cast((model, state), common_dtype(model, state))
-    move = lambda belief, now: (step.predict(belief, now._transition(belief)), None)
-    belief = in_best_form(move, state._belief, model._at(state.step))[0]
-    return _commit(model, state, state._with(step=state.step + 1, _belief=belief), True)
+
+    def moved(belief: Belief, now: Sequential) -> tuple[Belief, Any]:
+        move = now._transition(belief)
+        return step.predict(belief, move), xp.asarray(move.valid)
+
+    belief, valid = in_best_form(moved, state._belief, model._at(state.step))
+    after = state._with(step=state.step + 1, _belief=belief)
+    return _commit(model, state, after, True, (~valid, Status.INVALID_INPUT))

@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from estimax._checks.arrays import as_array, expect_shape
 from estimax._checks.conversion import described
@@ -23,12 +24,24 @@ from estimax.results._names import entry_names, leaf_name
 from estimax.results._result import Result
 
 
+def is_written_out(node: Any) -> bool:
+    """Whether this is a list of numbers, which is an array written by hand."""
+    is_entry = lambda x: isinstance(x, int | float | complex | np.number) or is_written_out(x)
+    return isinstance(node, list) and bool(node) and all(map(is_entry, node))
+
+
 def _is_leaf(node: Any) -> bool:
-    """Wrappers are leaves, and so is a list of numbers: it is an array written by hand."""
-    if isinstance(node, list) and node:
-        is_number = lambda x: isinstance(x, int | float | complex | np.number)
-        return all(is_number(x) or (isinstance(x, list) and _is_leaf(x)) for x in node)
-    return isinstance(node, Free)
+    return isinstance(node, Free) or is_written_out(node)
+
+
+def _without_function_leaves(tree: Params) -> Params:
+    """An Equinox network has its activations among its leaves. A `Partial` is called the same way,
+    but is part of the structure, so the parameters can pass through plain `jit`."""
+    is_network = lambda node: isinstance(node, eqx.Module) or _is_leaf(node)
+    hidden = lambda leaf: Partial(leaf) if callable(leaf) else leaf
+    within = lambda node: node if _is_leaf(node) else jax.tree.map(hidden, node, is_leaf=_is_leaf)
+    each = lambda node: within(node) if is_network(node) else node
+    return jax.tree.map(each, tree, is_leaf=is_network)
 
 
 class Layout(Internal):
@@ -45,6 +58,7 @@ class Layout(Internal):
         if isinstance(tree, Result):
             hint = " Pass its .value." if hasattr(tree, "value") else ""
             raise ValueError(f"{argument} must be parameters; got {described(tree)}.{hint}")
+        tree = _without_function_leaves(tree)
         pairs, structure = jax.tree_util.tree_flatten_with_path(tree, is_leaf=_is_leaf)
         labels = tuple(leaf_name(path, root) for path, _ in pairs)
         leaves = tuple(

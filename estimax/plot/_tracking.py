@@ -8,6 +8,7 @@ from estimax._checks.arrays import expect
 from estimax._checks.conversion import to_numpy
 from estimax._types import Data
 from estimax.kalman import Filtered, Forecast, Smoothed, nis, whiteness
+from estimax.kalman._kinds.space import for_display
 from estimax.linear import RecursiveFit
 from estimax.plot._axes import Axes, axes_or_new, critical, single
 
@@ -27,7 +28,8 @@ def states(
 
     Args:
         result: From `filter`, `smooth`, `forecast` or `rls`.
-        index: Which state.
+        index: Which state; of a pytree, which row of `cov`. A group shows its translation and
+            its rotation vector, with the band of its own frame.
         t: The horizontal positions; step numbers by default.
         y: Data to show as points.
         level: The band's probability.
@@ -43,6 +45,7 @@ def states(
         if observations
         else (result.mean, result.cov)
     )
+    mean = for_display(mean, 1)
     if np.iscomplexobj(mean) or not 0 <= index < mean.shape[1]:
         raise ValueError(f"index must pick one of {mean.shape[1]} real states; got {index}.")
     half = critical(level) * np.sqrt(np.maximum(np.asarray(cov)[:, index, index], 0))
@@ -67,7 +70,7 @@ def innovations(
     """Three panels: the normalised innovations, the NIS in its band, and their autocorrelation."""
     single("filtered", filtered)
     squared = nis(filtered, level=level)
-    white = whiteness(filtered, min(lags, len(filtered.mean) - 1), level=level)
+    white = whiteness(filtered, min(lags, len(filtered.cov) - 1), level=level)
     series, energy, memory = np.ravel(ax := axes_or_new(ax, 3))
     band = {"color": "0.88", "linewidth": 0, "zorder": 0}
     series.plot(np.asarray(filtered.normalized_innovation), ".", markersize=4)

@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     INACCURATE = 14
     INFEASIBLE = 15
     COLLAPSED = 16
+    LOST = 17
 
     @property
     def message(self) -> str:
@@ -99,6 +100,10 @@ _MESSAGES = {
         "A component of the mixture has collapsed onto a point or into a plane, where the "
         "likelihood has no maximum, or has no data left. Use fewer components, start elsewhere, or "
         "remove outliers and repeated values."
+    ),
+    Status.LOST: (
+        "The robust filter rejected most of its observations, so it has probably lost the state. "
+        "Check m0, P0 and the first readings, or raise Q or R."
     ),
 }
 

@@ -1,15 +1,12 @@
 """Checks on the arguments of a state-space model. Arrays stay where they are until `store`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_data, checked, one_of, reshaped
-from estimax._checks.calls import as_result, call
+from estimax._checks.arrays import as_data, checked, expect_shape, one_of, reshaped, stored
 from estimax._checks.covariance import checked_covariance
 from estimax._jax.namespace import is_host
 from estimax._jax.trees import is_traced
@@ -163,17 +160,27 @@ def as_inputs(name: str, value: Data) -> Array | None:
     return inputs
 
 
-def output_size(name: str, function: Callable[..., Any], x: Any, *more: Any) -> int:
-    try:
-        output = jax.eval_shape(lambda *args: as_result(name, call(function, *args)), x, *more)
-    except (TypeError, ValueError) as error:
-        usage = f"{name}(x{', input' if more else ''})"
-        raise ValueError(f"{usage} fails for a traced state of shape {x.shape}: {error}") from error
-    if output.ndim > 1 or jnp.issubdtype(output.dtype, jnp.complexfloating):
+def is_diagonal(cov: Array) -> Any:
+    """Whether a covariance, or a stack of them, has no correlations."""
+    if cov.ndim < 2:
+        return np.True_
+    return ((cov == 0) | np.eye(cov.shape[-1], dtype=bool)[(None,) * (cov.ndim - 2)]).all()
+
+
+def as_dof(value: Data, R: Any, channels: int) -> Array | None:
+    """Degrees of freedom, for all the channels or for each."""
+    if value is None:
+        return None
+    dof = checked("dof", value, infinite=True)
+    expect_shape("dof", dof, (), (channels,), why=", one for each channel")
+    if not is_traced(dof) and (np.asarray(dof) <= 0).any():
+        raise ValueError(f"dof must be positive, or infinite for Gaussian noise; got {value}.")
+    if not is_traced(R) and not is_diagonal(np.asarray(R)):  # type: ignore[arg-type]
         raise ValueError(
-            f"{name} returns {output.dtype} of shape {output.shape}; expected a real vector."
+            "R has correlations, but dof makes each channel Student-t on its own. Whiten y and the "
+            "measurement by R's Cholesky factor first."
         )
-    return output.size
+    return stored(dof)
 
 
 def as_indices(name: str, value: Sequence[int], size: int) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -16,10 +17,10 @@ from estimax._types import Data, Flag, Integer, Key, Scalar, Vector
 from estimax.distributions._base import Distribution
 from estimax.kalman._kinds import arguments, walk
 from estimax.kalman._kinds.arguments import RANKS
+from estimax.kalman._kinds.space import FLAT
 from estimax.kalman._recursion.step import Observation, Transition
-from estimax.kalman._recursion.system import System, assemble
 from estimax.results._result import void_unless
-from estimax.results._status import Status, first_failure
+from estimax.results._status import Status, first_failure, inherited
 
 
 class Sequential(Distribution):
@@ -33,6 +34,9 @@ class Sequential(Distribution):
     R: Array
     m0: Array
     _recursive: ClassVar[bool] = True
+    # Kinds that offer them make fields of these.
+    dof = None
+    _space = FLAT
 
     @property
     def channels(self) -> int:
@@ -49,13 +53,22 @@ class Sequential(Distribution):
 
     # What follows suits most kinds. `StateSpace` replaces some of it with exact, faster forms.
 
+    def _first_point(self) -> Vector:
+        return self._space.normalised(self._space.pack(self.m0))
+
     def _first_belief(self) -> Belief:
-        return believe(self.m0, dense(self.P0, self.states))
+        return believe(self._first_point(), dense(self.P0, self.states))
 
     def _sound(self) -> Flag:
         """Whether every value is finite and every covariance is one."""
         Q, R, P0 = map(is_covariance, (self.Q, self.R, self.P0))
-        return all_finite(self.m0, self._fields()) & Q & R & P0
+        unit = self._space.is_unit(self._space.pack(self.m0))
+        return all_finite(self.m0, self._fields()) & Q & R & P0 & unit & self._sound_tails()
+
+    def _sound_tails(self) -> Flag:
+        return (
+            np.True_ if self.dof is None else (self.dof > 0).all() & arguments.is_diagonal(self.R)
+        )
 
     def _valid(self) -> Flag:
         return self._sound()
@@ -72,21 +85,25 @@ class Sequential(Distribution):
         model, y = self._with_data(y)
         sound = model._sound()
         status = first_failure((~sound | has_infinity(y), Status.INVALID_INPUT))
-        return model._stand_in(sound), y, status
+        dof = None if model.dof is None else xp.where(sound, model.dof, 1)
+        return model._stand_in(sound)._with(**{} if dof is None else {"dof": dof}), y, status
 
     def _stand_in(self, sound: Flag) -> Self:
-        return self._with(Q=or_identity(self.Q, sound), R=or_identity(self.R, sound))
+        m0 = jax.tree.map(lambda x: xp.where(sound, x, 1), self.m0)
+        return self._with(Q=or_identity(self.Q, sound), R=or_identity(self.R, sound), m0=m0)
 
-    def _system(self, y: Array, length: Integer | None = None) -> tuple[System, Integer]:
-        """The linear system whose filter is this model's on these data, and a status."""
+    def _walked(
+        self, y: Array, keep: tuple[str, ...], length: Integer | None = None
+    ) -> tuple[Self, walk.Report, Integer]:
+        """The harmless model, what its filter reports, and a status."""
         model, y, status = self._harmless(y)
-        first = model._first_belief()
-        steps = walk.linearised(model, y, length)
-        return assemble(steps, first.mean, first.finite_cov, None, length), status
+        report = walk.walk(model, y, ("log_likelihood", "valid", *keep), length)
+        invalid = ~walk.all_valid(report, length), Status.INVALID_INPUT
+        return model, report, first_failure(inherited(status), invalid)
 
     def _terms(self, x: Array, length: Integer | None = None) -> Array:
-        model, y, status = self._harmless(x)
-        return void_unless(status == 0, walk.log_likelihoods(model, y, length))
+        _, report, status = self._walked(x, (), length)
+        return void_unless(status == 0, report.log_likelihood)
 
     def _total(self, x: Array, length: Integer | None = None, method: str = "auto") -> Scalar:
         return self._terms(x, length).sum()
@@ -109,6 +126,15 @@ class Sequential(Distribution):
         """If its steps come from time stamps, how many of those may lie past the data."""
         return None
 
+    @property
+    def _is_exact(self) -> bool:
+        """Whether it is linear and Gaussian, and has a `_system` that needs no walk."""
+        return False
+
+    def _callables(self) -> dict[str, Any]:
+        """The arguments that were given as functions."""
+        return {}
+
     def _with_noise(self, Q: Array, R: Array) -> Self:
         return self._with(Q=Q, R=R)
 
@@ -124,8 +150,8 @@ class Sequential(Distribution):
 
     @property
     def states(self) -> int:
-        """n, the length of the state."""
-        return self.m0.shape[-1]
+        """n, the length of the state, or the number of its tangent coordinates."""
+        return self._space.size or self.m0.shape[-1]
 
     def _fields(self) -> dict[str, Array]:
         return {k: x for k, x in vars(self).items() if k in RANKS and x is not None}
@@ -185,10 +211,16 @@ class Sequential(Distribution):
 def check_model(model: Any) -> None:
     """Refuse anything but a state-space model, and a batch of them outside `vmap`."""
     expect("model", model, Sequential, "a StateSpace or a NonlinearStateSpace")
-    if model.m0.ndim != 1:
-        raise ValueError(
-            f"model holds a batch of shape {model.m0.shape[:-1]}; expected one model. Use jax.vmap."
-        )
+    first, parts = jax.tree.leaves(model.m0)[0], model._space.parts
+    if batch := first.shape[: first.ndim - (len(parts[0].shape) if parts else 1)]:
+        raise ValueError(f"model holds a batch of shape {batch}; expected one model. Use jax.vmap.")
+
+
+def expect_exact(model: Any, wanted: str) -> None:
+    """Refuse anything but a `StateSpace` with Gaussian noise."""
+    if isinstance(model, Sequential) and model.dof is not None:
+        raise ValueError(f"model has dof; expected {wanted}, with Gaussian noise.")
+    expect("model", model, type(model) if getattr(model, "_is_exact", False) else (), wanted)
 
 
 def accept(model: Any, y: Data) -> tuple[Any, Array]:

@@ -16,6 +16,7 @@ from estimax._types import Matrix, Vector
 Function = Callable[[Vector], Vector]
 
 _LEGS = 8  # of the path to a sigma point; each may turn an angle by up to π
+_WIDEST_TURN = 2.0  # radians, to a sigma point in a group: past π it would come round again
 
 
 def wrap(difference: Array, angles: tuple[int, ...]) -> Array:
@@ -38,13 +39,14 @@ def unscented(
     belief: Belief,
     angles: tuple[int, ...],
     settings: tuple[float, float, float],
+    turning: np.ndarray | None = None,
 ) -> tuple[Vector, Matrix, Matrix]:
     """The unscented transform as a regression: the mean, the slope, and the covariance left over.
 
     With these in place of a Jacobian, the linear filter and smoother become the unscented ones.
+    `turning` marks the coordinates that are rotations in a group's chart.
     """
     (alpha, beta, kappa), n = settings, len(belief.mean)
-    spread = alpha**2 * (n + kappa)
     # The Cholesky factor, with the root's accuracy and the covariance's derivatives.
     root = triangularize(belief.root)
     regular = root + jnp.diag((diagonal(root) == 0).astype(root.dtype))
@@ -53,6 +55,10 @@ def unscented(
         white = solve_lower(regular, solve_lower(regular, belief.cov).T)
         correction = cholesky(pin(symmetric(white), jnp.eye(n, dtype=root.dtype)))
         root, regular = mm(root, correction), mm(regular, correction)
+    spread = jnp.full((n, 1), alpha**2 * (n + kappa), root.dtype)
+    if turning is not None:
+        turns = jnp.where(turning[:, None], root * root, 0).sum(0)[:, None]
+        spread = spread / jnp.maximum(spread * turns / _WIDEST_TURN**2, 1)
     steps = spread**0.5 * root.T
     centre = function(belief.mean)
     steps = jnp.concatenate([steps, -steps])
@@ -67,6 +73,7 @@ def unscented(
         changes = changes + (wrap(legs, angles) - legs).sum(0)
     up, down = jnp.split(changes, 2)
     bends, rises = (up + down) / 2, (up - down) / (2 * spread**0.5)
-    shift = bends.sum(0) / spread
+    shift = (bends / spread).sum(0)
     slope = solve_upper(regular.T, rises).T
-    return centre + shift, slope, gram(bends.T) / spread + (beta - alpha**2) * outer(shift, shift)
+    left = gram((bends / spread**0.5).T) + (beta - alpha**2) * outer(shift, shift)
+    return centre + shift, slope, left

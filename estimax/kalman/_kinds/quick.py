@@ -78,6 +78,8 @@ def _transition(F: Any, dtype: np.dtype) -> np.ndarray | None:
 
 
 def _in_numpy(fields: dict[str, Any], dtype: np.dtype) -> _Ready | None:
+    if fields["dof"] is not None:
+        return None
     given = {k: np.asarray(x) for k in _PLAIN if (x := fields[k]) is not None}
     everything = np.concatenate(list(given.values()), None)
     if everything.dtype != dtype:
@@ -98,7 +100,7 @@ def _in_numpy(fields: dict[str, Any], dtype: np.dtype) -> _Ready | None:
 
 
 _steps: dict[tuple[Any, ...], tuple[Any, _Ready | None]] = {}
-_all_but_F = operator.itemgetter("H", "Q", "R", "G", "B", "u", "d", "m0", "_P0")
+_all_but_F = operator.itemgetter("H", "Q", "R", "G", "B", "u", "d", "m0", "_P0", "dof")
 
 
 def _ready(fields: dict[str, Any], mean: Any) -> _Ready | None:

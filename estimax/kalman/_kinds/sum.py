@@ -37,7 +37,10 @@ def summed(kind: type, first: Any, second: Any) -> Any:
         )
     groups = first._groups() + tuple(first._noise_size() + group for group in second._groups())
     fields = _summed_fields(first, second)
-    model = kind(**fields, diffuse=first.diffuse + second.diffuse, tied=groups)
+    if first.dof is not None and second.dof is not None:
+        raise ValueError("Both models have dof; give it to one, and it applies to their sum's R.")
+    dof = second.dof if first.dof is None else first.dof
+    model = kind(**fields, diffuse=first.diffuse + second.diffuse, tied=groups, dof=dof)
     # Beside a P0 array, a stationary start becomes a part of one.
     ties = [
         x._ties._replace(cov=x._finite_states)

@@ -10,56 +10,108 @@ from estimax._jax.derivatives import with_derivative
 from estimax._jax.namespace import xp
 from estimax._linalg.belief import Belief, rebuild
 from estimax._linalg.noise import draw
-from estimax._linalg.small import mv
+from estimax._linalg.small import mm, mv, or_one
 from estimax._types import Flag, Integer, Key, Mask, Scalar, Vector
-from estimax.kalman._recursion.step import Step, predict, update
+from estimax.kalman._kinds.intake import Intake, predicted_spread, take_in
+from estimax.kalman._recursion.step import Step, Transition, predict
+from estimax.kalman._recursion.system import System, assemble
 from estimax.results._quantiles import chi_square
 
 
-class _Report(NamedTuple):
-    log_likelihood: Scalar
-    linearised: Step | None
-    outlier: Flag | None
+class Report(NamedTuple):
+    """What a step can report. A walk is told which fields to keep, and the others are None."""
+
+    log_likelihood: Any = None
+    valid: Any = None  # whether any noise that the model's functions gave was a covariance
+    rejected: Any = None
+    outlier: Any = None
+    linearised: Any = None  # a `Step` between the charts of successive predicted means
+    scales: Any = None  # the part of its R that is Student-t
+    coordinates: Any = None  # of the mean, in the first of those
+    mean: Any = None
+    cov: Any = None
+    predicted_mean: Any = None
+    predicted_cov: Any = None
+    predicted_y: Any = None
+    innovation_cov: Any = None
+    white: Any = None
+
+
+def _linearised(space: Any, before: Belief, taken: Intake, move: Transition) -> Step:
+    seen, F = taken.seen, move.F if taken.carry is None else mm(move.F, taken.carry)
+    d = seen.predicted - mv(seen.H, space.centre(before.mean))
+    c = space.centre(move.mean) - mv(F, taken.coordinates)
+    return Step(taken.y, seen.H, seen.R, F, move.Q, d, c)
 
 
 def _step(
-    given: tuple[Any, Vector | None, bool], belief: Belief, row: tuple[Vector, dict[str, Array]]
-) -> tuple[Belief, _Report]:
-    """`given` has the model, a gate's limit for each channel count, and whether to linearise."""
-    (constant, limits, linearise), (y, fields) = given, row
-    model, outlier, step = constant._with(**fields), None, None
-    seen = model._observation(belief, y)
-    after, gain, surprise, terms = update(belief, y, seen, strict=True)
+    given: tuple[Any, Vector | None, tuple[str, ...]],
+    belief: Belief,
+    row: tuple[Vector, dict[str, Array]],
+) -> tuple[Belief, Report]:
+    """`given` has the model, a gate's limit for each channel count, and the fields to keep."""
+    (constant, limits, keep), (y, fields) = given, row
+    model, outlier = constant._with(**fields), None
+    taken = take_in(model, belief, y)
+    after, gain, seen = taken.belief, taken.gain, taken.seen
     if limits is not None:
-        outlier = (surprise**2 * gain.precision).sum() > limits[(gain.precision > 0).sum()]
+        outlier = (taken.surprise**2 * gain.precision).sum() > limits[(gain.precision > 0).sum()]
         after = jax.tree.map(lambda old, new: xp.where(outlier, old, new), belief, rebuild(*after))
     move = model._transition(after)
-    if linearise:
-        d = seen.mean - mv(seen.H, belief.mean) + (0 if seen.offset is None else seen.offset)
-        step = Step(y, seen.H, seen.R, move.F, move.Q, d, move.mean - mv(move.F, after.mean))
-    return predict(after, move), _Report(terms.sum(), step, outlier)
+    whitened = lambda: taken.surprise * xp.rsqrt(or_one(gain.variance))
+    offered = Report(
+        log_likelihood=lambda: taken.log_likelihood,
+        valid=lambda: xp.asarray(seen.valid) & move.valid,
+        rejected=lambda: taken.rejected,
+        outlier=lambda: outlier,
+        linearised=lambda: _linearised(model._space, belief, taken, move),
+        scales=lambda: None if model.dof is None else seen.student_scales,
+        coordinates=lambda: taken.coordinates,
+        mean=lambda: after.mean,
+        cov=lambda: after.total_cov,
+        predicted_mean=lambda: belief.mean,
+        predicted_cov=lambda: belief.total_cov,
+        predicted_y=lambda: seen.predicted,
+        innovation_cov=lambda: predicted_spread(belief, seen.H, taken.R),
+        white=lambda: xp.where(gain.precision > 0, whitened(), xp.nan),
+    )
+    return predict(after, move), Report(**{name: getattr(offered, name)() for name in keep})
 
 
-def _walk(model: Any, y: Array, length: Integer | None, limits: Any, linearise: bool) -> _Report:
-    def run(parts: Any, smooth: bool) -> _Report:
+def walk(
+    model: Any, y: Array, keep: tuple[str, ...], length: Integer | None = None, limits: Any = None
+) -> Report:
+    """The fields in `keep`, with a row for each step."""
+
+    def run(parts: Any, smooth: bool) -> Report:
         model, y, length, limits = parts
         rows, first = model._rows(len(y)), model._first_belief()
-        given = model._with(**dict.fromkeys(rows)), limits, linearise
-        first, style = (first, "differentiable") if smooth else (first._replace(cov=None), "plain")
+        given = model._with(**dict.fromkeys(rows)), limits, keep
+        first, style = (first, "frugal") if smooth else (first._replace(cov=None), "plain")
         return loops.scan(_step, given, first, (y, rows), length=length, style=style)[1]
 
     both = with_derivative(lambda parts: run(parts, False), lambda parts: run(parts, True))
     return both((model, y, length, limits))
 
 
-def log_likelihoods(model: Any, y: Array, length: Integer | None) -> Vector:
-    """One term for each step."""
-    return _walk(model, y, length, None, False).log_likelihood
+def system_of(model: Any, steps: Step) -> System:
+    """The linear system with these steps, and the model's start."""
+    first = model._first_belief()
+    return assemble(steps, model._space.centre(first.mean), first.finite_cov, first.diffuse)
 
 
-def linearised(model: Any, y: Array, length: Integer | None) -> Step:
-    """The linear step that the filter took at each time."""
-    return _walk(model, y, length, None, True).linearised  # type: ignore[return-value]
+def believed_system(model: Any, report: Report) -> System:
+    """The one that a walk went through, without the readings that it rejected."""
+    steps = report.linearised
+    if report.rejected is not None:
+        steps = steps._replace(y=xp.where(report.rejected, xp.nan, steps.y))
+    return system_of(model, steps)
+
+
+def all_valid(report: Report, length: Integer | None = None) -> Flag:
+    """Rows of padding do not count."""
+    rows = xp.arange(len(report.valid), dtype=xp.int32)
+    return (report.valid if length is None else report.valid | (rows >= length)).all()
 
 
 def outliers(model: Any, y: Array, gate: Scalar) -> Mask:
@@ -67,7 +119,7 @@ def outliers(model: Any, y: Array, gate: Scalar) -> Mask:
     Fortmann, 1988). Each is left out before the next is judged."""
     model, y, gate = xp.stop_gradient((model, y, gate))
     limits = chi_square(gate, xp.arange(y.shape[1] + 1, dtype=y.dtype))
-    return _walk(model, y, None, limits, False).outlier & ~xp.isinf(y).any(1)
+    return walk(model, y, ("outlier",), None, limits).outlier & ~xp.isinf(y).any(1)
 
 
 def simulated(model: Any, key: Key, steps: int) -> tuple[Array, Array]:
@@ -78,9 +130,8 @@ def simulated(model: Any, key: Key, steps: int) -> tuple[Array, Array]:
     def step(x: Vector, row: tuple[Key, Key, dict[str, Array]]) -> tuple[Vector, Any]:
         now, known = model._with(**row[2]), Belief(x, 0 * first.cov, 0 * first.root, None)
         seen = now._observation(known, xp.full(model.channels, xp.nan, x.dtype))
-        y = seen.mean + noise(row[0], seen.R) + (0 if seen.offset is None else seen.offset)
         move = now._transition(known)
-        return move.mean + noise(row[1], move.Q), (x, y)
+        return move.mean + noise(row[1], move.Q), (x, seen.predicted + noise(row[0], seen.R))
 
     rows = keys[1::2], keys[2::2], model._rows(steps)
     return jax.lax.scan(step, first.mean + noise(keys[0], first.cov), rows)[1]

@@ -33,6 +33,13 @@ def check_kinds(model: Sequential, Q: Any, R: Any) -> tuple[str, str]:
                 f"Set a start with model.replace({name}=...)."
             )
         one_of(name, kind, ("full", "diagonal", "scale", "fixed"))
+        if kind == "full" and (
+            name in model._callables() or (name == "R" and model.dof is not None)
+        ):
+            cause = "is a function" if name in model._callables() else "must be diagonal under dof"
+            raise ValueError(
+                f'{name}="full" cannot be learnt, since {name} {cause}; use "diagonal".'
+            )
         if given.ndim == 3 and kind in ("full", "diagonal"):
             raise ValueError(
                 f'{name}="{kind}" would discard the model\'s per-step {name}; '

@@ -13,7 +13,7 @@ from estimax._jax.namespace import xp
 from estimax._linalg import conditioning
 from estimax._linalg.belief import Belief, advance, narrow
 from estimax._linalg.conditioning import Gain
-from estimax._linalg.small import gram, mm, mv, or_one, sandwich, symmetric
+from estimax._linalg.small import diagonal, gram, mm, mv, or_one, sandwich, symmetric
 from estimax._types import Matrix, Vector
 
 
@@ -25,6 +25,17 @@ class Observation(NamedTuple):
     R: Matrix
     offset: Vector | None = None  # apart from `mean`, so that a large one costs it no digits
     R_root: Matrix | None = None  # if it is at hand
+    valid: Any = True  # if not, R stands in for something that was no covariance
+    scales: Vector | None = None  # the sensor's own share of R, if an approximation has added to it
+
+    @property
+    def predicted(self) -> Vector:
+        return self.mean if self.offset is None else self.mean + self.offset
+
+    @property
+    def student_scales(self) -> Vector:
+        """The variances that `dof` gives heavy tails to."""
+        return diagonal(self.R) if self.scales is None else self.scales
 
 
 class Transition(NamedTuple):
@@ -34,6 +45,7 @@ class Transition(NamedTuple):
     F: Matrix
     Q: Matrix
     Q_root: Matrix | None = None
+    valid: Any = True
 
 
 class Step(NamedTuple):
@@ -102,7 +114,7 @@ def update(belief: Belief, y: Vector, seen: Observation, strict: bool, gain: Any
 
 def predict(belief: Belief, move: Transition) -> Belief:
     """The belief about the next state."""
-    return advance(belief, *move)
+    return advance(belief, move.mean, move.F, move.Q, move.Q_root)
 
 
 class Record(NamedTuple):

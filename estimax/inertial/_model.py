@@ -1,0 +1,183 @@
+"""The attitude filter as a `NonlinearStateSpace`. It uses nothing that a user could not.
+
+The gyro turns the rotation, and the accelerometer, turned by that, drives a horizontal velocity.
+A tilt leaks gravity into the velocity, so "the velocity stays small" measures the tilt, however
+hard the sensor is shaken. At rest the gyro reads its own bias. The magnetometer gives the heading.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxlie import SO3
+
+from estimax._types import Matrix, Scalar, Vector
+from estimax.inertial._blocks import (
+    Block,
+    Samples,
+    in_blocks,
+    length,
+    ratio,
+    summary,
+    turns,
+    with_bias,
+)
+from estimax.inertial._monitor import monitored
+from estimax.inertial._tuning import Tuning
+from estimax.kalman import Filtered, filter
+from estimax.kalman._nonlinear import NonlinearStateSpace
+
+# Standard deviations before any data: rad, rad/s, m/s and s.
+_TILT, _BIAS, _SPEED, _LAG = 0.3, 0.01, 0.3, 0.015
+_AT_REST = 0.02  # rad/s; a steady turn slower than this passes for bias
+_SHARPNESS, _FAR_FROM_REST = 8, 30.0  # the noise of the rest reading is (rate / _AT_REST)¹⁶, capped
+_UNSEEN_SPEED = 1.0  # (m/s)²/s, while the accelerometer is missing
+_DOUBT_RATE = 1.0  # 1/s, at which `Signs.doubt` is added to the rotation's variance
+
+
+class State(NamedTuple):
+    rotation: SO3  # from the sensor to a level frame
+    north: Scalar  # from there to east-north-up; apart, since it may be wholly unknown
+    errors: Matrix  # (3, 4): the gyro's errors of scale and alignment, then its bias
+    velocity: Vector  # horizontal
+    lag: Scalar  # of the magnetometer behind the gyro
+
+
+class Estimates(NamedTuple):
+    """For each sample."""
+
+    quaternion: Array
+    bias: Array
+    cov: Array
+
+
+def _diagonal(**variances: Any) -> Vector:
+    """A variance for each tangent coordinate of a `State`."""
+    shapes = State((3,), (), (3, 4), (2,), ())._asdict()  # type: ignore[arg-type]
+    return jnp.concatenate([jnp.broadcast_to(variances[k], shapes[k]).ravel() for k in shapes])
+
+
+def _levelled(acc: Vector) -> SO3:
+    """The rotation with no yaw that puts this vector up."""
+    upright = length(acc[1:]) == 0
+    roll = jnp.arctan2(acc[1], jnp.where(upright, 1, acc[2]))
+    pitch = jnp.arctan2(-acc[0], length(acc[1:]) + (length(acc) == 0))
+    return SO3.from_rpy_radians(roll, pitch, jnp.zeros_like(roll))
+
+
+def state_space(
+    blocks: Block, first_acc: Vector, tuning: Tuning, magnetic: bool
+) -> tuple[NonlinearStateSpace, Array]:
+    """The model and its observations, with one step for each block."""
+    steps = blocks, monitored(blocks)
+    rows = jax.vmap(lambda step: ravel_pytree(step)[0])(steps)
+    read = ravel_pytree(jax.tree.map(lambda x: x[0], steps))[1]
+
+    def move(x: State, row: Vector) -> State:
+        block: Block = read(row)[0]
+        correction = (block.slopes * x.errors[None]).sum((1, 2))
+        rotation = x.rotation @ SO3(block.turn) @ SO3.exp(correction)
+        velocity = x.velocity + (rotation @ block.acc)[:2] * block.time
+        return x._replace(rotation=rotation, velocity=velocity)
+
+    def process_noise(x: State, row: Vector) -> Vector:
+        block, signs = read(row)
+        turning = tuning.gyr + tuning.gyr_turning * block.rate_square + _DOUBT_RATE * signs.doubt
+        return _diagonal(
+            rotation=turning * block.time + block.unseen,
+            north=0,
+            errors=tuning.bias * block.time * (jnp.arange(4) == 3)[None],
+            velocity=jnp.where(block.acc_time > 0, tuning.acc, _UNSEEN_SPEED) * block.time
+            + _UNSEEN_SPEED * block.unseen,
+            lag=0,
+        )
+
+    def sense(x: State, row: Vector) -> Vector:
+        """The velocity, the rate if at rest, and how far the field points from north."""
+        block: Block = read(row)[0]
+        east, north, _ = x.rotation @ (block.mag + x.lag * block.mag_rate)
+        heading = jnp.arctan2(east, jnp.where(block.mag_time > 0, north, 1)) - x.north
+        return jnp.concatenate([x.velocity, x.errors[:, 3], heading[None]])
+
+    def sensor_noise(x: State, row: Vector) -> Vector:
+        block, signs = read(row)
+        motion = (((signs.rate - x.errors[:, 3]) ** 2).sum() + signs.wobble) / _AT_REST**2
+        motion += ((block.rate - signs.rate) ** 2).sum() / (3 * _AT_REST) ** 2
+        upsets = (
+            jnp.asarray(tuning.mag_upset) * signs.upset
+            + jnp.asarray(tuning.mag_recent) * signs.recent
+        )
+        densities = _by_channel(
+            tuning.speed + tuning.speed_shaken * signs.shaking,
+            tuning.rest * (1 + jnp.minimum(motion, _FAR_FROM_REST) ** _SHARPNESS),
+            tuning.mag + upsets.sum(),
+        )
+        return ratio(densities, _by_channel(block.acc_time, block.gyr_time, block.mag_time))
+
+    zero, rotation = jnp.zeros((), rows.dtype), _levelled(first_acc)
+    m0 = State(rotation, zero, zero + jnp.zeros((3, 4), rows.dtype), jnp.stack([zero] * 2), zero)
+    up = rotation.inverse() @ jnp.eye(3, dtype=rows.dtype)[2]
+    errors = jnp.where(jnp.arange(4) == 3, _BIAS**2, tuning.calibration)[None]
+    spreads = _diagonal(
+        rotation=_TILT**2,
+        north=jnp.pi**2 * magnetic,
+        errors=errors,
+        velocity=_SPEED**2,
+        lag=_LAG**2,
+    )
+    P0 = jnp.diag(spreads).astype(rows.dtype).at[:3, :3].add(-0.999 * _TILT**2 * jnp.outer(up, up))
+    y = jnp.pad(blocks.rate, ((0, 0), (2, 1)))
+    y = jnp.where(
+        jax.vmap(_by_channel)(blocks.acc_time, blocks.gyr_time, blocks.mag_time) > 0, y, jnp.nan
+    )
+    model = NonlinearStateSpace(
+        move, sense, process_noise, sensor_noise, m0, P0, u=rows[1:], s=rows, angles=[5]
+    )
+    return model, y
+
+
+def _by_channel(velocity: Scalar, rate: Scalar, heading: Scalar) -> Vector:
+    return jnp.stack([velocity] * 2 + [rate] * 3 + [heading])
+
+
+def _between_steps(
+    x: State, cov: Matrix, last: Samples, following: Samples, tuning: Tuning
+) -> Estimates:
+    """From one step of the filter up to the next, by the corrected gyro alone."""
+    samples = jax.tree.map(lambda a, b: jnp.concatenate([a[-1:], b[:-1]]), last, following)
+    rates = samples.rate + (x.errors[None] * with_bias(samples.rate)[:, None]).sum(2)
+    times, unseen = (v.at[0].set(0) for v in (samples.turn_time, samples.unseen))
+    path = turns(start := SO3.from_z_radians(x.north) @ x.rotation, rates, times)
+    path = jax.vmap(lambda now, rate: (now @ SO3.exp(rate * tuning.latency)).normalize())(
+        path, rates
+    )
+
+    # The errors of the whole rotation, about the world's axes, and of the bias.
+    pick = jnp.zeros((6, len(cov)), cov.dtype).at[:3, :3].set(start.as_matrix()).at[2, 3].set(1)
+    pick = pick.at[3:, 7:16:4].set(jnp.eye(3, dtype=cov.dtype))
+    cov = pick @ cov @ pick.T
+
+    def in_sensor_frame(now: SO3, gained: Scalar) -> Matrix:
+        back = now.as_matrix().T
+        turned = lambda x: jnp.concatenate([(back[..., None] * x[None, :3]).sum(1), x[3:]])
+        return turned(turned(cov).T) + jnp.diag(gained * (jnp.arange(6) < 3))
+
+    covs = jax.vmap(in_sensor_frame)(path, jnp.cumsum(tuning.gyr * times + unseen))
+    return Estimates(path.wxyz, jnp.broadcast_to(x.errors[:, 3], rates.shape), covs)
+
+
+def estimates(
+    samples: Samples, tuning: Tuning, stride: int, magnetic: bool
+) -> tuple[Estimates, Filtered]:
+    """The filter's result, and what follows from it for every sample."""
+    cut = in_blocks(samples, stride)
+    first_acc = samples.acc[jnp.argmax(samples.begun)]
+    result = filter(*state_space(jax.vmap(summary)(cut), first_acc, tuning, magnetic))
+    last, following = (
+        jax.tree.map(lambda x: x[:-1], (result.mean, result.cov, cut)),
+        jax.tree.map(lambda x: x[1:], cut),
+    )
+    found = jax.vmap(lambda *x: _between_steps(*x, tuning))(*last, following)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(samples.rate)], found), result

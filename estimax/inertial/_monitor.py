@@ -1,0 +1,93 @@
+"""Running signs of rest, shaking and magnetic disturbance, which set the attitude filter's noise.
+
+None depends on the filter's own state, so a filter that has gone wrong cannot talk itself out of
+the readings that would put it right. The ideas of a reference field and of a vertical found in
+the gyro's frame are those of VQF (Laidig and Seel, 2023), here without thresholds.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxlie import SO3
+
+from estimax._types import Scalar, Vector
+from estimax.inertial._blocks import Block, length, ratio
+
+# Time constants, s.
+_VERTICAL = 1.0  # of each of two stages, which average a hand's movements away
+_REST, _SHAKING = 0.7, 10.0
+_FIELD, _UPSET = 0.5, 5.0
+_REFERENCE, _NEW_FIELD = 30.0, 5.0
+_SETTLING = 0.5  # of the doubt after the start or a gap, while the linearisation is poor
+
+_FIRST_DOUBT = 0.1  # rad²; the first sample may have been taken in motion
+_SAME_FIELD = 0.03  # a change, in log strength and in dip, that is no disturbance
+_TURNING = 0.3  # rad/s. A field that holds steady through this is no magnet on the sensor
+
+
+class Signs(NamedTuple):
+    """What the filter reads."""
+
+    doubt: Scalar  # a variance of the rotation, which fades
+    rate: Vector  # the recent mean rate, and the mean square about it
+    wobble: Scalar
+    shaking: Scalar  # the mean square acceleration
+    upset: Vector  # see `Tuning.mag_upset` and `Tuning.mag_recent`
+    recent: Vector
+
+
+class _Memory(NamedTuple):
+    signs: Signs
+    age: Vector  # for how long the gyro, accelerometer and magnetometer have been read
+    rough_up: Vector  # these three are in the sensor's frame
+    up: Vector
+    mag: Vector
+    reference: Vector  # the undisturbed field's log strength and dip
+    candidate: Vector  # the same of late, and the mean square about it
+    scatter: Scalar
+
+
+def _likeness(square: Scalar) -> Scalar:
+    return 1 / (1 + jnp.minimum(square / _SAME_FIELD**2, 1e6) ** 2)
+
+
+def _watch(old: _Memory, block: Block) -> tuple[_Memory, Signs]:
+    times = jnp.stack([block.gyr_time, block.acc_time, block.mag_time])
+    age, was = old.age + times, old.signs
+    gyr, acc, mag = range(3)
+
+    def follow(mean: Array, value: Array, sensor: int, constant: float, share: Array = 1) -> Array:  # type: ignore[assignment]
+        """A plain mean until `constant` seconds have passed, and then an exponential one."""
+        gain = ratio(times[sensor], jnp.minimum(age[sensor], constant + times[sensor]))
+        return mean + share * gain * (value - mean)
+
+    along = SO3(block.turn).inverse().apply
+    rough_up = follow(along(old.rough_up), block.acc, acc, _VERTICAL)
+    up = follow(along(old.up), rough_up, acc, _VERTICAL)
+    shaking = follow(was.shaking, ((block.acc - up) ** 2).sum(), acc, _SHAKING)
+    rate = follow(was.rate, block.rate, gyr, _REST)
+    wobble = follow(was.wobble, ((block.rate - rate) ** 2).sum(), gyr, _REST)
+    doubt = was.doubt * jnp.exp(-jnp.minimum(*times[:2]) / _SETTLING) + block.unseen
+
+    seen = jnp.where(block.mag_time > 0, block.mag, 1)
+    level = length(jnp.cross(seen, up)) + (length(up) == 0)
+    field = jnp.stack([jnp.log(length(seen)), jnp.arctan2((seen * up).sum(), level)])
+    smooth = follow(along(old.mag), seen, mag, _FIELD)
+    candidate = follow(old.candidate, field, mag, _NEW_FIELD)
+    scatter = follow(old.scatter, ((field - candidate) ** 2).sum(), mag, _NEW_FIELD)
+    familiar = jnp.where(age[mag] < _NEW_FIELD, 1, _likeness(((field - old.reference) ** 2).sum()))
+    reference = follow(old.reference, field, mag, _REFERENCE, familiar)
+    adopted = _likeness(scatter) * block.rate_square / (block.rate_square + _TURNING**2)
+    reference = follow(reference, candidate, mag, _NEW_FIELD, adopted)
+    upset = jnp.append((field - reference) ** 2, ((seen - smooth) ** 2).sum() / (seen**2).sum())
+
+    signs = Signs(doubt, rate, wobble, shaking, upset, follow(was.recent, upset, mag, _UPSET))
+    return _Memory(signs, age, rough_up, up, smooth, reference, candidate, scatter), signs
+
+
+def monitored(blocks: Block) -> Signs:
+    """The signs at the end of each block."""
+    zero, two, three = (jnp.zeros(shape, blocks.time.dtype) for shape in ((), 2, 3))
+    signs = Signs(zero + _FIRST_DOUBT, three, zero, zero, three, three)
+    return lax.scan(_watch, _Memory(signs, three, three, three, three, two, two, zero), blocks)[1]

@@ -1,0 +1,46 @@
+"""The noise of the attitude filter."""
+
+from typing import NamedTuple
+
+from estimax._types import Data
+
+
+class Tuning(NamedTuple):
+    """The noise of `attitude`. Each squared density is a variance per second, or times a second.
+
+    The defaults were learnt by `examples/tune_attitude.py` on eight trials of BROAD (Laidig, Caruso,
+    Cereatti and Seel, Data 6(7):72, 2021; CC BY 4.0). To learn your own, give `kalman.tune` the
+    start `jax.tree.map(ex.Positive, Tuning())`.
+
+    Attributes:
+        gyr: The gyro's white noise, rad²/s: the square of `allan_deviation`'s `white`.
+        gyr_turning: More of the same for each (rad/s)² of rotation.
+        bias: The drift of its bias, (rad/s)²/s.
+        calibration: The variance of its errors of scale and alignment, before any data.
+        rest: How far its mean rate at rest is from its bias, (rad/s)² s.
+        acc: The accelerometer's white noise, (m/s)²/s.
+        speed: How far the horizontal velocity strays from zero, (m/s)² s.
+        speed_shaken: More of the same for each (m/s²)² of recent acceleration.
+        mag: The noise of the magnetic heading, rad² s.
+        mag_upset: More of the same for the square of each sign of a disturbance: a relative change
+            in the field's strength, a change in its dip, and a turn that the gyro did not see.
+        mag_recent: The same for the means of those squares over the last few seconds.
+        latency: How far the gyro's samples lag their time stamps, s. Results look this far ahead.
+
+    >>> quieter = ex.inertial.Tuning(gyr=1e-9, latency=0)
+    >>> quieter.mag == ex.inertial.Tuning().mag
+    True
+    """
+
+    gyr: Data = 1e-8
+    gyr_turning: Data = 1e-7
+    bias: Data = 1e-9
+    calibration: Data = 1e-5
+    rest: Data = 1e-7
+    acc: Data = 1e-5
+    speed: Data = 1e-2
+    speed_shaken: Data = 1e-3
+    mag: Data = 1e-3
+    mag_upset: Data = (1.0, 1.0, 1.0)
+    mag_recent: Data = (1.0, 1.0, 1.0)
+    latency: Data = 1e-3

@@ -1,0 +1,160 @@
+"""A user's loss on a filter's output, summed over records."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from estimax._checks.calls import as_result, call
+from estimax._checks.conversion import described
+from estimax._jax.programs import compiled_on_host
+from estimax._jax.tracing import Traced, trace
+from estimax._jax.trees import Internal, is_inexact
+from estimax._types import Integer, Params, Scalar, Vector
+from estimax.bounds._problem import call_on
+from estimax.kalman._filter import filter
+from estimax.kalman._kinds.base import Sequential
+from estimax.kalman._learning.records import Stack, blanked, is_padding, observations
+from estimax.kalman._smoother import smooth
+from estimax.params._layout import Layout
+from estimax.results._result import Result
+
+# Records are differentiated side by side until they hold this many values between them.
+_MOST_VALUES, _MOST_RECORDS = 2**23, 64
+
+
+class Score(NamedTuple):
+    """Of one record, or of each."""
+
+    total: Scalar
+    count: Scalar  # of the terms in it
+    status: Integer
+
+
+@jax.custom_vjp
+def _shielded(x: Array) -> Array:
+    """A term that is NaN for want of a reference is left out, but its slope is still 0 × NaN."""
+    return x
+
+
+_shielded.defvjp(lambda x: (x, None), lambda _, slope: (jnp.where(jnp.isnan(slope), 0, slope),))
+
+
+class Task(NamedTuple):
+    """The user's functions."""
+
+    model: Callable[..., Any]
+    loss: Callable[..., Any] | None
+    smooth: bool
+
+    def run(self, params: Params, record: Any, blank: Any) -> Any:
+        """The filter's result. `blank` is the record with gaps for its padding."""
+        made = call_on(self.model, "start", params, record)
+        if isinstance(made, Sequential):
+            return (smooth if self.smooth else filter)(made, observations(blank))
+        if self.smooth or not isinstance(made, Result):
+            wanted = "" if self.smooth else ", or the result of a filter"
+            raise ValueError(
+                f"model must return a state-space model{wanted}; got {described(made)}."
+            )
+        return made
+
+    def score(self, params: Params, record: Any, padding: list[Integer | None]) -> Score:
+        result = self.run(params, record, blank := blanked(record, padding))
+        if self.loss is not None:
+            result = jax.tree.map(lambda x: _shielded(x) if is_inexact(x) else x, result)
+            terms = as_result("loss", call(self.loss, result, blank))
+        elif hasattr(result, "log_likelihoods"):
+            terms = -result.log_likelihoods
+        else:
+            raise ValueError(
+                f"loss is needed: {described(result)} has no likelihood for each step."
+            )
+        if not jnp.issubdtype(terms.dtype, jnp.floating):
+            raise ValueError(f"loss returns {terms.dtype}; expected real floating-point numbers.")
+        counted = ~jnp.isnan(terms)
+        pairs = zip(jax.tree.leaves(record), padding, strict=True)
+        for x, rows in pairs:  # the terms have a time axis if it is as long as a record's
+            if rows is not None and terms.shape[:1] in ((len(x),), (len(x) - 1,)):
+                counted &= ~is_padding(terms, rows)
+        total = jnp.where(counted, terms, 0).sum()
+        return Score(total, counted.sum().astype(total.dtype), result.status.max())
+
+
+class Loss(Internal):
+    """The mean of all the terms of some records, as a function of the search coordinates."""
+
+    layout: Layout
+    stacks: list[Stack]
+    scorers: list[Traced]  # one for each stack
+    records: int = eqx.field(static=True)
+    chosen: Array | None = None  # the numbers of the records that count; -1 for none
+    unit: Scalar | float = 1.0
+
+    @classmethod
+    def of(cls, task: Task, layout: Layout, stacks: list[Stack]) -> "Loss":
+        one = lambda tree: jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
+        scorers = [trace(task.score, layout.plain, one(x.records), one(x.padding)) for x in stacks]
+        return cls(layout, stacks, scorers, sum(len(x.numbers) for x in stacks))
+
+    def __call__(self, u: Vector) -> Scalar:
+        assert self.chosen is not None
+        params, sums = self.layout.unpack(self.layout.decode(u)), jnp.zeros(2, u.dtype)
+        for stack, scorer in zip(self.stacks, self.scorers, strict=True):
+            wanted = jnp.isin(stack.numbers, self.chosen)
+            most = min(len(wanted), len(self.chosen))
+            order = jnp.argsort(~wanted)[:most]
+            # A record that is not wanted may not be sound, so a wanted one stands in for it.
+            picks = jnp.where(wanted[order], order, order[0]), wanted[order]
+            add = functools.partial(_summed, scorer, params, stack)
+            sums += _in_chunks(add, picks, _width(stack)).sum(0).astype(u.dtype)
+        return sums[0] / jnp.maximum(sums[1], 1) / self.unit
+
+    @compiled_on_host
+    def scores(self, u: Vector) -> Score:
+        """Of every record, in order."""
+        params, parts = self.layout.unpack(self.layout.decode(u)), []
+        for stack, scorer in zip(self.stacks, self.scorers, strict=True):
+            every = jnp.arange(len(stack.numbers))
+            found = _in_chunks(
+                functools.partial(_scored, scorer, params, stack), every, _width(stack)
+            )
+            parts.append(jax.tree.map(lambda x, n=len(every): x.reshape(-1)[:n], found))
+        order = jnp.argsort(jnp.concatenate([stack.numbers for stack in self.stacks]))
+        return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *parts)
+
+
+def _width(stack: Stack) -> int:
+    values = sum(x.size for x in jax.tree.leaves(stack.records)) // len(stack.numbers)
+    return int(np.clip(_MOST_VALUES // max(values, 1), 1, _MOST_RECORDS))
+
+
+def _scored(scorer: Traced, params: Params, stack: Stack, index: Array) -> Score:
+    some = jax.tree.map(lambda x: jnp.asarray(x)[index], (stack.records, stack.padding))
+    if len(index) == 1:  # a batch of one runs several times slower than no batch
+        return jax.tree.map(lambda x: x[None], scorer(params, *jax.tree.map(lambda x: x[0], some)))
+    return jax.vmap(lambda some: scorer(params, *some))(some)
+
+
+def _summed(scorer: Traced, params: Params, stack: Stack, picks: tuple[Array, Array]) -> Vector:
+    found = _scored(scorer, params, stack, picks[0])
+    return jnp.where(picks[1][None], jnp.stack([found.total, found.count]), 0).sum(1)
+
+
+def _in_chunks(function: Callable[[Any], Any], rows: Any, width: int) -> Any:
+    """The function of each chunk of rows. The last is filled with zeros. Reverse mode works on
+    one chunk at a time."""
+    length = len(jax.tree.leaves(rows)[0])
+    if length <= width:
+        return jax.tree.map(lambda x: x[None], function(rows))
+    count = -(-length // width)
+    width = -(-length // count)
+    chunks = jax.tree.map(
+        lambda x: jnp.pad(x, (0, count * width - length)).reshape(count, -1), rows
+    )
+    return lax.map(jax.checkpoint(function), chunks)
