@@ -1,5 +1,9 @@
-"""Fuse GNSS with wheel speed and a gyro in the extended filter, through a 10 s GNSS outage."""
+"""Fuse GNSS with wheel speed and a gyro, and learn the noise that best bridges GNSS outages.
 
+The noise is learnt on outages in the first half of the drive, and scored on outages in the second.
+"""
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib import pyplot
@@ -8,7 +12,12 @@ import estimax as ex
 from examples.common import save
 from examples.drives import folder_argument, load
 
-OUTAGE = (30.0, 40.0)
+OUTAGE, HALF = 10, 30  # seconds
+LEARNT_ON, HELD_OUT = (4, 8, 12, 16, 20), (32, 36, 40, 44, 48)  # when each outage begins
+HAND_SET = {
+    "Q": np.array([0.01, 1e-7, 0.5, 1e-3, 1e-8]),  # per second, with one for east and north
+    "R": np.array([0.1, 0.05**2, 0.003**2]),
+}
 
 
 def move(state, dt):
@@ -23,61 +32,58 @@ def sense(state):
     return jnp.array([east, north, wheel_scale * speed, yaw])
 
 
-def merge(*streams):
-    """One row for each time stamp of any sensor, with NaN in the other sensors' channels."""
-    columns = [np.reshape(values, (len(t), -1)) for t, values in streams]
-    edges = np.cumsum([0] + [block.shape[1] for block in columns])
-    rows = [
-        np.pad(block, ((0, 0), (edges[i], edges[-1] - edges[i + 1])), constant_values=np.nan)
-        for i, block in enumerate(columns)
-    ]
-    t = np.concatenate([t for t, _ in streams])
-    order = np.argsort(t, kind="stable")
-    return t[order], np.concatenate(rows)[order]
+def model(noise, record):
+    twice_first = lambda x: jnp.append(x[0], x)
+    Q, R = lambda x, dt: dt * twice_first(noise["Q"]), twice_first(noise["R"])
+    P0 = [25, 25, 0.01, 1, 0.01, 1e-3]
+    return ex.NonlinearStateSpace(move, sense, Q, R, record["m0"], P0, u=record["dt"])
+
+
+def squared_error(result, record):
+    return ((result.mean[:, :2] - record["reference"]) ** 2).sum(1)
+
+
+def outages(drive, starts, end):
+    """The drive up to `end`, once for each outage. Only the outage has a reference."""
+    log = ex.kalman.merge({name: drive[name] for name in ("gnss", "speed", "yaw")})
+    t, y, dt = (x[log.t < end] for x in (log.t, log.y, log.dt))
+    reference = np.transpose(
+        [np.interp(t, drive["reference"][0], x) for x in drive["reference"][1].T]
+    )
+    first, (east, north) = (fixes := drive["gnss"][1])[0], fixes[20] - fixes[0]
+    m0 = np.array([*first, np.arctan2(north, east), drive["speed"][1][0], 0, 1])
+    for start in starts:
+        dark = ((t > start) & (t < start + OUTAGE))[:, None]
+        seen = np.where(dark & [True, True, False, False], np.nan, y)
+        yield {
+            "y": seen,
+            "t": t,
+            "dt": dt,
+            "m0": m0,
+            "reference": np.where(dark, reference, np.nan),
+        }
 
 
 def main(folder=None):
     drive = load(folder)
     if "speed" not in drive:
         raise SystemExit(f"{folder} has GNSS fixes only; this example needs the comma2k19 files.")
-    t_fix, fixes = drive["gnss"]
-    dark = lambda t: (t > OUTAGE[0]) & (t < OUTAGE[1])
-    fixes = np.where(dark(t_fix)[:, None], np.nan, fixes)
-    alone = ex.kalman.learn_noise(
-        ex.models.constant_velocity(t_fix, 2), fixes, Q="scale", R="scale"
-    )
-
-    t, y = merge((t_fix, fixes), drive["speed"], drive["yaw"])
-    dt, course = np.diff(t), fixes[20] - fixes[0]
-    model = ex.NonlinearStateSpace(
-        move,
-        sense,
-        Q=dt[:, None, None] * np.diag([0.01, 0.01, 1e-7, 0.5, 1e-3, 1e-8]),  # densities, per second
-        R=[0.1, 0.1, 0.05**2, 0.003**2],
-        m0=[*fixes[0], np.arctan2(course[1], course[0]), drive["speed"][1][0], 0, 1],
-        P0=[25, 25, 0.01, 1, 0.01, 1e-3],
-        u=dt,
-    )
-    tracks = {
-        "GNSS only": (t_fix, ex.kalman.filter(alone.model, fixes).mean),
-        "GNSS, wheels and gyro": (t, ex.kalman.filter(model, y).check().mean),
-    }
-    ax, worst = pyplot.subplots(figsize=(7, 4), layout="constrained")[1], []
-    print(f"{'error, m':30}{'RMS with fixes':>16}{'RMS in outage':>15}{'worst':>8}")
-    for name, (times, mean) in tracks.items():
-        reference = np.stack(
-            [np.interp(times, drive["reference"][0], axis) for axis in drive["reference"][1].T], 1
-        )
-        error, settled = np.linalg.norm(mean[:, :2] - reference, axis=1), (times > 2) & (times < 59)
-        rms = [np.sqrt(np.mean(error[settled & part] ** 2)) for part in (~dark(times), dark(times))]
-        worst.append(error[dark(times)].max())
-        print(f"{name:30}{rms[0]:16.2f}{rms[1]:15.2f}{worst[-1]:8.2f}")
-        ax.plot(times[settled], error[settled], label=name)
-    ax.axvspan(*OUTAGE, color="0.9", zorder=0, label="outage")
-    ax.set(xlabel="time, s", ylabel="horizontal error, m")
+    records, start = list(outages(drive, LEARNT_ON, HALF)), jax.tree.map(ex.Positive, HAND_SET)
+    tuned = ex.kalman.tune(model, records, start, loss=squared_error, epochs=30).check()
+    print(tuned, "\nRMS error in each held-out outage, m", sep="\n")
+    ax, scores = pyplot.subplots(figsize=(7, 4), layout="constrained")[1], {}
+    tests = list(outages(drive, HELD_OUT, np.inf))
+    for color, (name, noise) in enumerate({"hand-set": HAND_SET, "learnt": tuned.value}.items()):
+        errors = [
+            squared_error(ex.kalman.filter(model(noise, x), x["y"]).check(), x) for x in tests
+        ]
+        scores[name] = np.sqrt(np.nanmean(errors))
+        print(f"{name:10}{np.sqrt(np.nanmean(errors, 1)).round(2)}  in all {scores[name]:.2f}")
+        ax.plot(tests[0]["t"], np.sqrt(errors).T, f"C{color}")[0].set_label(name)
+    ax.set(xlabel="time, s", ylabel="horizontal error in an outage, m")
     ax.legend()
     save(ax, "fusion")
-    return worst
+    return scores
 
 
 if __name__ == "__main__":

@@ -231,6 +231,22 @@ CASES = {
         ),
         total("cov"),
     ),
+    "kalman.tune": (
+        lambda s: K.tune(lambda q, y: level(q), tilted(s), ex.Positive(0.1), epochs=2),
+        total("value", "loss"),
+    ),
+    "kalman.filter models.level": (
+        lambda s: K.filter(ex.models.level(1.0).replace(dof=3 * s), GAPPY),
+        total("mean", "cov", "log_likelihood"),
+    ),
+    "inertial.allan_deviation": (
+        lambda s: ex.inertial.allan_deviation(tilted(s), dt=0.1),
+        total("deviation", "fitted"),
+    ),
+    "inertial.attitude": (
+        lambda s: ex.inertial.attitude(s * H[:, [0, 1, 0]], H[:, [1, 0, 0]] + [0, 0, 9], dt=0.01),
+        total("quaternion", "cov"),
+    ),
     "kalman.nis": (lambda s: K.nis(K.filter(level(s), GAPPY)), total("mean")),
     "kalman.nees": (lambda s: K.nees(K.filter(level(s), GAPPY), Y + TONE), total("mean")),
     "kalman.whiteness": (lambda s: K.whiteness(K.filter(level(s), GAPPY), 3), total("statistic")),

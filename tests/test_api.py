@@ -18,7 +18,7 @@ LAYERS = [
     {"distributions", "params", "results"},
     {"linear", "fit", "bounds"},
     {"kalman", "bayes", "wiener", "models"},
-    {"evaluate"},
+    {"evaluate", "inertial"},
     {"plot"},
 ]
 
@@ -70,6 +70,6 @@ def test_import_changes_no_setting_and_loads_no_extra():
         "before = dict(jax.config.values), dict(os.environ)\n"
         "import estimax\n"
         "assert before == (dict(jax.config.values), dict(os.environ))\n"
-        "assert not {'matplotlib', 'blackjax', 'pandas', 'tqdm'} & sys.modules.keys()"
+        "assert not {'matplotlib', 'blackjax', 'jaxlie', 'pandas', 'tqdm'} & sys.modules.keys()"
     )
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)

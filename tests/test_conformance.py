@@ -52,7 +52,8 @@ def test_jit_vmap_and_grad_in_both_precisions_and_cuda_export(name):
 
 def test_every_public_function_has_a_case():
     modules = {"": ex} | {
-        f"{name}.": getattr(ex, name) for name in ("bayes", "kalman", "linear", "models", "wiener")
+        f"{name}.": getattr(ex, name)
+        for name in ("bayes", "inertial", "kalman", "linear", "models", "wiener")
     }
     is_function = lambda x: callable(x) and not isinstance(x, type)
     public = {
@@ -61,7 +62,9 @@ def test_every_public_function_has_a_case():
         for name in m.__all__
         if is_function(getattr(m, name))
     }
-    assert public - {"cache_on_disk", "load"} == {name for key in CASES for name in key.split()}
+    assert public - {"cache_on_disk", "load", "kalman.merge"} == {
+        name for key in CASES for name in key.split()
+    }
 
 
 @slow

@@ -115,8 +115,8 @@ def _as_time(entry: Any) -> Any:
     return np.timedelta64(entry) if isinstance(entry, datetime.timedelta) else entry
 
 
-def to_seconds(name: str, value: Any, dates: bool) -> np.ndarray:
-    """Numbers as they are, and durations in seconds. Any `dates` count from the first."""
+def to_times(name: str, value: Any) -> np.ndarray:
+    """Dates and durations of any library in NumPy's types, and anything else as it is."""
     array = _unpacked_rows(name, value)
     if array.dtype == object:
         times = [_as_time(entry) for entry in array.flat]
@@ -124,11 +124,17 @@ def to_seconds(name: str, value: Any, dates: bool) -> np.ndarray:
         if kinds in ({np.datetime64}, {np.timedelta64}):
             gap = kinds.pop()("NaT", "s")
             array = np.array([gap if time is None else time for time in times]).reshape(array.shape)
+    return array
+
+
+def to_seconds(name: str, value: Any, dates: bool, origin: Any = None) -> np.ndarray:
+    """Numbers as they are, and durations in seconds. Any `dates` count from `origin`, or the first."""
+    array = to_times(name, value)
     if array.dtype.kind == "M" and dates and array.size:
         array = array.astype(
             np.result_type(array.dtype, "datetime64[D]")
         )  # months differ in length
-        array = array - array.flat[0]
+        array = array - (array.flat[0] if origin is None else origin)
     if array.dtype.kind == "m" and np.datetime_data(array.dtype)[0] not in "YM":
         return np.asarray(array / _SECOND)
     if value is None or not _is_numeric(array):

@@ -115,6 +115,11 @@ def each(function: Callable[[Array], Any], rows: Array) -> Any:
     return _stack([function(row) for row in rows]) if is_host() else jax.vmap(function)(rows)
 
 
+def in_turn(function: Callable[[Array], Any], rows: Array) -> Any:
+    """The same, for something so large that a program should take one row at a time."""
+    return each(function, rows) if is_host() else lax.map(function, rows)
+
+
 def read(tree: Any, t: Any) -> Any:
     """Row t of every leaf."""
     if is_host():

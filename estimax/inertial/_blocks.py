@@ -83,9 +83,13 @@ def bridged(gyr: Array, acc: Array, mag: Array, dt: Array) -> Samples:
     fading = jnp.exp(-(age - blind) / _HOLD_TIME) - jnp.exp(-age / _HOLD_TIME)
     pace = length(gyr[last]) + _UNSEEN_RATE
     missed = lambda age: jnp.minimum(pace * age * age / (age + _CHANGE_TIME), 1) ** 2
+    rate = gyr[last]
+    half = ((dt - jump) * moving)[:, None] / 2
+    # An axis that swings within a sample adds a turn of its own (Savage, 1998).
+    coning = jnp.cross(jnp.roll(rate, 1, 0), rate) * half / 6
     return Samples(
-        rate=gyr[last],
-        acc=acc,
+        rate=rate + coning,
+        acc=acc + jnp.cross(acc, rate) * half,  # from the middle of its interval to the end
         mag=mag,
         turn_time=(dt - blind + _HOLD_TIME * fading) * moving,
         time=(dt - jump) * begun,

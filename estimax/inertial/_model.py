@@ -34,6 +34,7 @@ _TILT, _BIAS, _SPEED, _LAG = 0.3, 0.01, 0.3, 0.015
 _AT_REST = 0.02  # rad/s; a steady turn slower than this passes for bias
 _SHARPNESS, _FAR_FROM_REST = 8, 30.0  # the noise of the rest reading is (rate / _AT_REST)¹⁶, capped
 _UNSEEN_SPEED = 1.0  # (m/s)²/s, while the accelerometer is missing
+_TILT_IN_HEADING = 100.0  # s. A heading waits for the tilt, whose error a steep field magnifies
 _DOUBT_RATE = 1.0  # 1/s, at which `Signs.doubt` is added to the rotation's variance
 
 
@@ -87,7 +88,7 @@ def state_space(
         turning = tuning.gyr + tuning.gyr_turning * block.rate_square + _DOUBT_RATE * signs.doubt
         return _diagonal(
             rotation=turning * block.time + block.unseen,
-            north=0,
+            north=signs.renewed,
             errors=tuning.bias * block.time * (jnp.arange(4) == 3)[None],
             velocity=jnp.where(block.acc_time > 0, tuning.acc, _UNSEEN_SPEED) * block.time
             + _UNSEEN_SPEED * block.unseen,
@@ -112,7 +113,7 @@ def state_space(
         densities = _by_channel(
             tuning.speed + tuning.speed_shaken * signs.shaking,
             tuning.rest * (1 + jnp.minimum(motion, _FAR_FROM_REST) ** _SHARPNESS),
-            tuning.mag + upsets.sum(),
+            tuning.mag + upsets.sum() + _TILT_IN_HEADING * signs.doubt,
         )
         return ratio(densities, _by_channel(block.acc_time, block.gyr_time, block.mag_time))
 

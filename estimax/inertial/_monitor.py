@@ -2,7 +2,7 @@
 
 None depends on the filter's own state, so a filter that has gone wrong cannot talk itself out of
 the readings that would put it right. The ideas of a reference field and of a vertical found in
-the gyro's frame are those of VQF (Laidig and Seel, 2023), here without thresholds.
+the gyro's frame are those of VQF (Laidig and Seel, 2023).
 """
 
 from typing import NamedTuple
@@ -18,12 +18,17 @@ from estimax.inertial._blocks import Block, length, ratio
 _VERTICAL = 1.0  # of each of two stages, which average a hand's movements away
 _REST, _SHAKING = 0.7, 10.0
 _FIELD, _UPSET = 0.5, 5.0
-_REFERENCE, _NEW_FIELD = 30.0, 5.0
+_FIRST_LOOK, _REFERENCE, _NEW_FIELD = 6.0, 30.0, 3.0
 _SETTLING = 0.5  # of the doubt after the start or a gap, while the linearisation is poor
 
 _FIRST_DOUBT = 0.1  # rad²; the first sample may have been taken in motion
 _SAME_FIELD = 0.03  # a change, in log strength and in dip, that is no disturbance
-_TURNING = 0.3  # rad/s. A field that holds steady through this is no magnet on the sensor
+# A field that differs by `_OTHER_FIELD` becomes the reference once it has held, to a `_STEADY`
+# share of that difference, for `_TENURE` seconds of turning, which a magnet on the sensor cannot.
+# Each second in which it does not hold forfeits several.
+_OTHER_FIELD, _STEADY, _TENURE, _FORFEIT = 0.1, 0.4, 15.0, 2.0
+_LEAST_TENURE = 4.0  # against a reference that has never held for longer
+_TURNING = 0.3  # rad/s
 
 
 class Signs(NamedTuple):
@@ -35,6 +40,7 @@ class Signs(NamedTuple):
     shaking: Scalar  # the mean square acceleration
     upset: Vector  # see `Tuning.mag_upset` and `Tuning.mag_recent`
     recent: Vector
+    renewed: Scalar  # one where another field has taken the place of the reference
 
 
 class _Memory(NamedTuple):
@@ -44,8 +50,13 @@ class _Memory(NamedTuple):
     up: Vector
     mag: Vector
     reference: Vector  # the undisturbed field's log strength and dip
-    candidate: Vector  # the same of late, and the mean square about it
-    scatter: Scalar
+    candidate: Vector  # the same of late, and for how long it has stood apart
+    tenure: Scalar
+    proven: Scalar  # for how long the field has matched a reference
+
+
+def _apart(a: Vector, b: Vector) -> Scalar:
+    return ((a - b) ** 2).sum()
 
 
 def _likeness(square: Scalar) -> Scalar:
@@ -75,19 +86,29 @@ def _watch(old: _Memory, block: Block) -> tuple[_Memory, Signs]:
     field = jnp.stack([jnp.log(length(seen)), jnp.arctan2((seen * up).sum(), level)])
     smooth = follow(along(old.mag), seen, mag, _FIELD)
     candidate = follow(old.candidate, field, mag, _NEW_FIELD)
-    scatter = follow(old.scatter, ((field - candidate) ** 2).sum(), mag, _NEW_FIELD)
-    familiar = jnp.where(age[mag] < _NEW_FIELD, 1, _likeness(((field - old.reference) ** 2).sum()))
+    familiar = _likeness(_apart(field, old.reference))
     reference = follow(old.reference, field, mag, _REFERENCE, familiar)
-    adopted = _likeness(scatter) * block.rate_square / (block.rate_square + _TURNING**2)
-    reference = follow(reference, candidate, mag, _NEW_FIELD, adopted)
+    reference = jnp.where(
+        age[mag] < _FIRST_LOOK, follow(old.reference, field, mag, _VERTICAL), reference
+    )
+    novelty = _apart(candidate, reference)
+    steady = (novelty > _OTHER_FIELD**2) & (_apart(field, candidate) < _STEADY**2 * novelty)
+    credit = jnp.where(steady, block.rate_square > _TURNING**2, -_FORFEIT)
+    tenure = jnp.maximum(old.tenure + credit * block.mag_time, 0)
+    proven = old.proven + familiar * block.mag_time * (age[mag] > _FIRST_LOOK)
+    renewed = tenure > jnp.clip(proven, _LEAST_TENURE, _TENURE)
+    reference, tenure = jnp.where(renewed, candidate, reference), jnp.where(renewed, 0, tenure)
     upset = jnp.append((field - reference) ** 2, ((seen - smooth) ** 2).sum() / (seen**2).sum())
 
-    signs = Signs(doubt, rate, wobble, shaking, upset, follow(was.recent, upset, mag, _UPSET))
-    return _Memory(signs, age, rough_up, up, smooth, reference, candidate, scatter), signs
+    recent = jnp.where(renewed, 0, follow(was.recent, upset, mag, _UPSET))
+    signs = Signs(doubt, rate, wobble, shaking, upset, recent, renewed.astype(doubt.dtype))
+    return _Memory(signs, age, rough_up, up, smooth, reference, candidate, tenure, proven), signs
 
 
 def monitored(blocks: Block) -> Signs:
     """The signs at the end of each block."""
     zero, two, three = (jnp.zeros(shape, blocks.time.dtype) for shape in ((), 2, 3))
-    signs = Signs(zero + _FIRST_DOUBT, three, zero, zero, three, three)
-    return lax.scan(_watch, _Memory(signs, three, three, three, three, two, two, zero), blocks)[1]
+    signs = Signs(zero + _FIRST_DOUBT, three, zero, zero, three, three, zero)
+    return lax.scan(
+        _watch, _Memory(signs, three, three, three, three, two, two, zero, zero), blocks
+    )[1]

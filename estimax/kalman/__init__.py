@@ -4,6 +4,7 @@ from estimax.kalman._diagnostics import Consistency, Whiteness, nees, nis, white
 from estimax.kalman._em import em
 from estimax.kalman._filter import filter, forecast, gains, log_likelihood
 from estimax.kalman._learn import learn_noise
+from estimax.kalman._merge import Merged, merge
 from estimax.kalman._pooled import learn_pooled
 from estimax.kalman._posterior_bound import TrackingBound, posterior_crlb
 from estimax.kalman._results import Filtered, Forecast, Gains, Smoothed
@@ -19,6 +20,7 @@ __all__ = [
     "Filtered",
     "Forecast",
     "Gains",
+    "Merged",
     "Simulation",
     "Smoothed",
     "TrackingBound",
@@ -32,6 +34,7 @@ __all__ = [
     "learn_noise",
     "learn_pooled",
     "log_likelihood",
+    "merge",
     "nees",
     "nis",
     "posterior_crlb",

@@ -106,6 +106,8 @@ def tune(
     expect_function("model", model, "of the parameters and a record")
     if loss is not None:
         expect_function("loss", loss, "of the filter's result and a record")
+    if optimizer is not None:
+        check_optimizer(optimizer)
     task, every = Task(model, loss, smooth), as_records("records", records)
     count, epochs = len(every), as_count("epochs", epochs)
     every += [] if held_out is None else as_records("held_out", held_out)
@@ -117,7 +119,7 @@ def tune(
     objective = objective._with(unit=np.ones((), common_dtype(layout)))
     if optimizer is None:
         optimizer = _adam(layout, epochs * plan.batches)
-    optimiser = Optimiser.of(check_optimizer(optimizer), objective)
+    optimiser = Optimiser.of(optimizer, objective)
     with asking(progress):
         return announce(_tune(objective, optimiser, plan))
 

@@ -8,6 +8,7 @@ from estimax._checks.arrays import as_array, as_probability, expect, expect_shap
 from estimax._checks.covariance import as_covariance
 from estimax._types import Data
 from estimax.bayes import Posterior
+from estimax.kalman import Tuned
 from estimax.plot._axes import Axes, axes_or_new, single
 
 
@@ -69,8 +70,15 @@ def ellipse(mean: Data, cov: Data, *, level: float = 0.95, ax: Axes = None, **st
 
 
 def loss(history: Any, *, label: str | None = None, ax: Axes = None) -> Axes:
-    """A loss against the step: a sequence of values, or an `Estimate` from EM."""
+    """A loss against the step: a sequence of values, or the result of EM or `kalman.tune`."""
     name = "loss"
+    if isinstance(history, Tuned):
+        single("history", history)
+        ax = loss(history.history, label=label or "tuned on", ax=ax)
+        if history.held_out_history is not None:
+            loss(history.held_out_history, label="held out", ax=ax)
+        ax.set(xlabel="epoch")
+        return ax
     if hasattr(history, "history"):
         single("history", history)
         if history.history is None:

@@ -21,7 +21,7 @@ def _output(name: str, function: Callable[..., Any], args: tuple[Any, ...], fini
     try:
         return jax.eval_shape(lambda *args: finish(call(function, *args)), *args)
     except (TypeError, ValueError, AssertionError) as error:  # jaxlie asserts its shapes
-        shapes = ", ".join(str(jax.tree.map(lambda x: x.shape, x)) for x in args)
+        shapes = ", ".join(" and ".join(str(x.shape) for x in jax.tree.leaves(a)) for a in args)
         raise ValueError(
             f"{name}(x{', ...' * (len(args) > 1)}) fails for traced arguments of shape {shapes}: {error} It is called with the "
             f"state, then a row of {_ARGUMENTS[name]} if that is given"

@@ -14,9 +14,9 @@ from estimax._types import Flag, Mask, Matrix, Scalar, Vector
 from estimax.kalman._recursion.step import Observation, update
 
 # Distances from the prediction, in its standard deviations with the noise's scale. Past the first
-# a reading counts as rejected. One past the second has no pull left, and is moved in to there so
-# that its square stays in range.
-_REJECTED, _FARTHEST = 6.0, 1e9
+# a reading counts as rejected. One past ν + 1 times the second has no pull left, and is moved in to
+# there so that its square stays in range.
+_REJECTED, _FARTHEST = 6.0, 1e4
 _FEWEST_TO_BE_LOST = 10  # rejected observations; fewer may be chance
 
 
@@ -64,8 +64,9 @@ def _robustly(local: Belief, y: Vector, seen: Observation, dof: Vector) -> Intak
     gap = xp.where(observed, (y if seen.offset is None else y - seen.offset) - seen.mean, 0)
     std = xp.sqrt(or_one(xp.stop_gradient(diagonal(predicted_spread(local, seen.H, seen.R)))))
     heavy = (R > 0) & xp.isfinite(dof)
-    far = heavy & (xp.abs(gap) > _FARTHEST * std)
-    near = xp.where(far, xp.sign(gap) * _FARTHEST * xp.where(far, std, 0), gap)
+    limit = _FARTHEST * xp.stop_gradient(dof + 1) * std
+    far = heavy & (xp.abs(gap) > limit)
+    near = xp.where(far, xp.sign(gap) * limit, gap)
     beyond = xp.log(xp.where(far, xp.abs(gap), 1)) - xp.log(xp.where(far, xp.abs(near), 1))
 
     def with_noise(variances: Vector, mean: Vector) -> Observation:

@@ -89,7 +89,7 @@ class _Part(NamedTuple):
 def _pieces(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
     ends = list(itertools.accumulate(map(math.prod, shapes), initial=0))
     spans = zip(ends[:-1], ends[1:], shapes, strict=True)
-    return [flat[..., a:b].reshape(*flat.shape[:-1], *shape) for a, b, shape in spans]
+    return [flat[..., a:b].reshape(flat.shape[:-1] + shape) for a, b, shape in spans]
 
 
 @jax.tree_util.register_static

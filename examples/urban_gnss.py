@@ -1,0 +1,92 @@
+"""Pseudoranges in a city, where reflections add up to 150 m: Gaussian against Student-t noise.
+
+Both filters learn their noise on the first half of a drive, and are scored on the second. The drive
+is Berlin Potsdamer Platz of smartLoc (Reisdorf, Pfeifer, Breßler, Bauer, Weissig and Lange, TU
+Chemnitz; CC BY-SA 4.0).
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import estimax as ex
+from examples.drives import read
+
+SAGNAC = 7.2921151467e-5 / 299792458  # the Earth's rate over the speed of light
+GLONASS = 4
+
+
+class Car(NamedTuple):
+    position: Any  # east, north and up from a first fix
+    course: Any  # the heading's cosine and sine, which need no first guess
+    clock: Any  # the receiver's offset in metres, and its drift
+    glonass: Any  # that system's offset from GPS
+
+
+def distance(point, satellites):
+    spin = satellites[:, 0] * point[1] - satellites[:, 1] * point[0]
+    return jnp.linalg.norm(satellites - point, axis=1) + SAGNAC * spin
+
+
+def load(folder):
+    """One record, with a channel for each satellite."""
+    t, speed, yaw = read(folder / "odometry.csv", "t", "speed", "yaw_rate")
+    names = "t", "satellite", "system", "pseudorange", "sat_x", "sat_y", "sat_z", "variance", "cn0"
+    when, satellite, system, pseudorange, *more = read(folder / "pseudoranges.csv", *names)
+    _, first, channel = np.unique(satellite, return_index=True, return_inverse=True)
+    y, s = np.full((len(t), len(first)), np.nan), np.ones((len(t), len(first), len(more)))
+    y[np.searchsorted(t, when), channel] = pseudorange
+    s[np.searchsorted(t, when), channel] = np.transpose(more)
+    seen = np.isfinite(y[0])
+    ranges = lambda p: distance(p[:3], s[0, seen, :3]) + p[3]
+    fix = np.asarray(ex.nonlinear_least_squares(ranges, y[0, seen], np.zeros(4)).value)
+    up = fix[:3] / np.linalg.norm(fix[:3])
+    east = np.array([-up[1], up[0], 0]) / np.hypot(*up[:2])
+    axes = np.array([east, np.cross(up, east), up])
+    truth = (read(folder / "truth.csv", "x", "y", "z").T - fix[:3]) @ axes.T
+    rows = {
+        "y": y,
+        "s": s.reshape(len(t), -1),
+        "u": np.c_[np.diff(t, append=t[-1]), speed, yaw],
+        "truth": truth,
+    }
+    return rows, {"fix": fix, "axes": axes, "glonass": system[first] == GLONASS}
+
+
+def move(x, u):
+    dt, speed, yaw = u
+    course = x.course * jnp.cos(yaw * dt) + jnp.array([-x.course[1], x.course[0]]) * jnp.sin(
+        yaw * dt
+    )
+    position = x.position.at[:2].add(speed * dt * (x.course + course) / 2)
+    return Car(position, course, x.clock.at[0].add(dt * x.clock[1]), x.glonass)
+
+
+def model(p, record):
+    def sense(x, s):
+        point = record["fix"][:3] + x.position @ record["axes"]
+        return distance(point, s.reshape(-1, 5)[:, :3]) + x.clock[0] + x.glonass * record["glonass"]
+
+    return ex.NonlinearStateSpace(
+        move,
+        sense,
+        Q=lambda x, u: u[0] * jnp.append(p["Q"][np.array([0, 0, 1, 2, 2, 3, 4])], 0),
+        R=lambda x, s: (
+            p["R"]
+            * s.reshape(-1, 5)[:, 3]
+            * jnp.exp(p.get("w", 0) * (40 - s.reshape(-1, 5)[:, 4]) / 10)
+        ),
+        m0=Car(np.zeros(3), np.zeros(2), jnp.array([record["fix"][3], 0]), 0.0),
+        P0=[1e4, 1e4, 1e4, 0.5, 0.5, 1e4, 1e4, 100],
+        u=record["u"],
+        s=record["s"],
+        dof=p.get("dof"),
+    )
+
+
+def squared_error(result, record):
+    return ((result.mean.position - record["truth"]) ** 2).sum(1)
