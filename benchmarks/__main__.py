@@ -26,7 +26,8 @@ FILTERS = [
     "large_gradient",
 ]
 FITS = ["noise", "curves", "levinson", "rls_16", "rls_128"]
-ROWS = [*waits.WAITS, *FILTERS, *FITS, *scale.CASES]
+INERTIAL = ["attitude", "attitudes"]
+ROWS = [*waits.WAITS, *FILTERS, *FITS, *INERTIAL, *scale.CASES]
 
 
 def main(names):
@@ -39,14 +40,15 @@ def main(names):
             for x64 in (False, True)[: 1 if row.case == "demo" else 2]:
                 print(waits.measure(row, x64), flush=True)
         print()
-    if rows := [name for name in names if name in FILTERS + FITS]:
-        from benchmarks import filters, fits, harness
+    if rows := [name for name in names if name in FILTERS + FITS + INERTIAL]:
+        from benchmarks import attitude, filters, fits, harness
 
         print(
             "| workload | library | ms | speed-up | target | compile, s | MB |\n" + "|---" * 7 + "|"
         )
         for name in rows:
-            row = getattr(filters if name in FILTERS else fits, name)()
+            module = filters if name in FILTERS else fits if name in FITS else attitude
+            row = getattr(module, name)()
             print(*harness.measure(row), sep="\n", flush=True)
     if cases := [name for name in names if name in scale.CASES]:
         print(

@@ -5,11 +5,8 @@ is Berlin Potsdamer Platz of smartLoc (Reisdorf, Pfeifer, Breßler, Bauer, Weiss
 Chemnitz; CC BY-SA 4.0).
 """
 
-import argparse
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 

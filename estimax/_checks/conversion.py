@@ -128,7 +128,7 @@ def to_times(name: str, value: Any) -> np.ndarray:
 
 
 def to_seconds(name: str, value: Any, dates: bool, origin: Any = None) -> np.ndarray:
-    """Numbers as they are, and durations in seconds. Any `dates` count from `origin`, or the first."""
+    """Numbers as they are, and durations in seconds. `dates` count from `origin`, or the first."""
     array = to_times(name, value)
     if array.dtype.kind == "M" and dates and array.size:
         array = array.astype(

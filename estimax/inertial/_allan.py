@@ -86,7 +86,7 @@ def allan_deviation(x: Data, *, dt: Data, tau: Data = None, overlapping: bool = 
     return _allan(x, dt, _cluster_sizes(len(x), dt, tau), bool(overlapping))
 
 
-def _cluster_sizes(rows: int, dt: Any, tau: Data) -> np.ndarray:
+def _cluster_sizes(rows: int, dt: Any, tau: Data) -> Any:
     if tau is None:
         decades = math.log10(max(rows // _FEWEST_CLUSTERS, 1))
         sizes = np.logspace(0, decades, math.ceil(decades * _PER_DECADE) + 1)

@@ -78,8 +78,8 @@ def _error(estimate: Array, reference: Array) -> Array:
 
     known = jnp.isfinite(reference).all(-1, keepdims=True)
     with for_jaxlie():
-        reference = SO3(jnp.where(known, reference.astype(estimate.dtype), estimate))
-        return jnp.where(known, (SO3(estimate).inverse() @ reference).log(), jnp.nan)
+        truth = SO3(jnp.where(known, reference.astype(estimate.dtype), estimate))
+        return jnp.where(known, (SO3(estimate).inverse() @ truth).log(), jnp.nan)
 
 
 def attitude(
@@ -139,12 +139,7 @@ def _as_intervals(dt: Data, rows: int) -> Any:
 
 
 def _as_tuning(tuning: Tuning) -> Tuning:
-    expect(
-        "tuning",
-        getattr(tuning, "value", tuning) is tuning and tuning,
-        Tuning,
-        "an inertial.Tuning, such as the .value of kalman.tune",
-    )
+    expect("tuning", tuning, Tuning, "an inertial.Tuning, such as the .value of kalman.tune")
     values = {}
     for name, given in tuning._asdict().items():
         values[name] = x = checked(f"tuning.{name}", given)

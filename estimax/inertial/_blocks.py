@@ -125,7 +125,9 @@ def summary(samples: Samples) -> Block:
     end = SO3(path.wxyz[-1])
     to_end = jax.vmap(lambda now: (end.inverse() @ now).as_matrix())(path)
     turned = lambda x: (to_end * x[:, None]).sum(2)
-    on_gyr, on_acc, on_mag = (samples.time * x for x in samples[5:8])
+    on_gyr, on_acc, on_mag = (
+        samples.time * x for x in (samples.has_gyr, samples.has_acc, samples.has_mag)
+    )
     mean = lambda x, times: ratio((x * times[:, None]).sum(0), times.sum())
     effects = with_bias(samples.rate) * samples.turn_time[:, None]
     return Block(

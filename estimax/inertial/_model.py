@@ -5,6 +5,7 @@ A tilt leaks gravity into the velocity, so "the velocity stays small" measures t
 hard the sensor is shaken. At rest the gyro reads its own bias. The magnetometer gives the heading.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -176,9 +177,7 @@ def estimates(
     cut = in_blocks(samples, stride)
     first_acc = samples.acc[jnp.argmax(samples.begun)]
     result = filter(*state_space(jax.vmap(summary)(cut), first_acc, tuning, magnetic))
-    last, following = (
-        jax.tree.map(lambda x: x[:-1], (result.mean, result.cov, cut)),
-        jax.tree.map(lambda x: x[1:], cut),
-    )
-    found = jax.vmap(lambda *x: _between_steps(*x, tuning))(*last, following)
+    last = jax.tree.map(lambda x: x[:-1], (result.mean, result.cov, cut))
+    following = jax.tree.map(lambda x: x[1:], cut)
+    found = jax.vmap(functools.partial(_between_steps, tuning=tuning))(*last, following)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(samples.rate)], found), result

@@ -8,9 +8,9 @@ from estimax._types import Data
 class Tuning(NamedTuple):
     """The noise of `attitude`. Each squared density is a variance per second, or times a second.
 
-    The defaults were learnt by `examples/tune_attitude.py` on eight trials of BROAD (Laidig, Caruso,
-    Cereatti and Seel, Data 6(7):72, 2021; CC BY 4.0). To learn your own, give `kalman.tune` the
-    start `jax.tree.map(ex.Positive, Tuning())`.
+    The defaults were learnt by `examples/tune_attitude.py` on eight trials of BROAD (Laidig,
+    Caruso, Cereatti and Seel, Data 6(7):72, 2021; CC BY 4.0). To learn your own, give `kalman.tune`
+    the start `jax.tree.map(ex.Positive, Tuning())`.
 
     Attributes:
         gyr: The gyro's white noise, rad²/s: the square of `allan_deviation`'s `white`.

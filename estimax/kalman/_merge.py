@@ -50,8 +50,8 @@ def merge(
     data, whose length it finds, so it works outside `jit` only.
 
     Args:
-        observations: Sensors by name. Each is a pair (stamps, values), a pandas or Polars DataFrame,
-            or a pandas Series. Stamps are seconds, dates or durations, in order.
+        observations: Sensors by name. Each is a pair (stamps, values), a pandas or Polars
+            DataFrame, or a pandas Series. Stamps are seconds, dates or durations, in order.
         inputs: Likewise, for what drives the model. An input keeps its last value through a NaN,
             and has its first value from the start.
         time: The column of a DataFrame that has the stamps. Failing that, pandas' index is used.
@@ -99,7 +99,7 @@ def _stream(name: str, given: Any, time: str) -> _Stream:
         )
     else:
         raise ValueError(
-            f"{name} must be a pair (stamps, values), or a table with stamps; got {described(given)}."
+            f"{name} must be a pair (stamps, values), or a table; got {described(given)}."
         )
     labels, values = getattr(values, "columns", None), to_numpy(name, values)
     if np.ndim(stamps) != 1 or values.ndim not in (1, 2) or len(values) != len(stamps):

@@ -55,7 +55,7 @@ class NonlinearStateSpace(Sequential):
         Q: As in `StateSpace`, or a function Q(x) or Q(x, u), which filters evaluate at their mean.
             The field `Q` is then a factor on it, at first one, which `learn_noise` can learn.
         R: Likewise, with R(x) or R(x, s).
-        m0: The mean of the state at the first observation, (n,) or a pytree; `P0` is its covariance.
+        m0: The state's mean at the first observation, (n,) or a pytree; `P0` is its covariance.
         u: (T, k) or (T - 1, k) inputs to f, such as time steps; (T,) gives f a scalar.
         s: (T, k) inputs to h, such as a sensor's position; (T,) gives h a scalar.
         angles: The channels of y that are in radians. Their residuals are wrapped.

@@ -61,10 +61,11 @@ def sample_states(model: StateSpace, y: Data, *, key: Key, samples: int | None =
 
 @staged
 def _smooth(model: Any, y: Array, method: str) -> Smoothed:
+    lost: Any = False
     if model._is_exact:
         system, status = model._system(y)
         total, moments = smoothed(system, method)
-        moments, lost = Moments(*(x[system.stride - 1 :: system.stride] for x in moments)), False
+        moments = Moments(*(x[system.stride - 1 :: system.stride] for x in moments))
     else:
         model, found, status = model._walked(y, _WALKED)
         total, system = found.log_likelihood.sum(), believed_system(model, found)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from estimax._checks.arrays import all_finite, as_count, as_key, expect_function
@@ -18,7 +18,7 @@ from estimax._jax.trees import common_dtype, to_device, to_host
 from estimax._linalg.small import or_one
 from estimax._types import Data, Flag, Integer, Key, Params, Scalar
 from estimax.fit._steppers import Optimiser, check_optimizer
-from estimax.kalman._learning.records import as_records, stacked
+from estimax.kalman._learning.records import as_records, most_padded, stacked
 from estimax.kalman._learning.scoring import Loss, Score, Task
 from estimax.params._layout import Layout
 from estimax.params._wrappers import Covariance, Positive
@@ -125,7 +125,7 @@ def tune(
 
 
 class _Plan(NamedTuple):
-    count: int  # of the records that are descended, which come first
+    records: int  # the number that are descended, which come first
     size: int
     epochs: int
     key: Key | None
@@ -133,13 +133,13 @@ class _Plan(NamedTuple):
 
     @property
     def batches(self) -> int:
-        return -(-self.count // self.size)
+        return -(-self.records // self.size)
 
 
 def _first_scores(objective: Loss) -> Score:
     with on_host():
         layout = (objective := to_host(objective)).layout
-        return objective.scores(layout.encode(layout.flat))
+        return objective.scores(layout.tighten(layout.loosen(layout.encode(layout.flat))))
 
 
 def _objective(task: Task, layout: Layout, records: list[Any]) -> Loss:
@@ -151,14 +151,9 @@ def _objective(task: Task, layout: Layout, records: list[Any]) -> Loss:
     if not is_bare(objective):  # the functions have closed over something that is not
         return build(records, False)
     first = _first_scores(objective)
-    added = {
-        i: max(rows)
-        for x in objective.stacks
-        for i, *rows in zip(x.numbers, 0 * x.numbers, *jax.tree.leaves(x.padding), strict=True)
-    }
-    if added[most := max(added, key=lambda i: added[i])]:
+    if (most := most_padded(objective.stacks)) is not None:
         alone = _first_scores(build([records[most]], False))
-        found, right = ([x.total[i], x.count[i]] for x, i in ((first, most), (alone, 0)))
+        found, right = ([x.total[i], x.terms[i]] for x, i in ((first, most), (alone, 0)))
         if not np.allclose(found, right, _SAME, 0) or first.status[most] != alone.status[0]:
             first = _first_scores(objective := build(records, False))
     for i in np.flatnonzero(first.status == Status.INVALID_INPUT)[:1]:
@@ -202,8 +197,8 @@ class _Descent(NamedTuple):
 def _assess(objective: Loss, plan: _Plan, at: Params, epoch: Integer) -> _Point:
     total, count, status = objective.scores(u := objective.layout.tighten(at))
     mean = lambda part: (total[part].sum() / count[part].sum()).astype(u.dtype)
-    descended = slice(plan.count)
-    held_out = slice(plan.count, None) if objective.records > plan.count else descended
+    descended = slice(plan.records)
+    held_out = slice(plan.records, None) if objective.records > plan.records else descended
     spoilt = xp.isin(status, xp.asarray(_SPOILT, status.dtype))
     worst = xp.where(spoilt.any(), status[xp.argmax(spoilt)], status[xp.argmax(status != 0)])
     empty = (count[descended].sum() == 0) | (count[held_out].sum() == 0)
@@ -212,11 +207,15 @@ def _assess(objective: Loss, plan: _Plan, at: Params, epoch: Integer) -> _Point:
 
 
 @compiled_on_host
+def _descend(objective: Loss, optimiser: Optimiser, at: Params, state: Any) -> tuple[Params, Any]:
+    return optimiser.descend(objective, at, state)
+
+
 def _epoch(
     objective: Loss, optimiser: Optimiser, at: Params, state: Any, batches: Array
 ) -> tuple[Params, Any]:
-    step = lambda carry, chosen: (optimiser.descend(objective._with(chosen=chosen), *carry), None)
-    return lax.scan(step, (at, state), batches)[0]
+    step = lambda i, carry: _descend(objective._with(chosen=batches[i]), optimiser, *carry)
+    return loops.fori_loop(0, len(batches), step, (at, state))
 
 
 @compiled_on_host
@@ -226,14 +225,16 @@ def _shuffled(key: Key, epoch: Integer, count: int) -> Array:
 
 def _batches(plan: _Plan, epoch: Integer) -> Array:
     """The numbers of the records in each step of an epoch."""
-    order = xp.arange(plan.count) if plan.key is None else _shuffled(plan.key, epoch, plan.count)
-    filler = xp.full(plan.batches * plan.size - plan.count, -1, np.int32)
+    order = (
+        xp.arange(plan.records) if plan.key is None else _shuffled(plan.key, epoch, plan.records)
+    )
+    filler = xp.full(plan.batches * plan.size - plan.records, -1, np.int32)
     return xp.concatenate([order.astype(np.int32), filler]).reshape(plan.batches, plan.size)
 
 
 @staged
 def _tune(objective: Loss, optimiser: Optimiser, plan: _Plan) -> Tuned:
-    layout, judged = objective.layout, objective.records > plan.count
+    layout, judged = objective.layout, objective.records > plan.records
     first = _assess(objective, plan, layout.loosen(layout.encode(layout.flat)), xp.int32(0))
     if plan.rescaled:  # Adam's own floor has units
         objective = objective._with(unit=xp.stop_gradient(or_one(xp.abs(first.loss))))

@@ -48,7 +48,7 @@ def pushed(model: Any, origin: Vector, joint: Vector) -> Vector:
     return model._move(model._space.point(origin, joint[:n]), *[joint[n:]] * (not model.additive))
 
 
-def slopes(model: Any, point: Vector) -> tuple[Vector, Matrix, Matrix | None]:
+def slopes(model: Any, point: Vector) -> tuple[Vector, Matrix, Any]:
     """The next point if there is no noise, and the Jacobians in the state and in any w of f's."""
     space, n = model._space, model.states
     at = jnp.concatenate([space.centre(point), jnp.zeros(model._pushes or 0, point.dtype)])

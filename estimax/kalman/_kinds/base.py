@@ -1,6 +1,7 @@
 """What every kind of state-space model shares. docs/architecture.md shows how to add one."""
 
 from typing import Any, ClassVar, Self
+from typing import cast as unchecked
 
 import jax
 import numpy as np
@@ -35,7 +36,7 @@ class Sequential(Distribution):
     m0: Array
     _recursive: ClassVar[bool] = True
     # Kinds that offer them make fields of these.
-    dof = None
+    dof = unchecked(Any, None)
     _space = FLAT
 
     @property
@@ -65,7 +66,7 @@ class Sequential(Distribution):
         unit = self._space.is_unit(self._space.pack(self.m0))
         return all_finite(self.m0, self._fields()) & Q & R & P0 & unit & self._sound_tails()
 
-    def _sound_tails(self) -> Flag:
+    def _sound_tails(self) -> Any:
         return (
             np.True_ if self.dof is None else (self.dof > 0).all() & arguments.is_diagonal(self.R)
         )

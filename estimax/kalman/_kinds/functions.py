@@ -22,8 +22,9 @@ def _output(name: str, function: Callable[..., Any], args: tuple[Any, ...], fini
         return jax.eval_shape(lambda *args: finish(call(function, *args)), *args)
     except (TypeError, ValueError, AssertionError) as error:  # jaxlie asserts its shapes
         shapes = ", ".join(" and ".join(str(x.shape) for x in jax.tree.leaves(a)) for a in args)
+        usage = f"{name}(x{', ...' * (len(args) > 1)})"
         raise ValueError(
-            f"{name}(x{', ...' * (len(args) > 1)}) fails for traced arguments of shape {shapes}: {error} It is called with the "
+            f"{usage} fails for traced arguments of shape {shapes}: {error} It is called with the "
             f"state, then a row of {_ARGUMENTS[name]} if that is given"
             + (", then w if additive=False." if name == "f" else ".")
         ) from error

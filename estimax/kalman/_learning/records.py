@@ -50,17 +50,17 @@ def as_records(name: str, given: Any) -> list[Any]:
 
 def observations(record: Any) -> Array:
     """The y of a record."""
-    y = record.get("y") if isinstance(record, Mapping) else getattr(record, "y", record)
+    y: Any = record.get("y") if isinstance(record, Mapping) else getattr(record, "y", record)
     if not hasattr(y, "shape"):
         raise ValueError('records must be arrays of observations, or hold those as their "y".')
     return y
 
 
 def stacked(records: list[Any], padded: bool) -> list[Stack]:
-    """If `padded`, the arrays whose lengths differ among the records have their last rows repeated."""
-    structure = jax.tree.structure(records[0])
+    """If `padded`, arrays whose lengths differ among the records have their last rows repeated."""
+    structure: Any = jax.tree.structure(records[0])
     for record in records:
-        if (other := jax.tree.structure(record)) != structure:
+        if structure != (other := jax.tree.structure(record)):
             raise ValueError(f"The records differ in structure: {structure} and {other}.")
     leaves = [jax.tree.leaves(record) for record in records]
     varies = [padded and len({x.shape[:1] for x in same}) > 1 for same in zip(*leaves, strict=True)]
@@ -81,6 +81,18 @@ def stacked(records: list[Any], padded: bool) -> list[Stack]:
 
 def _lengthened(x: Any, rows: Any) -> Any:
     return np.concatenate([x, np.repeat(x[-1:], rows, 0)]) if rows else x
+
+
+def most_padded(stacks: list[Stack]) -> int | None:
+    """The number of the record that gained the most rows, if any did."""
+    gains = [
+        (int(rows), int(number))
+        for stack in stacks
+        for added in jax.tree.leaves(stack.padding)
+        for rows, number in zip(added, stack.numbers, strict=True)
+    ]
+    rows, number = max(gains, default=(0, 0))
+    return number if rows else None
 
 
 def is_padding(x: Array, rows: Integer) -> Array:

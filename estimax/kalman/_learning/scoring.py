@@ -12,11 +12,13 @@ from jax import Array, lax
 
 from estimax._checks.calls import as_result, call
 from estimax._checks.conversion import described
+from estimax._jax.padding import rows_of
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.tracing import Traced, trace
-from estimax._jax.trees import Internal, is_inexact
+from estimax._jax.trees import is_inexact
 from estimax._types import Integer, Params, Scalar, Vector
 from estimax.bounds._problem import call_on
+from estimax.fit._objective import Objective
 from estimax.kalman._filter import filter
 from estimax.kalman._kinds.base import Sequential
 from estimax.kalman._learning.records import Stack, blanked, is_padding, observations
@@ -32,7 +34,7 @@ class Score(NamedTuple):
     """Of one record, or of each."""
 
     total: Scalar
-    count: Scalar  # of the terms in it
+    terms: Scalar  # the number of them in it
     status: Integer
 
 
@@ -86,10 +88,9 @@ class Task(NamedTuple):
         return Score(total, counted.sum().astype(total.dtype), result.status.max())
 
 
-class Loss(Internal):
-    """The mean of all the terms of some records, as a function of the search coordinates."""
+class Loss(Objective):
+    """The mean of all the terms of some records."""
 
-    layout: Layout
     stacks: list[Stack]
     scorers: list[Traced]  # one for each stack
     records: int = eqx.field(static=True)
@@ -102,9 +103,9 @@ class Loss(Internal):
         scorers = [trace(task.score, layout.plain, one(x.records), one(x.padding)) for x in stacks]
         return cls(layout, stacks, scorers, sum(len(x.numbers) for x in stacks))
 
-    def __call__(self, u: Vector) -> Scalar:
+    def loss(self, flat: Vector) -> Scalar:
         assert self.chosen is not None
-        params, sums = self.layout.unpack(self.layout.decode(u)), jnp.zeros(2, u.dtype)
+        params, sums = self.layout.unpack(flat), jnp.zeros(2, flat.dtype)
         for stack, scorer in zip(self.stacks, self.scorers, strict=True):
             wanted = jnp.isin(stack.numbers, self.chosen)
             most = min(len(wanted), len(self.chosen))
@@ -112,19 +113,22 @@ class Loss(Internal):
             # A record that is not wanted may not be sound, so a wanted one stands in for it.
             picks = jnp.where(wanted[order], order, order[0]), wanted[order]
             add = functools.partial(_summed, scorer, params, stack)
-            sums += _in_chunks(add, picks, _width(stack)).sum(0).astype(u.dtype)
+            sums += _in_chunks(add, picks, _width(stack)).sum(0).astype(flat.dtype)
         return sums[0] / jnp.maximum(sums[1], 1) / self.unit
 
-    @compiled_on_host
     def scores(self, u: Vector) -> Score:
         """Of every record, in order."""
+        return self._with(chosen=None, unit=None)._scores(u)
+
+    @compiled_on_host
+    def _scores(self, u: Vector) -> Score:
         params, parts = self.layout.unpack(self.layout.decode(u)), []
         for stack, scorer in zip(self.stacks, self.scorers, strict=True):
             every = jnp.arange(len(stack.numbers))
             found = _in_chunks(
                 functools.partial(_scored, scorer, params, stack), every, _width(stack)
             )
-            parts.append(jax.tree.map(lambda x, n=len(every): x.reshape(-1)[:n], found))
+            parts.append(rows_of(jax.tree.map(jnp.ravel, found), 0, len(every)))
         order = jnp.argsort(jnp.concatenate([stack.numbers for stack in self.stacks]))
         return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *parts)
 
@@ -143,7 +147,7 @@ def _scored(scorer: Traced, params: Params, stack: Stack, index: Array) -> Score
 
 def _summed(scorer: Traced, params: Params, stack: Stack, picks: tuple[Array, Array]) -> Vector:
     found = _scored(scorer, params, stack, picks[0])
-    return jnp.where(picks[1][None], jnp.stack([found.total, found.count]), 0).sum(1)
+    return jnp.where(picks[1][None], jnp.stack([found.total, found.terms]), 0).sum(1)
 
 
 def _in_chunks(function: Callable[[Any], Any], rows: Any, width: int) -> Any:

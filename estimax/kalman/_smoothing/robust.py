@@ -1,4 +1,4 @@
-"""Smoothing under Student-t noise: each reading is judged against all the others, past and future."""
+"""Smoothing under Student-t noise: each reading is judged against all the others."""
 
 import numpy as np
 from jax import Array
