@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile -q
 
-.PHONY: demo test test-slow test-all lint check bench reference
+.PHONY: demo test test-slow test-all lint check bench reference notebooks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -39,3 +39,6 @@ bench: $(VENV)/bench.stamp
 
 reference: $(VENV)/plot.stamp
 	$(BIN)/python -m docs.make_reference
+
+notebooks: $(VENV)/dev.stamp
+	$(BIN)/python -m docs.run_notebooks

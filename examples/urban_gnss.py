@@ -1,12 +1,15 @@
-"""Pseudoranges in a city, where reflections add up to 150 m: Gaussian against Student-t noise.
+"""Pseudoranges in a city, where reflections add up to 150 m: Gaussian against robust noise.
 
-Both filters learn their noise on the first half of a drive, and are scored on the second. The drive
+Each filter learns its noise on the first half of a drive, and is scored on the second. The drive
 is Berlin Potsdamer Platz of smartLoc (Reisdorf, Pfeifer, Breßler, Bauer, Weissig and Lange, TU
 Chemnitz; CC BY-SA 4.0).
 """
 
+import argparse
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,6 +18,18 @@ from examples.drives import read
 
 SAGNAC = 7.2921151467e-5 / 299792458  # the Earth's rate over the speed of light
 GLONASS = 4
+CLEAR = 40  # dB-Hz
+COLUMNS = "sat_x", "sat_y", "sat_z", "variance", "cn0", "pseudorange"  # of s, for each satellite
+
+# Q is per second: across the ground, in height, in course, and in the clock and its drift.
+START = {"Q": np.array([1e-2, 1e-3, 1e-6, 1e-2, 1e-2]), "R": 1.0}
+FILTERS = {
+    "Gaussian": {},
+    "Gaussian, by signal strength": {"fading": 1.0},
+    "Student-t": {"dof": 1.0},
+    "one-sided": {"skew": 1.0},
+    "one-sided Student-t": {"skew": 1.0, "dof": 4.0},
+}
 
 
 class Car(NamedTuple):
@@ -32,11 +47,11 @@ def distance(point, satellites):
 def load(folder):
     """One record, with a channel for each satellite."""
     t, speed, yaw = read(folder / "odometry.csv", "t", "speed", "yaw_rate")
-    names = "t", "satellite", "system", "pseudorange", "sat_x", "sat_y", "sat_z", "variance", "cn0"
-    when, satellite, system, pseudorange, *more = read(folder / "pseudoranges.csv", *names)
+    names = "t", "satellite", "system", *COLUMNS
+    when, satellite, system, *more = read(folder / "pseudoranges.csv", *names)
     _, first, channel = np.unique(satellite, return_index=True, return_inverse=True)
     y, s = np.full((len(t), len(first)), np.nan), np.ones((len(t), len(first), len(more)))
-    y[np.searchsorted(t, when), channel] = pseudorange
+    y[np.searchsorted(t, when), channel] = more[-1]
     s[np.searchsorted(t, when), channel] = np.transpose(more)
     seen = np.isfinite(y[0])
     ranges = lambda p: distance(p[:3], s[0, seen, :3]) + p[3]
@@ -66,17 +81,23 @@ def move(x, u):
 def model(p, record):
     def sense(x, s):
         point = record["fix"][:3] + x.position @ record["axes"]
-        return distance(point, s.reshape(-1, 5)[:, :3]) + x.clock[0] + x.glonass * record["glonass"]
+        return (
+            distance(point, s.reshape(-1, len(COLUMNS))[:, :3])
+            + x.clock[0]
+            + x.glonass * record["glonass"]
+        )
+
+    def noise(x, s):
+        stated, strength, pseudorange = s.reshape(-1, len(COLUMNS))[:, 3:].T
+        scale = p["R"] * stated * jnp.exp(p.get("fading", 0) * (CLEAR - strength) / 10)
+        # A reflection only ever lengthens a range, so a long one is the more suspect.
+        return scale + p.get("skew", 0) * jnp.maximum(pseudorange - sense(x, s), 0) ** 2
 
     return ex.NonlinearStateSpace(
         move,
         sense,
         Q=lambda x, u: u[0] * jnp.append(p["Q"][np.array([0, 0, 1, 2, 2, 3, 4])], 0),
-        R=lambda x, s: (
-            p["R"]
-            * s.reshape(-1, 5)[:, 3]
-            * jnp.exp(p.get("w", 0) * (40 - s.reshape(-1, 5)[:, 4]) / 10)
-        ),
+        R=noise,
         m0=Car(np.zeros(3), np.zeros(2), jnp.array([record["fix"][3], 0]), 0.0),
         P0=[1e4, 1e4, 1e4, 0.5, 0.5, 1e4, 1e4, 100],
         u=record["u"],
@@ -87,3 +108,26 @@ def model(p, record):
 
 def squared_error(result, record):
     return ((result.mean.position - record["truth"]) ** 2).sum(1)
+
+
+def main(folder, filters=tuple(FILTERS)):
+    rows, constants = load(folder)
+    drive, half = rows | constants, len(rows["y"]) // 2
+    first_half = {name: x[:half] for name, x in rows.items()} | constants
+    print(f"{'3-D RMS error, m':30}{'first half':>12}{'second half':>13}")
+    scores = {}
+    for name in filters:
+        start = jax.tree.map(ex.Positive, START | FILTERS[name])
+        tuned = ex.kalman.tune(model, first_half, start, loss=squared_error, epochs=30).check()
+        result = ex.kalman.filter(model(tuned.value, drive), drive["y"]).check()
+        error = squared_error(result, drive)
+        scores[name] = error[half:].mean() ** 0.5
+        print(f"{name:30}{error[:half].mean() ** 0.5:12.1f}{scores[name]:13.1f}", flush=True)
+    return scores
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="with pseudoranges, odometry and truth")
+    jax.config.update("jax_enable_x64", True)  # a range of 20,000 km has to keep its metres
+    main(parser.parse_args().folder)

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import re
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from tests.conftest import ROOT
 from tests.helpers import slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 BLOCK = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.S)
 
 
@@ -36,6 +38,14 @@ def test_reference_is_current():
     assert (ROOT / "docs" / "reference.md").read_text() == reference(), "run `make reference`"
 
 
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_notebooks_are_stored_with_their_outputs(path):
+    cells = [x for x in json.loads(path.read_text())["cells"] if x["cell_type"] == "code"]
+    assert [x["execution_count"] for x in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert outputs and not any(x.get("name") == "stderr" or "ename" in x for x in outputs)
+
+
 def test_every_status_is_explained_and_every_link_resolves():
     statuses = (ROOT / "docs" / "statuses.md").read_text()
     assert all(f"`{status.name}`" in statuses for status in ex.Status)
@@ -45,7 +55,7 @@ def test_every_status_is_explained_and_every_link_resolves():
 
 
 @slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_notebooks(path, tmp_path):
     command = [sys.executable, "-m", "jupyter", "execute", str(path), "--timeout=600"]
     subprocess.run(command, check=True, cwd=tmp_path)

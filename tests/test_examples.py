@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from examples import drives
+import estimax as ex
+from examples import drives, urban_gnss
 from tests.helpers import close, slow
 
 pytestmark = slow
@@ -87,8 +88,27 @@ def test_drives(run, request, name):
     assert scores[1][1] > max(scores[0.01][1], scores[100][1])
     if name != "visnjan_car":
         assert scores[1][0] < min(scores[0.01][0], scores[100][0])
-        alone, fused = run("fusion", folder)
-        assert fused < alone / 2
+
+
+@pytest.mark.parametrize("name", [None, "comma2k19"])
+def test_learnt_noise_bridges_held_out_outages_better(run, request, name):
+    scores = run("fusion", name and request.getfixturevalue("data") / "tracking" / name)
+    assert scores["learnt"] < scores["hand-set"]
+
+
+def test_learnt_odometry_noise_beats_the_published(run, data):
+    scores = run("wheel_odometry", data / "wifibot")
+    assert (scores["learnt"] < scores["published"]).all()
+
+
+def test_a_robust_filter_halves_the_error_in_a_city(data):
+    scores = urban_gnss.main(data / "smartloc_berlin", ["Gaussian", "one-sided Student-t"])
+    assert scores["one-sided Student-t"] < scores["Gaussian"] / 2
+
+
+def test_tuning_the_attitude_filter(run, data):
+    tuning = run("tune_attitude", data / "broad")
+    close(np.log(np.hstack(tuning) / np.hstack(ex.inertial.Tuning())), 0, 0.1)
 
 
 LOG = "t,lat\n0,45.5\n1,45.25\n"

@@ -5,7 +5,6 @@ A tilt leaks gravity into the velocity, so "the velocity stays small" measures t
 hard the sensor is shaken. At rest the gyro reads its own bias. The magnetometer gives the heading.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -177,7 +176,7 @@ def estimates(
     cut = in_blocks(samples, stride)
     first_acc = samples.acc[jnp.argmax(samples.begun)]
     result = filter(*state_space(jax.vmap(summary)(cut), first_acc, tuning, magnetic))
-    last = jax.tree.map(lambda x: x[:-1], (result.mean, result.cov, cut))
+    states, covs, last = jax.tree.map(lambda x: x[:-1], (result.mean, result.cov, cut))
     following = jax.tree.map(lambda x: x[1:], cut)
-    found = jax.vmap(functools.partial(_between_steps, tuning=tuning))(*last, following)
+    found = jax.vmap(_between_steps, (0, 0, 0, 0, None))(states, covs, last, following, tuning)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(samples.rate)], found), result

@@ -33,14 +33,14 @@ class Tuning(NamedTuple):
     """
 
     gyr: Data = 1e-8
-    gyr_turning: Data = 1e-7
-    bias: Data = 1e-9
-    calibration: Data = 1e-5
-    rest: Data = 1e-7
-    acc: Data = 1e-5
-    speed: Data = 1e-2
-    speed_shaken: Data = 1e-3
-    mag: Data = 1e-3
-    mag_upset: Data = (1.0, 1.0, 1.0)
-    mag_recent: Data = (1.0, 1.0, 1.0)
-    latency: Data = 1e-3
+    gyr_turning: Data = 5.35e-9
+    bias: Data = 2.57e-9
+    calibration: Data = 5.24e-6
+    rest: Data = 1.1e-7
+    acc: Data = 7e-6
+    speed: Data = 0.0203
+    speed_shaken: Data = 0.003
+    mag: Data = 8.86e-5
+    mag_upset: Data = (4.5, 0.952, 0.0672)
+    mag_recent: Data = (4.38, 5.67, 0.359)
+    latency: Data = 0.00236
