@@ -28,7 +28,7 @@ from estimax._types import Data
 from estimax.inertial._tuning import Tuning
 from estimax.kalman._kinds.space import Space, for_jaxlie
 from estimax.results._result import Result, announce, std_of, void_unless
-from estimax.results._status import Status, first_failure, inherited
+from estimax.results._status import Status, first_failure
 from estimax.results._table import Table
 
 _GRAVITY = 9.81
@@ -193,11 +193,13 @@ def _attitude(gyr: Array, acc: Array, mag: Any, dt: Array, tuning: Tuning, strid
     if is_host():  # samples of no length change nothing
         size = capacity(rows, 9)
         data, dt = jax.tree.map(lambda x: pad(x, size, np.nan), data), pad(dt, size, 0)
-    found, status = _filtered(*data, xp.where(invalid, 1, dt), tuning, stride)
+    found = _filtered(*data, xp.where(invalid, 1, dt), tuning, stride)
     quaternion, bias, cov = void_unless(~invalid, rows_of(found, 0, rows))
+    # No state is large beside its error, so rounding cannot make the result inaccurate.
+    finite = all_finite(quaternion, bias, cov[-1])
     unread = ~xp.isfinite(gyr).all(1).any() | xp.isinf(cov[-1]).any()
     status = first_failure(
-        (invalid, Status.INVALID_INPUT), (unread, Status.NO_DATA), inherited(status)
+        (invalid, Status.INVALID_INPUT), (unread, Status.NO_DATA), (~finite, Status.NON_FINITE)
     )
     return Attitude(status, quaternion, bias, cov)
 
@@ -209,11 +211,11 @@ def _filtered(gyr: Array, acc: Array, mag: Any, dt: Array, tuning: Tuning, strid
 
     with for_jaxlie():
         samples = bridged(gyr, acc, jnp.zeros_like(acc) if mag is None else mag, dt)
-        (quaternion, bias, cov), result = estimates(samples, tuning, stride, mag is not None)
+        quaternion, bias, cov = estimates(samples, tuning, stride, mag is not None)
         begun, unknown = samples.begun[:, None], jnp.diag(jnp.where(jnp.arange(6) < 3, jnp.inf, 0))
         found = (
             jnp.where(begun, quaternion, jnp.eye(1, 4)),
             bias,
             jnp.where(begun[..., None], cov, unknown + cov * (jnp.arange(6) >= 3)),
         )
-    return cast(found, gyr.dtype), result.status
+    return cast(found, gyr.dtype)

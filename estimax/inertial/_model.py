@@ -13,6 +13,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxlie import SO3
 
+import estimax as ex
 from estimax._types import Matrix, Scalar, Vector
 from estimax.inertial._blocks import (
     Block,
@@ -26,21 +27,22 @@ from estimax.inertial._blocks import (
 )
 from estimax.inertial._monitor import monitored
 from estimax.inertial._tuning import Tuning
-from estimax.kalman import Filtered, filter
-from estimax.kalman._nonlinear import NonlinearStateSpace
 
-# Standard deviations before any data: rad, rad/s, m/s and s.
-_TILT, _BIAS, _SPEED, _LAG = 0.3, 0.01, 0.3, 0.015
+# Standard deviations before any data: rad, rad, rad/s, m/s and s.
+_TILT, _YAW, _BIAS, _SPEED, _LAG = 0.3, 1e-3, 0.01, 0.3, 0.015
 _AT_REST = 0.02  # rad/s; a steady turn slower than this passes for bias
 _SHARPNESS, _FAR_FROM_REST = 8, 30.0  # the noise of the rest reading is (rate / _AT_REST)¹⁶, capped
 _UNSEEN_SPEED = 1.0  # (m/s)²/s, while the accelerometer is missing
-_TILT_IN_HEADING = 100.0  # s. A heading waits for the tilt, whose error a steep field magnifies
+# s for each (m/s²)² of shaking. A steep field magnifies the error of a tilt that is still in doubt.
+_TILT_IN_HEADING = 10.0
 _DOUBT_RATE = 1.0  # 1/s, at which `Signs.doubt` is added to the rotation's variance
 
 
 class State(NamedTuple):
-    rotation: SO3  # from the sensor to a level frame
-    north: Scalar  # from there to east-north-up; apart, since it may be wholly unknown
+    """The rotation is stored backwards, so that its errors are about the level frame's axes."""
+
+    to_sensor: SO3  # from a level frame
+    north: Scalar  # from that frame to east-north-up; apart, since it may be wholly unknown
     errors: Matrix  # (3, 4): the gyro's errors of scale and alignment, then its bias
     velocity: Vector  # horizontal
     lag: Scalar  # of the magnetometer behind the gyro
@@ -70,7 +72,7 @@ def _levelled(acc: Vector) -> SO3:
 
 def state_space(
     blocks: Block, first_acc: Vector, tuning: Tuning, magnetic: bool
-) -> tuple[NonlinearStateSpace, Array]:
+) -> tuple[ex.NonlinearStateSpace, Array]:
     """The model and its observations, with one step for each block."""
     steps = blocks, monitored(blocks)
     rows = jax.vmap(lambda step: ravel_pytree(step)[0])(steps)
@@ -79,16 +81,17 @@ def state_space(
     def move(x: State, row: Vector) -> State:
         block: Block = read(row)[0]
         correction = (block.slopes * x.errors[None]).sum((1, 2))
-        rotation = x.rotation @ SO3(block.turn) @ SO3.exp(correction)
+        rotation = x.to_sensor.inverse() @ SO3(block.turn) @ SO3.exp(correction)
         velocity = x.velocity + (rotation @ block.acc)[:2] * block.time
-        return x._replace(rotation=rotation, velocity=velocity)
+        return x._replace(to_sensor=rotation.inverse(), velocity=velocity)
 
     def process_noise(x: State, row: Vector) -> Vector:
         block, signs = read(row)
-        turning = tuning.gyr + tuning.gyr_turning * block.rate_square + _DOUBT_RATE * signs.doubt
+        turning = (tuning.gyr + tuning.gyr_turning * block.rate_square) * block.time
+        doubt = _DOUBT_RATE * signs.doubt * block.time
         return _diagonal(
-            rotation=turning * block.time + block.unseen,
-            north=signs.renewed,
+            to_sensor=turning + (doubt + block.unseen) * (jnp.arange(3) < 2),
+            north=block.unseen + doubt * magnetic + signs.renewed,
             errors=tuning.bias * block.time * (jnp.arange(4) == 3)[None],
             velocity=jnp.where(block.acc_time > 0, tuning.acc, _UNSEEN_SPEED) * block.time
             + _UNSEEN_SPEED * block.unseen,
@@ -98,7 +101,7 @@ def state_space(
     def sense(x: State, row: Vector) -> Vector:
         """The velocity, the rate if at rest, and how far the field points from north."""
         block: Block = read(row)[0]
-        east, north, _ = x.rotation @ (block.mag + x.lag * block.mag_rate)
+        east, north, _ = x.to_sensor.inverse() @ (block.mag + x.lag * block.mag_rate)
         heading = jnp.arctan2(east, jnp.where(block.mag_time > 0, north, 1)) - x.north
         return jnp.concatenate([x.velocity, x.errors[:, 3], heading[None]])
 
@@ -113,28 +116,35 @@ def state_space(
         densities = _by_channel(
             tuning.speed + tuning.speed_shaken * signs.shaking,
             tuning.rest * (1 + jnp.minimum(motion, _FAR_FROM_REST) ** _SHARPNESS),
-            tuning.mag + upsets.sum() + _TILT_IN_HEADING * signs.doubt,
+            tuning.mag + upsets.sum() + _TILT_IN_HEADING * signs.shaking * signs.doubt,
         )
         return ratio(densities, _by_channel(block.acc_time, block.gyr_time, block.mag_time))
 
-    zero, rotation = jnp.zeros((), rows.dtype), _levelled(first_acc)
-    m0 = State(rotation, zero, zero + jnp.zeros((3, 4), rows.dtype), jnp.stack([zero] * 2), zero)
-    up = rotation.inverse() @ jnp.eye(3, dtype=rows.dtype)[2]
+    zero, level = jnp.zeros((), rows.dtype), _levelled(first_acc).inverse()
+    m0 = State(level, zero, zero + jnp.zeros((3, 4), rows.dtype), jnp.stack([zero] * 2), zero)
+    m0 = m0._replace(north=sense(m0, rows[0])[-1])
     errors = jnp.where(jnp.arange(4) == 3, _BIAS**2, tuning.calibration)[None]
-    spreads = _diagonal(
-        rotation=_TILT**2,
+    P0 = _diagonal(
+        to_sensor=_TILT**2 * (jnp.arange(3) < 2) + _YAW**2,
         north=jnp.pi**2 * magnetic,
         errors=errors,
         velocity=_SPEED**2,
         lag=_LAG**2,
     )
-    P0 = jnp.diag(spreads).astype(rows.dtype).at[:3, :3].add(-0.999 * _TILT**2 * jnp.outer(up, up))
     y = jnp.pad(blocks.rate, ((0, 0), (2, 1)))
     y = jnp.where(
         jax.vmap(_by_channel)(blocks.acc_time, blocks.gyr_time, blocks.mag_time) > 0, y, jnp.nan
     )
-    model = NonlinearStateSpace(
-        move, sense, process_noise, sensor_noise, m0, P0, u=rows[1:], s=rows, angles=[5]
+    model = ex.NonlinearStateSpace(
+        move,
+        sense,
+        process_noise,
+        sensor_noise,
+        m0,
+        P0.astype(rows.dtype),
+        u=rows[1:],
+        s=rows,
+        angles=[5],
     )
     return model, y
 
@@ -150,15 +160,16 @@ def _between_steps(
     samples = jax.tree.map(lambda a, b: jnp.concatenate([a[-1:], b[:-1]]), last, following)
     rates = samples.rate + (x.errors[None] * with_bias(samples.rate)[:, None]).sum(2)
     times, unseen = (v.at[0].set(0) for v in (samples.turn_time, samples.unseen))
-    path = turns(start := SO3.from_z_radians(x.north) @ x.rotation, rates, times)
+    to_north = SO3.from_z_radians(x.north)
+    path = turns(to_north @ x.to_sensor.inverse(), rates, times)
     path = jax.vmap(lambda now, rate: (now @ SO3.exp(rate * tuning.latency)).normalize())(
         path, rates
     )
 
     # The errors of the whole rotation, about the world's axes, and of the bias.
-    pick = jnp.zeros((6, len(cov)), cov.dtype).at[:3, :3].set(start.as_matrix()).at[2, 3].set(1)
+    pick = jnp.zeros((6, len(cov)), cov.dtype).at[:3, :3].set(-to_north.as_matrix()).at[2, 3].set(1)
     pick = pick.at[3:, 7:16:4].set(jnp.eye(3, dtype=cov.dtype))
-    cov = pick @ cov @ pick.T
+    cov = pick @ cov @ pick.T  # `attitude` has asked for full precision
 
     def in_sensor_frame(now: SO3, gained: Scalar) -> Matrix:
         back = now.as_matrix().T
@@ -169,14 +180,12 @@ def _between_steps(
     return Estimates(path.wxyz, jnp.broadcast_to(x.errors[:, 3], rates.shape), covs)
 
 
-def estimates(
-    samples: Samples, tuning: Tuning, stride: int, magnetic: bool
-) -> tuple[Estimates, Filtered]:
-    """The filter's result, and what follows from it for every sample."""
+def estimates(samples: Samples, tuning: Tuning, stride: int, magnetic: bool) -> Estimates:
+    """Filter the blocks, and fill in the samples between."""
     cut = in_blocks(samples, stride)
     first_acc = samples.acc[jnp.argmax(samples.begun)]
-    result = filter(*state_space(jax.vmap(summary)(cut), first_acc, tuning, magnetic))
+    result = ex.kalman.filter(*state_space(jax.vmap(summary)(cut), first_acc, tuning, magnetic))
     states, covs, last = jax.tree.map(lambda x: x[:-1], (result.mean, result.cov, cut))
     following = jax.tree.map(lambda x: x[1:], cut)
     found = jax.vmap(_between_steps, (0, 0, 0, 0, None))(states, covs, last, following, tuning)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(samples.rate)], found), result
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(samples.rate)], found)

@@ -22,6 +22,7 @@ _FIRST_LOOK, _REFERENCE, _NEW_FIELD = 6.0, 30.0, 3.0
 _SETTLING = 0.5  # of the doubt after the start or a gap, while the linearisation is poor
 
 _FIRST_DOUBT = 0.1  # rad²; the first sample may have been taken in motion
+_SLIGHT_DOUBT = 1e-4
 _SAME_FIELD = 0.03  # a change, in log strength and in dip, that is no disturbance
 # A field that differs by `_OTHER_FIELD` becomes the reference once it has held, to a `_STEADY`
 # share of that difference, for `_TENURE` seconds of turning, which a magnet on the sensor cannot.
@@ -65,7 +66,9 @@ def _likeness(square: Scalar) -> Scalar:
 
 def _watch(old: _Memory, block: Block) -> tuple[_Memory, Signs]:
     times = jnp.stack([block.gyr_time, block.acc_time, block.mag_time])
-    age, was = old.age + times, old.signs
+    # After an unseen turn the old vertical is no guide, so its mean starts again.
+    kept = 1 / (1 + block.unseen / _SLIGHT_DOUBT)
+    age, was = old.age.at[1].multiply(kept) + times, old.signs
     gyr, acc, mag = range(3)
 
     def follow(mean: Array, value: Array, sensor: int, constant: float, share: Array = 1) -> Array:  # type: ignore[assignment]
@@ -100,7 +103,9 @@ def _watch(old: _Memory, block: Block) -> tuple[_Memory, Signs]:
     reference, tenure = jnp.where(renewed, candidate, reference), jnp.where(renewed, 0, tenure)
     upset = jnp.append((field - reference) ** 2, ((seen - smooth) ** 2).sum() / (seen**2).sum())
 
-    recent = jnp.where(renewed, 0, follow(was.recent, upset, mag, _UPSET))
+    # What a doubtful rotation could explain is not held against the field.
+    recent = follow(was.recent, upset, mag, _UPSET, 1 / (1 + (doubt / _SLIGHT_DOUBT) ** 2))
+    recent = jnp.where(renewed, 0, recent)
     signs = Signs(doubt, rate, wobble, shaking, upset, recent, renewed.astype(doubt.dtype))
     return _Memory(signs, age, rough_up, up, smooth, reference, candidate, tenure, proven), signs
 

@@ -103,7 +103,7 @@ def test_a_network_learns_the_noise_from_a_quality_figure_here_and_in_mle():
     tuned = K.tune(model, y, {"net": network}, epochs=150, optimizer=optax.adam(0.05))
     close([tuned.value["net"](np.array([x])) for x in (-0.8, 0, 0.8)], [1.28, 0, 1.28], 0.25)
 
-    small = eqx.nn.MLP(1, "scalar", 1, 0, final_activation=jax.nn.softplus, key=KEY)
+    small = eqx.nn.Sequential([eqx.nn.Linear(1, "scalar", key=KEY), eqx.nn.Lambda(jax.nn.softplus)])
     family = lambda net: ex.Gaussian(0, jax.vmap(net)(quality**2))
     for fit in (
         ex.mle(family, y[:, 0], small),
