@@ -26,15 +26,12 @@ from estimax._jax.programs import compiled, compiled_on_host, staged
 from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._types import Data
 from estimax.inertial._tuning import Tuning
+from estimax.inertial._units import warn_of_units
 from estimax.kalman._kinds.space import Space, for_jaxlie
 from estimax.results._result import Result, announce, std_of, void_unless
 from estimax.results._status import Status, first_failure
 from estimax.results._table import Table
 
-_GRAVITY = 9.81
-_PLAUSIBLE_GRAVITY = 0.4, 8.0  # the median acceleration in g, from a hop to an aerobatic flight
-_FASTEST_GYRO = 70.0  # rad/s: 4,000°/s, the range of the widest MEMS gyros
-_SWEEP = 10  # times as far as the accelerometer turned, past which the gyro is not in rad/s
 _LONGEST_STEP = 1.0  # s
 
 
@@ -118,8 +115,8 @@ def attitude(
     for name, x in (("acc", acc), ("mag", gyr if mag is None else mag)):
         expect_shape(name, x, gyr.shape, why=", like gyr. To line sensors up, use kalman.merge")
     dt, tuning = _as_intervals(dt, len(gyr)), _as_tuning(Tuning() if tuning is None else tuning)
-    if not is_traced((gyr, acc, dt)):
-        _warn_of_units(*(np.asarray(x, float) for x in (gyr, acc, dt)))
+    if not is_traced(data := (gyr, acc, mag, dt)):
+        warn_of_units(*jax.tree.map(lambda x: np.asarray(x, float), data))
     return announce(_attitude(gyr, acc, mag, dt, tuning, as_count("stride", stride)))
 
 
@@ -147,36 +144,6 @@ def _as_tuning(tuning: Tuning) -> Tuning:
         if name != "latency" and not is_traced(x) and (np.asarray(x) < 0).any():
             raise ValueError(f"tuning.{name} is negative; expected a variance.")
     return Tuning(**values)
-
-
-@np.errstate(all="ignore")
-def _warn_of_units(gyr: np.ndarray, acc: np.ndarray, dt: np.ndarray) -> None:
-    strength = np.linalg.norm(acc, axis=1)
-    if not (read := strength > 0).any():
-        return
-    low, high = _PLAUSIBLE_GRAVITY
-    if not low < (usual := np.median(strength[read])) / _GRAVITY < high:
-        guess = ", which looks like g" if 0.5 < usual < 2 else ""
-        warn(f"acc is typically {usual:.3g} long{guess}; expected m/s² with gravity, about 9.8.")
-    if _looks_like_degrees(np.nan_to_num(gyr[read]), acc[read], np.median(dt) if dt.size else 0):
-        peak = np.nanmax(np.abs(gyr))
-        warn(f"gyr, which reaches {peak:.3g}, looks like degrees per second; expected rad/s.")
-
-
-def _looks_like_degrees(gyr: np.ndarray, acc: np.ndarray, dt: Any) -> bool:
-    """Whether it is past any gyro's range, or claims tilting that the accelerometer never saw."""
-    if np.abs(gyr).max() > _FASTEST_GYRO:
-        return True
-    width = max(round(0.1 / dt), 1) if dt else len(gyr)  # a tenth of a second averages the noise
-    if (count := len(gyr) // width) < 3:
-        return False
-    rate, up = (x[: count * width].reshape(count, width, 3).mean(1) for x in (gyr, acc))
-    up = up / np.linalg.norm(up, axis=1, keepdims=True)
-    claimed = np.linalg.norm(np.cross(rate, up), axis=1).mean() * width * dt
-    seen = np.linalg.norm(np.diff(up, axis=0), axis=1).mean()
-    return bool(
-        claimed > _SWEEP * seen and claimed > 0.15 * width * dt
-    )  # more than any bias, rad/s
 
 
 @staged

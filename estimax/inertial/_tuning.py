@@ -9,8 +9,8 @@ class Tuning(NamedTuple):
     """The noise of `attitude`. Each squared density is a variance per second, or times a second.
 
     The defaults were learnt by `examples/tune_attitude.py` on eight trials of BROAD (Laidig,
-    Caruso, Cereatti and Seel, Data 6(7):72, 2021; CC BY 4.0). To learn your own, give `kalman.tune`
-    the start `jax.tree.map(ex.Positive, Tuning())`.
+    Caruso, Cereatti and Seel, Data 6(7):72, 2021; CC BY 4.0); `gyr` and `acc` were measured on them.
+    To learn your own, start `kalman.tune` from `jax.tree.map(ex.Positive, Tuning())`.
 
     Attributes:
         gyr: The gyro's white noise, rad²/s: the square of `allan_deviation`'s `white`.
@@ -33,14 +33,14 @@ class Tuning(NamedTuple):
     """
 
     gyr: Data = 1e-8
-    gyr_turning: Data = 5.35e-9
-    bias: Data = 2.57e-9
-    calibration: Data = 5.24e-6
-    rest: Data = 1.1e-7
+    gyr_turning: Data = 7.01e-9
+    bias: Data = 2.72e-9
+    calibration: Data = 5.22e-6
+    rest: Data = 1.73e-7
     acc: Data = 7e-6
-    speed: Data = 0.0203
-    speed_shaken: Data = 0.003
-    mag: Data = 8.86e-5
-    mag_upset: Data = (4.5, 0.952, 0.0672)
-    mag_recent: Data = (4.38, 5.67, 0.359)
+    speed: Data = 0.0174
+    speed_shaken: Data = 0.00267
+    mag: Data = 1.23e-4
+    mag_upset: Data = (1.57, 0.942, 0.148)
+    mag_recent: Data = (4.41, 7.19, 0.544)
     latency: Data = 0.00236

@@ -4,6 +4,7 @@ from estimax.kalman._diagnostics import Consistency, Whiteness, nees, nis, white
 from estimax.kalman._em import em
 from estimax.kalman._filter import filter, forecast, gains, log_likelihood
 from estimax.kalman._learn import learn_noise
+from estimax.kalman._learning.descent import Tuned
 from estimax.kalman._merge import Merged, merge
 from estimax.kalman._pooled import learn_pooled
 from estimax.kalman._posterior_bound import TrackingBound, posterior_crlb
@@ -12,7 +13,7 @@ from estimax.kalman._simulate import Simulation, simulate
 from estimax.kalman._smoother import sample_states, smooth
 from estimax.kalman._steady_state import steady_state
 from estimax.kalman._streaming import FilterState, initial, predict, update
-from estimax.kalman._tune import Tuned, tune
+from estimax.kalman._tune import tune
 
 __all__ = [
     "Consistency",

@@ -90,6 +90,13 @@ def test_new_values_compile_nothing_progress_shows_and_bad_steps_are_taken_back(
 
 
 @slow
+def test_terms_cannot_be_shed_by_making_them_nan():
+    sly = lambda result, record: jnp.log(result.cov[:, 0, 0] - 0.3)
+    tuned = K.tune(level, RECORDS[0], ex.Positive(1), loss=sly, epochs=30)
+    assert K.filter(level(tuned.value, None), RECORDS[0]["y"]).cov.min() > 0.3
+
+
+@slow
 def test_a_network_learns_the_noise_from_a_quality_figure_here_and_in_mle():
     rng = np.random.default_rng(0)
     quality = rng.uniform(-1, 1, (1500, 1))
