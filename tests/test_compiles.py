@@ -72,6 +72,7 @@ QUICK = {
     "wiener.fir": lambda n: W.fir_from_data(noise(n), walk(n), 3)(noise(n)),
     "yule_walker": lambda n: W.yule_walker(noise(n), 2).forecast(noise(n), 3),
     "burg": lambda n: (W.burg(noise(n), 2), W.covariance_method(noise(n), 2)),
+    "allan": lambda n: ex.inertial.allan_deviation(noise(n), dt=0.1),
     "continuous": lambda n: (
         ex.models.continuous(stamps(n), -1, 1, 1, 1, P0="stationary") + ex.models.seasonal(4)
     ),

@@ -23,9 +23,9 @@ from estimax._types import Key
 
 # The trapezoid rule in log λ. Its nodes lie on one lattice, in a run around λ = 1 and a run around
 # the λ that would make the reading an outlier. The integrand falls more slowly to the left.
-_RUN = np.arange(5, -15, -1)
-_SPACING = 1.2  # in standard deviations of log λ, at which the rule's error is about 1e-6
-_STRIP = 2.0  # added to ν/2, to keep the spacing below 0.85 however heavy the tails
+_RUN = np.arange(6, -16, -1)
+_SPACING = 1.0  # in standard deviations of log λ, at which the rule's error is about 1e-8
+_STRIP = 2.0  # added to ν/2, to keep the spacing below 0.71 however heavy the tails
 _CLIMBS = 4  # fixed-point steps towards the outlier's λ
 # A doubtful reading should widen the variance, which no noise can do. It keeps this share of its
 # weight instead, reached by a curve of this sharpness so that likelihoods stay smooth.
@@ -76,12 +76,12 @@ def _excess(u: Array) -> Array:
 
 def _nodes(square: Array, spread: Array, dof: Array) -> tuple[Array, Array]:
     """Values of log λ, on a new first axis, and their spacing."""
-    square, spread, dof = xp.stop_gradient((square, spread, dof))
     spacing, share = _SPACING * xp.rsqrt(dof / 2 + _STRIP), xp.ones_like(square)
+    square, spread, dof = xp.stop_gradient((square, spread, dof))
     for _ in range(_CLIMBS):
         weight = (dof + share) / (dof + share * share * square)
         share = 1 / (1 + spread * weight)
-    lower = xp.minimum(xp.round(xp.log(weight) / spacing), -len(_RUN))[None]
+    lower = xp.minimum(xp.round(xp.log(weight) / xp.stop_gradient(spacing)), -len(_RUN))[None]
     run = _RUN.astype(square.dtype).reshape(-1, *(1 for _ in square.shape))
     return xp.concatenate([run + 0 * lower, run + lower]) * spacing[None], spacing
 

@@ -154,12 +154,11 @@ def test_noise_that_follows_the_state_is_simulated_and_its_factor_learnt():
 
 @slow
 @pytest.mark.parametrize("options", [*FILTERS, {"dof": 3}])
-@pytest.mark.parametrize("rate", [0.0, 0.3])
-def test_gradients_at_the_identity_and_at_zero_rate(options, rate):
-    up = np.array([0.0, 0, 1])
-    y = np.tile(up, (6, 1)) + rate * np.random.default_rng(0).normal(size=(6, 3)) / 3
+def test_gradients_at_the_identity_and_at_zero_rate(options):
+    up, noise = np.array([0.0, 0, 1]), np.random.default_rng(0).normal(size=(6, 3)) / 3
 
-    def loss(p):
+    def loss(p, rate):
+        y = up + rate * noise
         f, h = lambda x, u, w: x @ SO3.exp(u + w), lambda x: x.inverse() @ up
         Q = lambda x, u: p[0] * (1 + u @ u) * jnp.array([1, 2, 3.0])
         u = rate * AXIS + jnp.tile(p[2:5], (6, 1))
@@ -169,9 +168,10 @@ def test_gradients_at_the_identity_and_at_zero_rate(options, rate):
         both = K.filter(model, y), K.smooth(model, y)
         return sum(x.log_likelihood + x.mean.wxyz.sum() + x.cov.sum() for x in both)
 
-    at, value = np.r_[0.01, 0.02, np.zeros(6)], jax.jit(loss)
-    right = [slope(lambda step, e=e: value(at + step * e), 0, 1e-6) for e in np.eye(8)]
-    close(jax.jit(jax.grad(loss))(at), right, 1e-6)
+    at, both = np.r_[0.01, 0.02, np.zeros(6)], jax.jit(jax.value_and_grad(loss))
+    for rate in (0.0, 0.3):
+        along = lambda e, rate=rate: slope(lambda step: both(at + step * e, rate)[0], 0, 1e-6)
+        close(both(at, rate)[1], [along(e) for e in np.eye(8)], 1e-6)
 
 
 @slow

@@ -127,9 +127,9 @@ def test_gradients():
         both = K.filter(model, y), K.smooth(model, y)
         return sum(x.log_likelihood + x.mean.sum() + x.cov.sum() for x in both)
 
-    at, value = np.array([0.3, 1, 2.5, 80]), jax.jit(loss)
-    right = [slope(lambda step, e=e: value(at + step * e), 0) for e in np.eye(4)]
-    close(jax.jit(jax.grad(loss))(at), right, 1e-4)
+    at, both = np.array([0.3, 1, 2.5, 80]), jax.jit(jax.value_and_grad(loss))
+    right = [slope(lambda step, e=e: both(at + step * e)[0], 0) for e in np.eye(4)]
+    close(both(at)[1], right, 1e-6)
 
 
 @slow
