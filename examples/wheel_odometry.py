@@ -32,12 +32,11 @@ def records(path, seeds):
     return [shared | {"y": np.where(fixed[:, None], position + noise(x), np.nan)} for x in seeds]
 
 
-def model(noise, record):
-    """The noise has a part at rest, and parts that grow with the speed and with the yaw rate."""
+def model(Q, record):
     return ex.NonlinearStateSpace(
         lambda pose, u, w: pose @ SE2.exp((u[1:] + w) * u[0]),
         lambda pose: pose.translation(),
-        Q=lambda pose, u: noise[0] + noise[1] * u[1] ** 2 + noise[2] * u[3] ** 2,
+        Q=Q,
         R=FIX_STD**2,
         m0=SE2.from_xy_theta(*record["position"][0], record["heading"][0] + HEADING_ERROR),
         P0=[0, 0, HEADING_ERROR**2],
@@ -58,16 +57,16 @@ def main(folder):
         records(folder / "run3.csv", range(4, 14)),
     )
     tuned = ex.kalman.tune(
-        model, training, ex.Positive(np.tile(PUBLISHED, (3, 1))), loss=squared_errors, epochs=40
+        model, training, ex.Positive(PUBLISHED), loss=squared_errors, epochs=40
     )
     print(f"{'on run 3':12}{'position, m':>12}{'heading, °':>12}")
     scores = {}
-    for name, noise in {
-        "published": np.outer([1, 0, 0], PUBLISHED),
+    for name, Q in {
+        "published": PUBLISHED,
         "learnt": tuned.check().value,
     }.items():
         errors = [
-            squared_errors(ex.kalman.filter(model(noise, x), x["y"]).check(), x) for x in test
+            squared_errors(ex.kalman.filter(model(Q, x), x["y"]).check(), x) for x in test
         ]
         scores[name] = position, heading = np.sqrt(np.mean(errors, (0, 1)))
         print(f"{name:12}{position:12.4f}{np.degrees(heading):12.2f}")

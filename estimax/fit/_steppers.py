@@ -51,9 +51,10 @@ def _update(
 ) -> Any:
     import optax  # here, since importing it takes longer than many fits
 
-    updates, following = optimizer.update(
-        gradient, state, point, value=value, grad=gradient, value_fn=lambda point: loss(point)
-    )
+    with jax.numpy_dtype_promotion("standard"):  # optax raises floats to its integer counts
+        updates, following = optimizer.update(
+            gradient, state, point, value=value, grad=gradient, value_fn=lambda point: loss(point)
+        )
     following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
     return optax.apply_updates(point, updates), following
 
