@@ -56,18 +56,14 @@ def main(folder):
         records(folder / "run2.csv", range(4)),
         records(folder / "run3.csv", range(4, 14)),
     )
-    tuned = ex.kalman.tune(
-        model, training, ex.Positive(PUBLISHED), loss=squared_errors, epochs=40
-    )
+    tuned = ex.kalman.tune(model, training, ex.Positive(PUBLISHED), loss=squared_errors, epochs=40)
     print(f"{'on run 3':12}{'position, m':>12}{'heading, °':>12}")
     scores = {}
     for name, Q in {
         "published": PUBLISHED,
         "learnt": tuned.check().value,
     }.items():
-        errors = [
-            squared_errors(ex.kalman.filter(model(Q, x), x["y"]).check(), x) for x in test
-        ]
+        errors = [squared_errors(ex.kalman.filter(model(Q, x), x["y"]).check(), x) for x in test]
         scores[name] = position, heading = np.sqrt(np.mean(errors, (0, 1)))
         print(f"{name:12}{position:12.4f}{np.degrees(heading):12.2f}")
     return scores

@@ -9,7 +9,7 @@ class Tuning(NamedTuple):
     """The noise of `attitude`. Each squared density is a variance per second, or times a second.
 
     The defaults were learnt by `examples/tune_attitude.py` on eight trials of BROAD (Laidig,
-    Caruso, Cereatti and Seel, Data 6(7):72, 2021; CC BY 4.0); `gyr` and `acc` were measured on them.
+    Caruso, Cereatti and Seel, Data 6(7):72, 2021; CC BY 4.0); `gyr` and `acc` were measured there.
     To learn your own, start `kalman.tune` from `jax.tree.map(ex.Positive, Tuning())`.
 
     Attributes:
