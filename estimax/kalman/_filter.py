@@ -36,7 +36,7 @@ _REPORTED = (
 )
 _WALKED = (
     *("mean", "cov", "predicted_mean", "predicted_cov", "predicted_y", "innovation_cov", "white"),
-    *("rejected", "linearised", "coordinates"),
+    *("rejected", "linearised"),
 )
 
 
@@ -210,7 +210,7 @@ def _by_walking(model: Sequential, y: Array, judged: int) -> _Pass:
     diffuse = xp.isinf(found.cov) & (system.diffuse is not None)
     finite = all_finite(found.mean, xp.where(diffuse, 0, found.cov))
     spoilt = is_too_alike(model, system.diffuse) | is_inaccurate(
-        system, found.coordinates, found.cov, "filtered", model._magnification, judged
+        system, space.sizes(found.mean), found.cov, "filtered", model._magnification, judged
     )
     fields, predicted = void_unless(status == 0, (fields, found.predicted_y))
     lost = is_lost(y, found.rejected)

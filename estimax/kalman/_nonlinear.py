@@ -112,13 +112,18 @@ class NonlinearStateSpace(Sequential):
         expect_function("f", f, "of the state")
         expect_function("h", h, "of the state")
         expect("additive", additive, (bool, np.bool_), "True or False")
-        self._space, self.m0 = _as_mean(m0, P0)
         u, s = arguments.as_inputs("u", u), arguments.as_inputs("s", s)
         self._scalar_inputs = (np.ndim(u) == 1, np.ndim(s) == 1)
         self.u, self.s = (
             None if x is None else stored(reshaped(x, (len(x), x.size // len(x)))) for x in (u, s)
         )
-        n, self._pushes, dtype = self.states, None, common_dtype(self.m0)
+        self._pushes = None
+        if additive and functions.wants_vector(
+            f, m0, self._arguments(None, common_dtype())["f"][1:]
+        ):
+            m0 = tuple(m0)
+        self._space, self.m0 = _as_mean(m0, P0)
+        n, dtype = self.states, common_dtype(self.m0)
         state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, dtype), self.m0)
         args = self._arguments(state, dtype)
         tangents = f", in tangent coordinates: {self._space.layout}" if self._space.parts else ""

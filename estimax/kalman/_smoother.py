@@ -75,10 +75,10 @@ def _smooth(model: Any, y: Array, method: str) -> Smoothed:
         moments = smoothed(whole, method)[1]
         # A linear smoother weighs every reading afresh, wherever the filter had got to.
         lost = not isinstance(model, StateSpace) and is_lost(found.linearised.y, found.rejected)
-    spoilt = is_inaccurate(system, moments.mean, moments.cov, "smoothed", model._magnification)
     if model._space.curved:
         moments = _recharted(model._space, found.predicted_mean, moments)
     mean, cov, lag = moments
+    spoilt = is_inaccurate(system, model._space.sizes(mean), cov, "smoothed", model._magnification)
     unknown = xp.isinf(cov).any(2)
     lag = xp.where(unknown[1:, :, None] & unknown[:-1, None], xp.inf, lag[:-1])
     finite = all_finite(mean) & ~xp.isnan(cov).any()

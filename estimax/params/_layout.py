@@ -37,11 +37,10 @@ def _is_leaf(node: Any) -> bool:
 def _without_function_leaves(tree: Params) -> Params:
     """An Equinox network has its activations among its leaves. A `Partial` is called the same way,
     but is part of the structure, so the parameters can pass through plain `jit`."""
-    is_network = lambda node: isinstance(node, eqx.Module) or _is_leaf(node)
+    is_whole = lambda node: isinstance(node, eqx.Module) or _is_leaf(node)
     hidden = lambda leaf: Partial(leaf) if callable(leaf) else leaf
-    within = lambda node: node if _is_leaf(node) else jax.tree.map(hidden, node, is_leaf=_is_leaf)
-    each = lambda node: within(node) if is_network(node) else node
-    return jax.tree.map(each, tree, is_leaf=is_network)
+    within = lambda node: jax.tree.map(hidden, node, is_leaf=_is_leaf) if is_whole(node) else node
+    return jax.tree.map(within, tree, is_leaf=is_whole)
 
 
 class Layout(Internal):

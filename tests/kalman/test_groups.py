@@ -194,6 +194,22 @@ def test_rotations_stay_of_unit_length_in_float32(float32):
     close((traced.mean.wxyz, traced.cov), (bare.mean.wxyz, bare.cov), 1e-3)
 
 
+@slow
+def test_a_pose_too_far_out_for_float32_says_so(float32):
+    def run(east):
+        f, h = lambda x: x @ SE2.exp(jnp.array([0.1, 0, 0])), lambda x: x.rotation().as_radians()
+        model = ex.NonlinearStateSpace(f, h, 1e-6, 1e-4, SE2.from_xy_theta(east, 0, 0), 1e-4)
+        return K.filter(model, np.zeros(20))
+
+    fails("INACCURATE", run, 5e6)
+    assert jax.vmap(run)(np.array([5, 5e6])).ok.tolist() == [True, False]
+
+
+def test_a_named_tuple_of_numbers_is_a_vector_to_an_f_that_needs_one():
+    built = lambda f: ex.NonlinearStateSpace(f, lambda x: x[0], 1, 1, Body(1.0, 2.0), 1).m0
+    assert built(lambda x: np.eye(2) @ x[...]).shape == (2,) and built(lambda x: x).more == 2
+
+
 def test_mistakes_are_named():
     model = body()
     tilted = model.m0._replace(pose=SE3(np.array([1.0, 1, 0, 0, 0, 0, 0])))

@@ -10,9 +10,9 @@ from jax import Array
 
 from estimax._checks.calls import as_result, call
 from estimax._checks.covariance import as_covariance
-from estimax._jax.trees import cast
+from estimax._jax.trees import cast, common_dtype
 from estimax._types import Data
-from estimax.kalman._kinds.space import Space
+from estimax.kalman._kinds.space import Space, is_structured
 
 _ARGUMENTS = {"f": "u", "Q": "u", "h": "s", "R": "s"}
 
@@ -48,6 +48,22 @@ def check_transition(f: Callable[..., Any], args: Any, space: Space, states: int
             raise ValueError(f"f returns {moved} values; expected {states}, like m0.")
         return
     jax.eval_shape(lambda x: space.checked("f(x)", x), _output("f", f, args, lambda x: x))
+
+
+def wants_vector(f: Callable[..., Any], m0: Any, more: tuple[Any, ...]) -> bool:
+    """Whether m0 is a named tuple of numbers that f can take only as a vector."""
+    if not (isinstance(m0, tuple) and is_structured(m0)) or is_structured(tuple(m0)):
+        return False
+
+    def works(state: Any) -> bool:
+        state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), common_dtype()), state)
+        try:
+            check_transition(f, (state, *more), Space.of(state), len(m0))
+        except (ValueError, AttributeError):
+            return False
+        return True
+
+    return not works(m0) and works(np.zeros(len(m0)))
 
 
 def _expect_side(name: str, verb: str, shape: tuple[int, ...], size: int, why: str) -> None:

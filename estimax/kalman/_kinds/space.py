@@ -206,6 +206,22 @@ class Space:
         errors = [xp.abs(part.length(x) - 1).max() for part, x in pairs if part.group]
         return (xp.stack(errors) <= _UNIT_SLACK).all() if errors else xp.array(True)
 
+    def sizes(self, points: Array) -> Array:
+        """For each coordinate of each of these points, the number whose rounding moves it most."""
+        if not self.curved:
+            return points
+
+        def of(part: _Part, x: Array) -> Array:
+            if part.group is None:
+                return x
+            turn, space_dim = xp.ones_like(x[..., :1]), part.group.space_dim
+            shift = xp.abs(x[..., _ROTATION_PARAMETERS[space_dim] :])
+            shifts = [shift.max(-1, keepdims=True)] * space_dim if shift.size else []
+            return xp.concatenate(shifts + [turn] * _ROTATION_TANGENTS[space_dim], -1)
+
+        pieces = map(of, self.parts, self._split(points))
+        return xp.concatenate([x.reshape(len(points), -1) for x in pieces], 1)
+
     def normalised(self, point: Vector) -> Vector:
         return self._join(_Part.normalised, self._split(point)) if self.curved else point
 

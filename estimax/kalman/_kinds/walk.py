@@ -27,7 +27,6 @@ class Report(NamedTuple):
     outlier: Any = None
     linearised: Any = None  # a `Step` between the charts of successive predicted means
     scales: Any = None  # the part of its R that is Student-t
-    coordinates: Any = None  # of the mean, in the first of those
     mean: Any = None
     cov: Any = None
     predicted_mean: Any = None
@@ -66,7 +65,6 @@ def _step(
         outlier=lambda: outlier,
         linearised=lambda: _linearised(model._space, belief, taken, move),
         scales=lambda: None if model.dof is None else seen.student_scales,
-        coordinates=lambda: taken.coordinates,
         mean=lambda: after.mean,
         cov=lambda: after.total_cov,
         predicted_mean=lambda: belief.mean,
