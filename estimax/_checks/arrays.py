@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.conversion import described, to_numpy
+from estimax._checks.conversion import described, to_numpy, to_seconds
 from estimax._checks.warning import EstimationWarning as EstimationWarning  # pickles name it here
 from estimax._checks.warning import warn
 from estimax._jax.namespace import is_host, is_wide, xp
@@ -167,6 +167,12 @@ def as_data(name: str, value: Data, *, allow_complex: bool = False) -> Array:
     if array.size == 0:
         raise ValueError(f"{name} is empty (shape {array.shape}); expected at least one value.")
     return array
+
+
+def as_duration(name: str, value: Data) -> Any:
+    """What `checked` gives, in seconds, from numbers or from any library's durations."""
+    as_it_is = is_traced(value) or isinstance(value, float | int | Array)
+    return checked(name, value if as_it_is else to_seconds(name, value, False))
 
 
 def refuse_size(like: Any) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from estimax._checks.arrays import as_data, checked, expect_shape
-from estimax._checks.conversion import to_numpy, to_seconds
+from estimax._checks.arrays import as_data, as_duration, expect_shape
+from estimax._checks.conversion import to_numpy
 from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import staged
@@ -79,7 +79,7 @@ def allan_deviation(x: Data, *, dt: Data, tau: Data = None, overlapping: bool = 
     x = as_data("x", x)
     if x.ndim not in (1, 2) or len(x) < 2:
         raise ValueError(f"x has shape {x.shape}; expected (T,) or (T, k), with at least two rows.")
-    dt = checked("dt", dt if is_traced(dt) or type(dt) is float else to_seconds("dt", dt, False))
+    dt = as_duration("dt", dt)
     expect_shape("dt", dt, (), why=", since the samples must be evenly spaced")
     if not is_traced(dt) and not np.asarray(dt) > 0:
         raise ValueError(f"dt must be positive; got {dt}.")

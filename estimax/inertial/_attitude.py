@@ -13,12 +13,13 @@ from estimax._checks.arrays import (
     all_finite,
     as_count,
     as_data,
+    as_duration,
     checked,
     expect,
     expect_shape,
     first_position,
+    has_infinity,
 )
-from estimax._checks.conversion import to_seconds
 from estimax._checks.warning import warn
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.padding import capacity, pad, rows_of
@@ -43,7 +44,8 @@ class Attitude(Result):
             no magnetometer, the first sample has no yaw.
         bias: (T, 3) of the gyro, rad/s.
         cov: (T, 6, 6) of the rotation's error, in radians about the sensor's axes, and the bias's.
-            Until the accelerometer is first read, the rotation's variance is infinite.
+            It widens when the readings belie the filter's model. Until the accelerometer is first
+            read, the rotation's variance is infinite.
     """
 
     quaternion: Float[Array, "T 4"]
@@ -55,12 +57,9 @@ class Attitude(Result):
         the angle between them. A row of the reference that has NaN gives NaN."""
         from jaxlie import SO3
 
-        reference = checked("reference", reference, missing=True, series=False)
-        space = Space.of(SO3(self.quaternion))
-        return _error(
-            self.quaternion,
-            space.checked("reference", SO3(reference), missing=True, series=False).wxyz,
-        )
+        space, given = Space.of(SO3(self.quaternion)), SO3(as_data("reference", reference))
+        given = space.checked("reference", given, missing=True, series=False)
+        return _error(self.quaternion, given.wxyz)
 
     def _table(self) -> Table:
         q, std = np.asarray(self.quaternion), np.degrees(std_of(self.cov)[..., :3])
@@ -121,7 +120,7 @@ def attitude(
 
 
 def _as_intervals(dt: Data, rows: int) -> Any:
-    dt = checked("dt", dt if is_traced(dt) or type(dt) is float else to_seconds("dt", dt, False))
+    dt = as_duration("dt", dt)
     expect_shape("dt", dt, (), (rows - 1,), (rows,))
     if is_traced(dt) or not np.size(dt):
         return dt
@@ -154,9 +153,11 @@ def _attitude(gyr: Array, acc: Array, mag: Any, dt: Array, tuning: Tuning, strid
         dt = xp.concatenate([dt[:1] if rows > 1 else xp.ones(1, dtype), dt])
     data = gyr, acc, mag
     dt = xp.broadcast_to(dt, (rows,))
-    invalid = ~(all_finite(dt, tuning) & (dt >= 0).all() & dt.any())
+    invalid = ~(all_finite(dt, tuning) & dt.any())
     for x in jax.tree.leaves(data):
-        invalid |= xp.isinf(x).any()
+        invalid |= has_infinity(x)
+    for x in jax.tree.leaves((dt, tuning._replace(latency=None))):
+        invalid |= (x < 0).any()
     if is_host():  # samples of no length change nothing
         size = capacity(rows, 9)
         data, dt = jax.tree.map(lambda x: pad(x, size, np.nan), data), pad(dt, size, 0)

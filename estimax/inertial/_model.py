@@ -25,7 +25,8 @@ from estimax.inertial._blocks import (
     turns,
     with_bias,
 )
-from estimax.inertial._monitor import monitored
+from estimax.inertial._misfit import Misfit, misfits
+from estimax.inertial._monitor import UP_LAG, Signs, monitored
 from estimax.inertial._tuning import Tuning
 
 # Standard deviations before any data: rad, rad, rad/s, m/s and s.
@@ -36,6 +37,9 @@ _UNSEEN_SPEED = 1.0  # (m/s)²/s, while the accelerometer is missing
 # s for each (m/s²)² of shaking. A steep field magnifies the error of a tilt that is still in doubt.
 _TILT_IN_HEADING = 10.0
 _DOUBT_RATE = 1.0  # 1/s, at which `Signs.doubt` is added to the rotation's variance
+# rad. A filter whose vertical is further than this from the mean specific force, as after the gyro
+# has clipped, starts again from that force. The velocity is no guide: it is small upside down too.
+_ASTRAY = 0.3  # five times the most that a hand brings about
 
 
 class State(NamedTuple):
@@ -70,31 +74,44 @@ def _levelled(acc: Vector) -> SO3:
     return SO3.from_rpy_radians(roll, pitch, jnp.zeros_like(roll))
 
 
+def _turned(x: State, block: Block, signs: Signs) -> tuple[SO3, Scalar]:
+    """The rotation to the level frame after a block, and any angle by which it was righted."""
+    correction = (block.slopes * x.errors[None]).sum((1, 2))
+    rotation = x.to_sensor.inverse() @ SO3(block.turn) @ SO3.exp(correction)
+    up = rotation @ signs.up
+    off = length(up[:2])
+    angle = jnp.arctan2(off, up[2] + (length(up) == 0))
+    axis = jnp.stack([ratio(up[1], off) + (off == 0), -ratio(up[0], off), 0])
+    astray = (angle > _ASTRAY + UP_LAG * length(x.errors[:, 3])) & (block.acc_time > 0)
+    righting = jnp.where(astray, angle, 0)
+    return SO3.exp(righting * axis) @ rotation, righting
+
+
 def state_space(
-    blocks: Block, first_acc: Vector, tuning: Tuning, magnetic: bool
+    blocks: Block, signs: Signs, first_acc: Vector, tuning: Tuning, magnetic: bool
 ) -> tuple[ex.NonlinearStateSpace, Array]:
     """The model and its observations, with one step for each block."""
-    steps = blocks, monitored(blocks)
+    steps = blocks, signs
     rows = jax.vmap(lambda step: ravel_pytree(step)[0])(steps)
     read = ravel_pytree(jax.tree.map(lambda x: x[0], steps))[1]
 
     def move(x: State, row: Vector) -> State:
-        block: Block = read(row)[0]
-        correction = (block.slopes * x.errors[None]).sum((1, 2))
-        rotation = x.to_sensor.inverse() @ SO3(block.turn) @ SO3.exp(correction)
-        velocity = x.velocity + (rotation @ block.acc)[:2] * block.time
+        block, signs = read(row)
+        rotation, righting = _turned(x, block, signs)
+        velocity = jnp.where(righting > 0, 0, x.velocity + (rotation @ block.acc)[:2] * block.time)
         return x._replace(to_sensor=rotation.inverse(), velocity=velocity)
 
     def process_noise(x: State, row: Vector) -> Vector:
         block, signs = read(row)
         turning = (tuning.gyr + tuning.gyr_turning * block.rate_square) * block.time
         doubt = _DOUBT_RATE * signs.doubt * block.time
+        unseen = block.unseen + _turned(x, block, signs)[1] ** 2
         return _diagonal(
-            to_sensor=turning + (doubt + block.unseen) * (jnp.arange(3) < 2),
-            north=block.unseen + doubt * magnetic + signs.renewed,
+            to_sensor=turning + (doubt + unseen) * (jnp.arange(3) < 2),
+            north=unseen + doubt * magnetic + signs.renewed,
             errors=tuning.bias * block.time * (jnp.arange(4) == 3)[None],
             velocity=jnp.where(block.acc_time > 0, tuning.acc, _UNSEEN_SPEED) * block.time
-            + _UNSEEN_SPEED * block.unseen,
+            + _UNSEEN_SPEED * unseen,
             lag=0,
         )
 
@@ -154,7 +171,13 @@ def _by_channel(velocity: Scalar, rate: Scalar, heading: Scalar) -> Vector:
 
 
 def _between_steps(
-    x: State, cov: Matrix, last: Samples, following: Samples, tuning: Tuning
+    x: State,
+    cov: Matrix,
+    misfit: Misfit,
+    rival: Scalar,
+    last: Samples,
+    following: Samples,
+    tuning: Tuning,
 ) -> Estimates:
     """From one step of the filter up to the next, by the corrected gyro alone."""
     samples = jax.tree.map(lambda a, b: jnp.concatenate([a[-1:], b[:-1]]), last, following)
@@ -169,7 +192,7 @@ def _between_steps(
     # The errors of the whole rotation, about the world's axes, and of the bias.
     pick = jnp.zeros((6, len(cov)), cov.dtype).at[:3, :3].set(-to_north.as_matrix()).at[2, 3].set(1)
     pick = pick.at[3:, 7:16:4].set(jnp.eye(3, dtype=cov.dtype))
-    cov = pick @ cov @ pick.T  # `attitude` has asked for full precision
+    cov = misfit.widened(pick @ cov @ pick.T, rival)  # `attitude` has asked for full precision
 
     def in_sensor_frame(now: SO3, gained: Scalar) -> Matrix:
         back = now.as_matrix().T
@@ -184,8 +207,11 @@ def estimates(samples: Samples, tuning: Tuning, stride: int, magnetic: bool) -> 
     """Filter the blocks, and fill in the samples between."""
     cut = in_blocks(samples, stride)
     first_acc = samples.acc[jnp.argmax(samples.begun)]
-    result = ex.kalman.filter(*state_space(jax.vmap(summary)(cut), first_acc, tuning, magnetic))
-    states, covs, last = jax.tree.map(lambda x: x[:-1], (result.mean, result.cov, cut))
+    signs = monitored(blocks := jax.vmap(summary)(cut))
+    result = ex.kalman.filter(*state_space(blocks, signs, first_acc, tuning, magnetic))
+    surprises = result.normalized_innovation[:, (0, 1, 5)]
+    misfit = misfits(surprises, result.innovation[:, 5], blocks.time)
+    steps = jax.tree.map(lambda x: x[:-1], (result.mean, result.cov, misfit, signs.rival, cut))
     following = jax.tree.map(lambda x: x[1:], cut)
-    found = jax.vmap(_between_steps, (0, 0, 0, 0, None))(states, covs, last, following, tuning)
+    found = jax.vmap(lambda *step: _between_steps(*step, tuning))(*steps, following)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(samples.rate)], found)

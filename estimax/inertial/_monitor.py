@@ -16,6 +16,7 @@ from estimax.inertial._blocks import Block, length, ratio
 
 # Time constants, s.
 _VERTICAL = 1.0  # of each of two stages, which average a hand's movements away
+UP_LAG = 2 * _VERTICAL  # so a gyro's bias turns `Signs.up` by this many seconds' worth
 _REST, _SHAKING = 0.7, 10.0
 _FIELD, _UPSET = 0.5, 5.0
 _FIRST_LOOK, _REFERENCE, _NEW_FIELD = 6.0, 30.0, 3.0
@@ -42,17 +43,18 @@ class Signs(NamedTuple):
     upset: Vector  # see `Tuning.mag_upset` and `Tuning.mag_recent`
     recent: Vector
     renewed: Scalar  # one where another field has taken the place of the reference
+    rival: Scalar  # the chance that another field is the Earth's, by how long each has held
+    up: Vector  # the recent mean specific force, in the sensor's frame
 
 
 class _Memory(NamedTuple):
     signs: Signs
     age: Vector  # for how long the gyro, accelerometer and magnetometer have been read
-    rough_up: Vector  # these three are in the sensor's frame
-    up: Vector
+    rough_up: Vector  # these two are in the sensor's frame
     mag: Vector
     reference: Vector  # the undisturbed field's log strength and dip
-    candidate: Vector  # the same of late, and for how long it has stood apart
-    tenure: Scalar
+    candidate: Vector  # the same of late, and for how long it has stood apart:
+    tenure: Vector  # while turning, and at all
     proven: Scalar  # for how long the field has matched a reference
 
 
@@ -78,7 +80,7 @@ def _watch(old: _Memory, block: Block) -> tuple[_Memory, Signs]:
 
     along = SO3(block.turn).inverse().apply
     rough_up = follow(along(old.rough_up), block.acc, acc, _VERTICAL)
-    up = follow(along(old.up), rough_up, acc, _VERTICAL)
+    up = follow(along(was.up), rough_up, acc, _VERTICAL)
     shaking = follow(was.shaking, ((block.acc - up) ** 2).sum(), acc, _SHAKING)
     rate = follow(was.rate, block.rate, gyr, _REST)
     wobble = follow(was.wobble, ((block.rate - rate) ** 2).sum(), gyr, _REST)
@@ -96,24 +98,24 @@ def _watch(old: _Memory, block: Block) -> tuple[_Memory, Signs]:
     )
     novelty = _apart(candidate, reference)
     steady = (novelty > _OTHER_FIELD**2) & (_apart(field, candidate) < _STEADY**2 * novelty)
-    credit = jnp.where(steady, block.rate_square > _TURNING**2, -_FORFEIT)
-    tenure = jnp.maximum(old.tenure + credit * block.mag_time, 0)
+    credit = jnp.where(steady, jnp.append(block.rate_square > _TURNING**2, True), -_FORFEIT)
+    tenure = jnp.clip(old.tenure + credit * block.mag_time, 0, _TENURE)
     proven = old.proven + familiar * block.mag_time * (age[mag] > _FIRST_LOOK)
-    renewed = tenure > jnp.clip(proven, _LEAST_TENURE, _TENURE)
+    needed = jnp.clip(proven, _LEAST_TENURE, _TENURE)
+    renewed = tenure[0] >= needed
     reference, tenure = jnp.where(renewed, candidate, reference), jnp.where(renewed, 0, tenure)
     upset = jnp.append((field - reference) ** 2, ((seen - smooth) ** 2).sum() / (seen**2).sum())
 
     # What a doubtful rotation could explain is not held against the field.
     recent = follow(was.recent, upset, mag, _UPSET, 1 / (1 + (doubt / _SLIGHT_DOUBT) ** 2))
     recent = jnp.where(renewed, 0, recent)
-    signs = Signs(doubt, rate, wobble, shaking, upset, recent, renewed.astype(doubt.dtype))
-    return _Memory(signs, age, rough_up, up, smooth, reference, candidate, tenure, proven), signs
+    rival = tenure[1] / (tenure[1] + needed)
+    signs = Signs(doubt, rate, wobble, shaking, upset, recent, renewed.astype(up.dtype), rival, up)
+    return _Memory(signs, age, rough_up, smooth, reference, candidate, tenure, proven), signs
 
 
 def monitored(blocks: Block) -> Signs:
     """The signs at the end of each block."""
     zero, two, three = (jnp.zeros(shape, blocks.time.dtype) for shape in ((), 2, 3))
-    signs = Signs(zero + _FIRST_DOUBT, three, zero, zero, three, three, zero)
-    return lax.scan(
-        _watch, _Memory(signs, three, three, three, three, two, two, zero, zero), blocks
-    )[1]
+    signs = Signs(zero + _FIRST_DOUBT, three, zero, zero, three, three, zero, zero, three)
+    return lax.scan(_watch, _Memory(signs, three, three, three, two, two, two, zero), blocks)[1]

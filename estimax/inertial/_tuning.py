@@ -33,14 +33,14 @@ class Tuning(NamedTuple):
     """
 
     gyr: Data = 1e-8
-    gyr_turning: Data = 7.01e-9
-    bias: Data = 2.72e-9
-    calibration: Data = 5.22e-6
-    rest: Data = 1.73e-7
+    gyr_turning: Data = 5.84e-9
+    bias: Data = 2.16e-9
+    calibration: Data = 4.76e-6
+    rest: Data = 1.69e-7
     acc: Data = 7e-6
-    speed: Data = 0.0174
-    speed_shaken: Data = 0.00267
-    mag: Data = 1.23e-4
-    mag_upset: Data = (1.57, 0.942, 0.148)
-    mag_recent: Data = (4.41, 7.19, 0.544)
+    speed: Data = 0.0166
+    speed_shaken: Data = 0.00168
+    mag: Data = 8.22e-5
+    mag_upset: Data = (11.2, 0.927, 0.548)
+    mag_recent: Data = (5.37, 4.09, 0.375)
     latency: Data = 0.00236

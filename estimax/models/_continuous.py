@@ -6,8 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import as_array, checked, first_position
-from estimax._checks.conversion import to_seconds
+from estimax._checks.arrays import as_duration, checked, first_position, stored
 from estimax._checks.covariance import checked_covariance
 from estimax._jax import loops
 from estimax._jax.namespace import is_host, xp
@@ -50,15 +49,7 @@ def discretize(A: Data, Qc: Data, dt: Data, *, G: Data = None, B: Data = None) -
     [[8. 6.]
      [6. 6.]]
     """
-    A, steps = (
-        as_transition(A, "A"),
-        as_array(
-            "dt",
-            dt
-            if is_traced(dt) or isinstance(dt, float | int | Array)
-            else to_seconds("dt", dt, dates=False),
-        ),
-    )
+    A, steps = as_transition(A, "A"), stored(as_duration("dt", dt))
     G, B = (
         None if x is None else as_matrix(name, x, A.shape[-1], None)
         for name, x in (("G", G), ("B", B))

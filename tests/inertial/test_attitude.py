@@ -39,6 +39,12 @@ def errors(result, truth):
 GYR, ACC, MAG, TRUTH = motion()
 
 
+def in_deviations(result, truth):
+    """Each error about the sensor's axes, over the standard deviation that is claimed for it."""
+    error = result.error(np.roll(truth.as_quat(), 1, 1))
+    return np.abs(error) / np.sqrt(np.einsum("tii->ti", result.cov)[:, :3])
+
+
 def run(gyr=GYR, acc=ACC, mag=MAG, dt=DT):
     return attitude(gyr, acc, mag, dt=dt, tuning=PROMPT)
 
@@ -55,7 +61,8 @@ def test_it_finds_the_attitude_and_the_bias_and_covers_its_errors():
         np.linalg.norm(errors(found, TRUTH), axis=1),
         1e-3,
     )
-    assert (np.abs(error) < 3 * np.sqrt(np.einsum("tii->ti", found.cov)[:, :3])).all()
+    assert in_deviations(found, TRUTH).max() < 3
+    assert np.degrees(np.sqrt(np.einsum("tii->t", found.cov[1000:, :3, :3]))).max() < 2
 
 
 @slow
@@ -86,6 +93,35 @@ def test_a_magnet_is_set_aside(attached):
 
 
 @slow
+def test_a_start_beside_a_magnet_is_doubted_once_the_field_changes_and_then_put_right():
+    near = (np.arange(len(MAG)) * DT < 12)[:, None]
+    found = run(mag=MAG + near * TRUTH.inv().apply([15, 0, 10]))
+    assert errors(found, TRUTH)[3400, 2] > 20 and errors(found, TRUTH)[-1].max() < 2
+    assert in_deviations(found, TRUTH)[3400:].max() < 4
+
+
+@slow
+@pytest.mark.parametrize("push", [0.3, 1.5])
+def test_the_tilt_that_a_vehicles_acceleration_causes_is_covered(push):
+    t = np.arange(len(ACC)) * DT
+    forward = push * np.sin(np.maximum(t - 10, 0) * np.pi / 10)
+    found = run(acc=ACC + TRUTH.inv().apply(np.outer(forward, [1, 0, 0])))
+    assert found.ok and errors(found, TRUTH)[2000:, 1].max() > 3 * push
+    assert in_deviations(found, TRUTH).max() < 4
+
+
+@slow
+@pytest.mark.parametrize("angle", [1.0, 2.5, np.pi])
+def test_it_rights_itself_after_a_turn_that_the_gyro_misread(angle):
+    gyr = GYR.copy()
+    gyr[3000:3020] += TRUTH[3000:3020].inv().apply([angle / (20 * DT), 0, 0])
+    found = run(gyr)
+    off = errors(found, TRUTH)
+    assert off[3020].max() > 45 and off[4400:, :2].max() < 2 and off[7000:].max() < 2
+    assert in_deviations(found, TRUTH)[3600:].max() < 4
+
+
+@slow
 def test_gaps_are_bridged():
     gyr, acc, mag = (x.copy() for x in (GYR, ACC, MAG))
     gyr[::97], acc[:40], acc[::3, 1], mag[:600], mag[np.arange(len(mag)) % 10 > 0] = [np.nan] * 5
@@ -101,10 +137,11 @@ def test_gaps_are_bridged():
 
 @slow
 def test_one_bad_lane_spoils_no_other():
-    gyr = np.stack([GYR, GYR])
+    gyr, noise = np.stack([GYR] * 3), np.array([1, 1, -1e-3]) * PROMPT.mag
     gyr[1, 5] = np.inf
-    found = jax.jit(jax.vmap(run))(gyr)
-    assert found.status.tolist() == [0, 1] and np.isnan(found.quaternion[1]).all()
+    lane = lambda gyr, noise: attitude(gyr, ACC, MAG, dt=DT, tuning=PROMPT._replace(mag=noise))
+    found = jax.jit(jax.vmap(lane))(gyr, noise)
+    assert found.status.tolist() == [0, 1, 1] and np.isnan(found.quaternion[1:]).all()
     close(found.quaternion[0], run().quaternion, 1e-4)
 
 
