@@ -23,9 +23,11 @@ def map_chunks(function: Callable[[Any], Any], xs: Any, chunk_size: int) -> Any:
     """`vmap(function)(xs)`, with at most `chunk_size` items at once."""
     size = len(jax.tree.leaves(xs)[0])
     chunks = -(-size // chunk_size)
+    width = -(-size // max(chunks, 1))
+    if width == 1:  # a batch of one runs several times slower than no batch
+        return lax.map(jax.checkpoint(function) if chunks > 1 else function, xs)
     if chunks <= 1:
         return jax.vmap(function)(xs)
-    width = -(-size // chunks)
     folded = jax.tree.map(
         lambda x: _pad(x, chunks * width).reshape(chunks, width, *x.shape[1:]), xs
     )

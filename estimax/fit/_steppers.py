@@ -59,12 +59,11 @@ def _update(
     return optax.apply_updates(point, updates), following
 
 
-def check_optimizer(optimizer: Any) -> Any:
+def check_optimizer(optimizer: Any) -> None:
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(
             f"optimizer must be an optax optimiser such as optax.adam(0.1); got {optimizer!r}."
         )
-    return optimizer
 
 
 def _loosened(objective: Objective, point: Params) -> Scalar:

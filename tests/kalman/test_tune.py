@@ -79,6 +79,17 @@ def test_a_loss_that_padding_would_change_is_not_padded():
 
 
 @slow
+@pytest.mark.usefixtures("float32")
+def test_integers_are_observations_indices_or_large_numbers():
+    counts = [x["y"].round().astype(int) for x in RECORDS[:2]]
+    records = [{"y": y, "row": np.array(3), "size": np.array(2**33 + 1)} for y in counts]
+    loss = lambda result, x: result.cov[x["row"]] * (x["size"] / 2.0**33) + jnp.nanmean(x["y"])
+    tuned = K.tune(level, records, ex.Positive(1), loss=loss, smooth=True, epochs=1)
+    each = [K.smooth(level(1, None), y).cov[3] + y.mean() for y in counts]
+    close(tuned.history[0], np.mean(each), 1e-5)
+
+
+@slow
 def test_new_values_compile_nothing_progress_shows_and_bad_steps_are_taken_back(capsys):
     def tune(rate, **options):
         return K.tune(level, RECORDS[0], 3.0, loss=error, optimizer=optax.sgd(rate), **options)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.dtypes import canonicalize_dtype
 
 from estimax._checks.arrays import checked
 from estimax._checks.conversion import to_numpy
@@ -37,7 +38,8 @@ def as_records(name: str, given: Any) -> list[Any]:
             if is_traced(leaf):
                 return leaf
             host = to_numpy(where, leaf)
-            if host.dtype.kind in "biu" and hasattr(leaf, "dtype"):  # masks and indices
+            observed = jax.tree_util.keystr(path, simple=True) in ("", "y")
+            if hasattr(leaf, "dtype") and _can_index(host) and not observed:
                 return host
             return np.asarray(checked(where, host, missing=True))
 
@@ -46,6 +48,11 @@ def as_records(name: str, given: Any) -> list[Any]:
     if not many:
         return [converted(name, given)]
     return [converted(f"{name}[{i}]", record) for i, record in enumerate(given)]
+
+
+def _can_index(x: np.ndarray) -> bool:
+    """Whether this could be a mask or indices. JAX would wrap larger integers, such as stamps."""
+    return x.dtype.kind in "biu" and np.array_equal(x.astype(canonicalize_dtype(x.dtype)), x)
 
 
 def observations(record: Any) -> Array:

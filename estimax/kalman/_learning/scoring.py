@@ -1,18 +1,16 @@
 """A user's loss on a filter's output, summed over records."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from estimax._checks.calls import as_result, call
 from estimax._checks.conversion import described
-from estimax._jax.padding import rows_of
+from estimax._jax.batching import map_chunks
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.tracing import Traced, trace
 from estimax._jax.trees import is_inexact
@@ -93,7 +91,6 @@ class Loss(Objective):
 
     stacks: list[Stack]
     scorers: list[Traced]  # one for each stack
-    records: int = eqx.field(static=True)
     chosen: Array | None = None  # the numbers of the records that count; -1 for none
     unit: Scalar | float = 1.0
 
@@ -101,7 +98,11 @@ class Loss(Objective):
     def of(cls, task: Task, layout: Layout, stacks: list[Stack]) -> "Loss":
         one = lambda tree: jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
         scorers = [trace(task.score, layout.plain, one(x.records), one(x.padding)) for x in stacks]
-        return cls(layout, stacks, scorers, sum(len(x.numbers) for x in stacks))
+        return cls(layout, stacks, scorers)
+
+    @property
+    def records(self) -> int:
+        return sum(len(stack.numbers) for stack in self.stacks)
 
     def loss(self, flat: Vector) -> Scalar:
         assert self.chosen is not None
@@ -111,9 +112,9 @@ class Loss(Objective):
             most = min(len(wanted), len(self.chosen))
             order = jnp.argsort(~wanted)[:most]
             # A record that is not wanted may not be sound, so a wanted one stands in for it.
-            picks = jnp.where(wanted[order], order, order[0]), wanted[order]
-            add = functools.partial(_summed, scorer, params, stack)
-            sums += _in_chunks(add, picks, _width(stack)).sum(0).astype(flat.dtype)
+            found = _scored(scorer, params, stack, jnp.where(wanted[order], order, order[0]))
+            both = jnp.stack([found.total, found.terms]).astype(flat.dtype)
+            sums += jnp.where(wanted[order][None], both, 0).sum(1)
         return sums[0] / jnp.maximum(sums[1], 1) / self.unit
 
     def scores(self, u: Vector) -> Score:
@@ -122,43 +123,22 @@ class Loss(Objective):
 
     @compiled_on_host
     def _scores(self, u: Vector) -> Score:
-        params, parts = self.layout.unpack(self.layout.decode(u)), []
-        for stack, scorer in zip(self.stacks, self.scorers, strict=True):
-            every = jnp.arange(len(stack.numbers))
-            found = _in_chunks(
-                functools.partial(_scored, scorer, params, stack), every, _width(stack)
-            )
-            parts.append(rows_of(jax.tree.map(jnp.ravel, found), 0, len(every)))
+        params = self.layout.unpack(self.layout.decode(u))
+        parts = [
+            _scored(scorer, params, stack, jnp.arange(len(stack.numbers)))
+            for stack, scorer in zip(self.stacks, self.scorers, strict=True)
+        ]
         order = jnp.argsort(jnp.concatenate([stack.numbers for stack in self.stacks]))
         return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *parts)
 
 
-def _width(stack: Stack) -> int:
+def _scored(scorer: Traced, params: Params, stack: Stack, indices: Array) -> Score:
+    """Of these records of a stack. Reverse mode works on one chunk of them at a time."""
     values = sum(x.size for x in jax.tree.leaves(stack.records)) // len(stack.numbers)
-    return int(np.clip(_MOST_VALUES // max(values, 1), 1, _MOST_RECORDS))
+    width = int(np.clip(_MOST_VALUES // max(values, 1), 1, _MOST_RECORDS))
 
+    def one(index: Integer) -> Score:
+        row = jax.tree.map(lambda x: jnp.asarray(x)[index], (stack.records, stack.padding))
+        return scorer(params, *row)
 
-def _scored(scorer: Traced, params: Params, stack: Stack, index: Array) -> Score:
-    some = jax.tree.map(lambda x: jnp.asarray(x)[index], (stack.records, stack.padding))
-    if len(index) == 1:  # a batch of one runs several times slower than no batch
-        return jax.tree.map(lambda x: x[None], scorer(params, *jax.tree.map(lambda x: x[0], some)))
-    return jax.vmap(lambda some: scorer(params, *some))(some)
-
-
-def _summed(scorer: Traced, params: Params, stack: Stack, picks: tuple[Array, Array]) -> Vector:
-    found = _scored(scorer, params, stack, picks[0])
-    return jnp.where(picks[1][None], jnp.stack([found.total, found.terms]), 0).sum(1)
-
-
-def _in_chunks(function: Callable[[Any], Any], rows: Any, width: int) -> Any:
-    """The function of each chunk of rows. The last is filled with zeros. Reverse mode works on
-    one chunk at a time."""
-    length = len(jax.tree.leaves(rows)[0])
-    if length <= width:
-        return jax.tree.map(lambda x: x[None], function(rows))
-    count = -(-length // width)
-    width = -(-length // count)
-    chunks = jax.tree.map(
-        lambda x: jnp.pad(x, (0, count * width - length)).reshape(count, -1), rows
-    )
-    return lax.map(jax.checkpoint(function), chunks)
+    return map_chunks(one, indices, width)
