@@ -5,6 +5,7 @@ A tilt leaks gravity into the velocity, so "the velocity stays small" measures t
 hard the sensor is shaken. At rest the gyro reads its own bias. The magnetometer gives the heading.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -171,13 +172,7 @@ def _by_channel(velocity: Scalar, rate: Scalar, heading: Scalar) -> Vector:
 
 
 def _between_steps(
-    x: State,
-    cov: Matrix,
-    misfit: Misfit,
-    rival: Scalar,
-    last: Samples,
-    following: Samples,
-    tuning: Tuning,
+    x: State, cov: Matrix, misfit: Misfit, last: Samples, following: Samples, tuning: Tuning
 ) -> Estimates:
     """From one step of the filter up to the next, by the corrected gyro alone."""
     samples = jax.tree.map(lambda a, b: jnp.concatenate([a[-1:], b[:-1]]), last, following)
@@ -192,7 +187,7 @@ def _between_steps(
     # The errors of the whole rotation, about the world's axes, and of the bias.
     pick = jnp.zeros((6, len(cov)), cov.dtype).at[:3, :3].set(-to_north.as_matrix()).at[2, 3].set(1)
     pick = pick.at[3:, 7:16:4].set(jnp.eye(3, dtype=cov.dtype))
-    cov = misfit.widened(pick @ cov @ pick.T, rival)  # `attitude` has asked for full precision
+    cov = misfit.widened(pick @ cov @ pick.T)  # `attitude` has asked for full precision
 
     def in_sensor_frame(now: SO3, gained: Scalar) -> Matrix:
         back = now.as_matrix().T
@@ -210,8 +205,8 @@ def estimates(samples: Samples, tuning: Tuning, stride: int, magnetic: bool) -> 
     signs = monitored(blocks := jax.vmap(summary)(cut))
     result = ex.kalman.filter(*state_space(blocks, signs, first_acc, tuning, magnetic))
     surprises = result.normalized_innovation[:, (0, 1, 5)]
-    misfit = misfits(surprises, result.innovation[:, 5], blocks.time)
-    steps = jax.tree.map(lambda x: x[:-1], (result.mean, result.cov, misfit, signs.rival, cut))
+    misfit = misfits(surprises, result.innovation[:, 5], signs.rival, blocks.time)
+    steps = jax.tree.map(lambda x: x[:-1], (result.mean, result.cov, misfit, cut))
     following = jax.tree.map(lambda x: x[1:], cut)
-    found = jax.vmap(lambda *step: _between_steps(*step, tuning))(*steps, following)
+    found = jax.vmap(functools.partial(_between_steps, tuning=tuning))(*steps, following)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(samples.rate)], found)

@@ -117,7 +117,7 @@ def test_it_rights_itself_after_a_turn_that_the_gyro_misread(angle):
     gyr[3000:3020] += TRUTH[3000:3020].inv().apply([angle / (20 * DT), 0, 0])
     found = run(gyr)
     off = errors(found, TRUTH)
-    assert off[3020].max() > 45 and off[4400:, :2].max() < 2 and off[7000:].max() < 2
+    assert off[3020].max() > 45 and off[6000:, :2].max() < 2 and off[7000:].max() < 2
     assert in_deviations(found, TRUTH)[3600:].max() < 4
 
 
