@@ -2,7 +2,7 @@
 
 A vehicle's acceleration, a clipped gyro or a bent field pushes the innovations one way for seconds,
 which noise does not. The estimate's error grows in proportion, whichever was the cause, so the
-covariance is scaled to match, like an adjustment's variance factor (Koch, 1999, section 3.2).
+covariance is scaled to match, like an adjustment's variance factor (Koch, 1999).
 """
 
 from typing import NamedTuple

@@ -207,6 +207,6 @@ def estimates(samples: Samples, tuning: Tuning, stride: int, magnetic: bool) -> 
     surprises = result.normalized_innovation[:, (0, 1, 5)]
     misfit = misfits(surprises, result.innovation[:, 5], signs.rival, blocks.time)
     steps = jax.tree.map(lambda x: x[:-1], (result.mean, result.cov, misfit, cut))
-    following = jax.tree.map(lambda x: x[1:], cut)
-    found = jax.vmap(functools.partial(_between_steps, tuning=tuning))(*steps, following)
+    steps += (jax.tree.map(lambda x: x[1:], cut),)
+    found = jax.vmap(functools.partial(_between_steps, tuning=tuning))(*steps)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(samples.rate)], found)
