@@ -89,6 +89,14 @@ def test_integers_are_observations_indices_or_large_numbers():
     close(tuned.history[0], np.mean(each), 1e-5)
 
 
+@pytest.mark.usefixtures("float32")
+def test_stamps_that_float32_would_merge_are_warned_of_but_not_their_steps():
+    t, y = np.arange(91) / 100, RECORDS[0]["y"]
+    for name, lost in {"t": 1.7e9 + t[1:], "y": 1e9 + y}.items():
+        with pytest.raises(ex.EstimationWarning, match=rf"\['{name}'\] loses its variation"):
+            K.tune(level, {"dt": np.diff(500 + t), "y": y} | {name: lost}, 1.0)
+
+
 @slow
 def test_new_values_compile_nothing_progress_shows_and_bad_steps_are_taken_back(capsys):
     def tune(rate, **options):
