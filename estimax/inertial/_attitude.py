@@ -57,8 +57,9 @@ class Attitude(Result):
         the angle between them. A row of the reference that has NaN gives NaN."""
         from jaxlie import SO3
 
-        space, given = Space.of(SO3(self.quaternion)), SO3(as_data("reference", reference))
-        given = space.checked("reference", given, missing=True, series=False)
+        # A still sensor's scalar part varies by less than float32 can hold, which is no loss.
+        given = SO3(checked("reference", reference, missing=True, series=False))
+        given = Space.of(SO3(self.quaternion)).checked("reference", given, missing=True)
         return _error(self.quaternion, given.wxyz)
 
     def _table(self) -> Table:

@@ -163,6 +163,12 @@ def test_gradients_when_level_and_still_and_in_motion():
             close(both(np.zeros(10), *data)[1], [along(e) for e in np.eye(10)], 1e-5)
 
 
+def test_a_reference_that_barely_moves_draws_no_warning():
+    turn = 1e-5 * np.random.default_rng(0).normal(size=(50, 3))
+    still = ex.inertial.Attitude(0, np.eye(1, 4, dtype=np.float32).repeat(50, 0), None, None)
+    close(still.error(np.roll(Rotation.from_rotvec(turn).as_quat(), 1, 1)), turn, 1e-5)
+
+
 def test_mistakes_are_named():
     for options, message in [
         ({"gyr": GYR.T}, r"gyr has shape \(3, 8000\)"),
