@@ -3,7 +3,7 @@
 Write the model once; get the estimate, its error bars and the best that any estimator could do.
 """
 
-from estimax import bayes, inertial, kalman, linear, models, plot, wiener
+from estimax import bayes, inertial, kalman, linear, models, particle, plot, wiener
 from estimax._jax.programs import cache_on_disk
 from estimax.bounds._crlb import crlb, fisher
 from estimax.bounds._efficiency import Efficiency, efficiency_test
@@ -22,9 +22,11 @@ from estimax.fit._profile import Profile, profile_likelihood
 from estimax.fit._tones import fit_tones
 from estimax.kalman._model import StateSpace
 from estimax.kalman._nonlinear import NonlinearStateSpace
+from estimax.kalman._switching.model import Switching
 from estimax.linear._least_squares import least_squares
 from estimax.linear._rls import rls
-from estimax.params import Bounded, Covariance, Fixed, Positive
+from estimax.params import Bounded, Covariance, Fixed, Invertible, Positive, Stationary
+from estimax.particle._markov import MarkovModel
 from estimax.results import Bound, Estimate, EstimationError, EstimationWarning, Status
 from estimax.results._saved import load
 
@@ -44,14 +46,18 @@ __all__ = [
     "Gaussian",
     "GaussianMixture",
     "Improved",
+    "Invertible",
+    "MarkovModel",
     "MonteCarlo",
     "NonlinearStateSpace",
     "Poisson",
     "Positive",
     "Profile",
     "StateSpace",
+    "Stationary",
     "Status",
     "Sufficiency",
+    "Switching",
     "batch_map",
     "bayes",
     "bayesian_crlb",
@@ -72,6 +78,7 @@ __all__ = [
     "models",
     "monte_carlo",
     "nonlinear_least_squares",
+    "particle",
     "plot",
     "profile_likelihood",
     "rao_blackwell",

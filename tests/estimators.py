@@ -65,6 +65,16 @@ def downdated(s):
     return ex.linear.rls_downdate(state, H[0], s * Y[0])
 
 
+def switching(s):
+    return ex.Switching([level(0.1), level(3 * s)], [[0.9, 0.1], [0.3, 0.7]])
+
+
+def certain(level):
+    """Its state has no noise."""
+    step = lambda x: ex.Gaussian(x / 2 + level, 0.0)
+    return ex.MarkovModel(ex.Gaussian(level, 0.0), step, lambda x: ex.Gaussian(x, 1.0))
+
+
 def total(*fields):
     """Add up these fields of a result, leaving out entries that stand for gaps."""
     add = lambda tree: sum(jnp.where(jnp.isfinite(x), x, 0).sum() for x in jax.tree.leaves(tree))
@@ -204,6 +214,32 @@ CASES = {
         total(),
     ),
     "kalman.forecast models.level": (lambda s: K.forecast(ex.models.level(s), GAPPY, 2), MOMENTS),
+    "kalman.forecast models.arima models.regression models.cycle": (
+        lambda s: K.forecast(
+            ex.models.arima(s / 2, 0.3, d=1) + ex.models.regression(H) + ex.models.cycle(5, s / 2),
+            GAPPY,
+            2,
+            X=s * H[:2],
+        ),
+        total("observation_mean", "observation_cov"),
+    ),
+    "kalman.smooth": (lambda s: K.smooth(switching(s), GAPPY), total("mean", "cov", "lag_one_cov")),
+    "kalman.learn_transition": (
+        lambda s: K.learn_transition(switching(1.0), s * TONE / 4 + 9.0 * np.isin(N, [5, 6, 15])),
+        lambda fit: (fit.value**2).sum(),
+    ),
+    "particle.filter": (
+        lambda s: ex.particle.filter(certain(s), GAPPY, key=key(), particles=8),
+        total("mean", "log_likelihood"),
+    ),
+    "particle.smooth": (
+        lambda s: ex.particle.smooth(certain(s), GAPPY, key=key(), particles=8),
+        total("mean", "log_likelihood"),
+    ),
+    "particle.learn": (
+        lambda s: ex.particle.learn(certain, s * TONE + s, 0.0, key=key(), particles=2),
+        total("value", "log_likelihood"),
+    ),
     "kalman.gains": (lambda s: K.gains(level(s), 4), total("gain")),
     "kalman.steady_state": (lambda s: K.steady_state(moving(s)), total("gain", "cov")),
     "kalman.initial kalman.predict kalman.update": (streamed, MOMENTS),

@@ -17,7 +17,7 @@ LAYERS = [
     {"_linalg", "_checks", "_jax"},
     {"distributions", "params", "results"},
     {"linear", "fit", "bounds"},
-    {"kalman", "bayes", "wiener", "models"},
+    {"kalman", "bayes", "wiener", "models", "particle"},
     {"evaluate", "inertial"},
     {"plot"},
 ]

@@ -53,7 +53,7 @@ def test_jit_vmap_and_grad_in_both_precisions_and_cuda_export(name):
 def test_every_public_function_has_a_case():
     modules = {"": ex} | {
         f"{name}.": getattr(ex, name)
-        for name in ("bayes", "inertial", "kalman", "linear", "models", "wiener")
+        for name in ("bayes", "inertial", "kalman", "linear", "models", "particle", "wiener")
     }
     is_function = lambda x: callable(x) and not isinstance(x, type)
     public = {

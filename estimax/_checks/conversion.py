@@ -142,3 +142,9 @@ def to_seconds(name: str, value: Any, dates: bool, origin: Any = None) -> np.nda
             name, value, array, "numbers, dates or durations" if dates else "numbers or durations"
         )
     return array
+
+
+def column_names(table: Any) -> tuple[str, ...] | None:
+    """The column names of a DataFrame, if they are words."""
+    columns = list(getattr(table, "columns", ()))
+    return tuple(columns) if columns and all(isinstance(c, str) for c in columns) else None

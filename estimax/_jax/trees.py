@@ -26,6 +26,20 @@ class Module(eqx.Module):
 
     # Whether a control loop may leave NumPy arrays in the fields, to be moved when read.
     _lazy: ClassVar[bool] = False
+    # A slot, because Equinox gives another structure to a module whose dict has more than fields.
+    __slots__ = ("_labels",)
+    _unlabelled: ClassVar[Any] = None
+
+    @property
+    def _aside(self) -> Any:
+        """Labels, which `_with` and pickles keep. They are no part of the pytree, so they neither
+        enter a program nor tell structures apart, and a copy that JAX makes has none."""
+        labels = _labels_of(self)
+        return self._unlabelled if labels is None else labels
+
+    def _label(self, labels: Any) -> None:
+        """While it is being made."""
+        object.__setattr__(self, "_labels", labels)
 
     def __getattribute__(self, name: str) -> Any:
         found = object.__getattribute__(self, name)
@@ -39,6 +53,7 @@ class Module(eqx.Module):
         double = any(
             narrower(x.dtype) != x.dtype for x in fields.values() if isinstance(x, jax.Array)
         )
+        fields = fields if self._aside is self._unlabelled else fields | {"_aside": self._aside}
         return fields | {_DOUBLE: True} if double else fields
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -49,14 +64,23 @@ class Module(eqx.Module):
             if f.default is not dataclasses.MISSING
         }
         fields_of(self).update(known | state)
+        self._label(fields_of(self).pop("_aside", None))
         if fields_of(self).pop(_DOUBLE, False) and not jax.enable_x64.value:
             warn(ROUNDED_ON_LOADING)
 
     def _with(self, **fields: Any) -> Self:
-        """A copy with other values in these fields, unchecked."""
+        """A copy with other values in these fields, or in `_aside`, unchecked."""
         copy = object.__new__(type(self))
+        object.__setattr__(copy, "_labels", fields.pop("_aside", _labels_of(self)))
         object.__setattr__(copy, "__dict__", fields_of(self) | fields)
         return copy
+
+
+def _labels_of(module: Module) -> Any:
+    try:
+        return object.__getattribute__(module, "_labels")
+    except AttributeError:
+        return None
 
 
 def fields_of(module: Module) -> dict[str, Any]:

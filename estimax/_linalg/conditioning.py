@@ -128,8 +128,8 @@ def _sweep(
             regular = observed[j] & ~diffuse & ~(variance <= floor[j])
         else:
             diffuse, regular = known.diffuse[j], known.precision[j] > 0
-            accurate = xp.concatenate([known.later[j], known.state[j]]) * known.variance[j]
-            column = pin(column, xp.where(regular & pending, accurate, column))
+            accurate = xp.concatenate([known.later[j], known.state[j]]) * known.variance[j][None]
+            column = pin(column, xp.where(regular[None] & pending, accurate, column))
             variance = pin(variance, xp.where(regular, known.variance[j], variance))
         scale = xp.where(regular, variance, 1)
         share = xp.where(regular, divide(column, scale[None]), 0)

@@ -17,6 +17,7 @@ from estimax._linalg.small import (
     adjoint,
     diagonal,
     eps,
+    eye,
     given_eps,
     largest,
     loop,
@@ -82,16 +83,29 @@ def solve_upper(upper: Matrix, b: Array) -> Array:
 
 def solve(a: Matrix, b: Matrix) -> Matrix:
     """Gauss-Jordan elimination with partial pivoting."""
-    size = len(a)
+    eliminate = lambda j, rows: _eliminated(j, rows)[0]
+    return loop(len(a), eliminate, xp.concatenate([a, b], 1))[:, len(a) :]
 
-    def eliminate(j: Any, rows: Matrix) -> Matrix:
-        chosen = largest(xp.where(positions(rows[:, j]) >= j, xp.abs(rows[:, j]), -1))
-        row = pick(chosen, rows)
-        row = divide(row, row[j][None])
-        rows = xp.where(chosen[:, None], rows[j][None], rows)
-        return put(rows - rows[:, j, None] * row[None], j, row)
 
-    return loop(size, eliminate, xp.concatenate([a, b], 1))[:, size:]
+def inverse_and_volume(a: Matrix) -> tuple[Matrix, Array]:
+    """The same for the inverse, with the logarithm of the determinant's size."""
+
+    def eliminate(j: Any, carry: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
+        rows, pivot = _eliminated(j, carry[0])
+        return rows, carry[1] + xp.log(xp.abs(pivot))
+
+    start = xp.concatenate([a, eye(len(a), a)], 1), xp.zeros_like(a[0, 0])
+    rows, volume = loop(len(a), eliminate, start)
+    return rows[:, len(a) :], volume
+
+
+def _eliminated(j: Any, rows: Matrix) -> tuple[Matrix, Array]:
+    """With column j cleared, and its pivot."""
+    chosen = largest(xp.where(positions(rows[:, j]) >= j, xp.abs(rows[:, j]), -1))
+    row = pick(chosen, rows)
+    unit = divide(row, row[j][None])
+    rows = xp.where(chosen[:, None], rows[j][None], rows)
+    return put(rows - rows[:, j, None] * unit[None], j, unit), row[j]
 
 
 def square_root(cov: Matrix) -> Matrix:

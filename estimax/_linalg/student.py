@@ -112,6 +112,14 @@ def log_normaliser(dof: Array) -> Array:
     return xp.where(a < _STIRLING, low * xp.log(low) - low - gammaln(low), series)
 
 
+def log_density(residual: Array, scale: Array, dof: Array) -> Array:
+    """For a finite `dof`; `scale` is squared. Its constant does not cancel when that is large."""
+    power = (dof + 1) / 2
+    constant = log_normaliser(dof) - log_normaliser(dof + 1) + power * xp.log1p(1 / dof) - 0.5
+    spread = power * xp.log1p((residual * xp.rsqrt(scale * dof)) ** 2)
+    return constant - xp.log(2 * math.pi * scale) / 2 - spread
+
+
 def efficiency(dof: Array) -> Array:
     """The Fisher information on a location, over that of Gaussian noise of the same scale."""
     return 1 - 2 / (dof + 3)

@@ -74,7 +74,7 @@ def crlb(
         key: For a distribution whose information has to be simulated.
         transform: The function of the parameters to bound. It may return a pytree.
         constraint: A function of the parameters that is known to be zero.
-        samples: The number of simulated data sets.
+        samples: The number of simulated data sets. For a `MarkovModel` the default is 400.
 
     >>> bound = ex.crlb(lambda a: ex.Gaussian(a, 4), 3.0, like=np.zeros(100), transform=jnp.square)
     >>> print(f"{bound.std:.3f}")

@@ -51,6 +51,10 @@ def expected(
             "key is needed: this distribution's information is found by simulation. "
             "Pass key=jax.random.key(0)."
         )
+    if (own := build(at)._simulated_information) is not None:
+        # Each of its records costs thousands of times as much, so it has a default of its own.
+        matrix, scores = own(build, at, like, key, None if samples == SAMPLES else samples)
+        return Expected(Information(matrix, factored=False), scores, xp.array(False))
     return _simulated(build, at, like, key, samples)
 
 

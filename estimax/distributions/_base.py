@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_data, as_key, refuse_size, stored
+from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import Module
 from estimax._linalg.information import Information
@@ -110,6 +111,10 @@ class Distribution(Module):
         """Whether rows could be added to these data."""
         return x.ndim > len(self._shape())
 
+    def _counted(self, x: Array) -> Integer:
+        """The number of values that the density is of."""
+        return (~xp.isnan(x)).sum()
+
     def _total(self, x: Array, length: Integer | None = None) -> Scalar:
         return self._terms(x).sum()
 
@@ -154,6 +159,10 @@ class Distribution(Module):
     def _scatter(self, levels: np.ndarray) -> Array | None:
         """For use as a prior: rows of values at these levels in (0, 1), if that needs no draws."""
         return None
+
+    # A distribution whose density has to be simulated supplies these two.
+    _fit_by_simulation: ClassVar[Any] = None  # of a problem, a key, an optimiser and `max_steps`
+    _simulated_information: ClassVar[Any] = None  # as `bounds` calls it
 
     def _information(
         self, build: Build, at: Vector, like: Array, length: Integer | None

@@ -20,6 +20,8 @@ _FASTEST_SHRINK = 2.0  # in the logarithm of a scale, for one full step
 _FASTEST_GROWTH = 64.0
 _JOINT_SHRINK = 0.5  # the same when all scales shrink together; the line search doubles it
 _LEAST_JOINT_GROWTH = 0.5  # below this, in the same logarithm, Newton's own step does as well
+_DAMPING = 0.02  # beside a curvature that is one along each coordinate
+_WORTH_DAMPING = 1e-3  # the least gain in log-likelihood for which to put the flat directions off
 _SUFFICIENT = 0.1  # the share of the predicted fall that a step must achieve (Armijo)
 _STEEP = 0.6  # a quadratic's full step achieves a half, so a larger share invites a longer one
 _GENTLE_TRIES = 4  # halvings, after which a step shrinks by eighths
@@ -32,6 +34,7 @@ class Proposal(NamedTuple):
     decrement: Scalar  # the distance to the optimum, in standard errors
     saddle: Flag
     scale: Vector
+    damped: Vector  # a step that leaves the flat directions for later (Levenberg, 1944)
 
 
 def propose(u: Vector, gradient: Vector, curvature: Matrix, terms: Any) -> Proposal:
@@ -54,7 +57,19 @@ def propose(u: Vector, gradient: Vector, curvature: Matrix, terms: Any) -> Propo
     move = xp.where(down & (xp.abs(pull) < 1), xp.where(pull < 0, -1, 1), pull) * weight
     safe = ~level & (xp.abs(move) < 4 * tolerances(u)[1])
     step, polish = (mv(vectors, x) / scale for x in (move, xp.where(safe, move, 0)))
-    return Proposal(step, polish, xp.linalg.norm(pull), down.any(), scale)
+    damped = mv(vectors, -slope / (xp.abs(values) + _DAMPING)) / scale
+    return Proposal(step, polish, xp.linalg.norm(pull), down.any(), scale, damped)
+
+
+def _within_strides(layout: Layout, proposal: Proposal, gradient: Vector) -> Vector:
+    """Newton's step, or where a wrapper does not trust that, a more careful one."""
+    if (strides := layout.strides) is None:
+        return proposal.step
+    excess = lambda step: (xp.abs(layout._own(step)) / strides.astype(step.dtype)).max()
+    worthwhile = -(gradient * proposal.damped).sum() > _WORTH_DAMPING
+    careful = (proposal.saddle | (excess(proposal.step) > 1)) & worthwhile
+    step = xp.where(careful, proposal.damped, proposal.step)
+    return step / xp.maximum(excess(step), 1)
 
 
 def course(
@@ -68,7 +83,7 @@ def course(
     """
     if not layout.restricted:
         return xp.zeros_like(u), proposal.step
-    scales, move = layout.scales, proposal.step
+    scales, move = layout.scales, _within_strides(layout, proposal, gradient)
     reach = xp.where(scales, xp.abs(move) / (xp.abs(u) + 1 / proposal.scale), 0).max()
     move = move / xp.maximum(reach / _FASTEST_GROWTH, 1)
     geometric = (layout.fold(u) == 0) & (xp.diag(curvature) < 0) & (move * u < 0)

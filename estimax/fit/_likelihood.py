@@ -18,7 +18,7 @@ from estimax._jax.trees import Internal
 from estimax._linalg.information import Information
 from estimax._linalg.noise import smooth_root
 from estimax._linalg.small import adjoint, gram, mm
-from estimax._types import Key, Matrix, Params, Scalar, Vector
+from estimax._types import Integer, Key, Matrix, Params, Scalar, Vector
 from estimax.bounds._information import expected
 from estimax.bounds._problem import Family, Problem, optional_key
 from estimax.distributions._base import Distribution, Expansion, Trial
@@ -26,7 +26,7 @@ from estimax.fit._curvature import endless_axes, falls_short, observed, on_chart
 from estimax.fit._newton import Settings, minimise, with_curvature
 from estimax.fit._objective import Chart, Objective
 from estimax.fit._steppers import LBFGS, FixedPoint, Optimiser, Stepper, check_optimizer
-from estimax.results._estimate import Estimate
+from estimax.results._estimate import Estimate, Tally
 from estimax.results._result import void_unless
 from estimax.results._rounding import MOST_SHIFT, is_displaced, is_ill_conditioned
 from estimax.results._status import Status, first_failure, inherited
@@ -176,6 +176,12 @@ def _history(losses: Array, last: Scalar) -> Array:
     return xp.stop_gradient(-xp.where(xp.isnan(losses), last, losses))
 
 
+def _counted(problem: Problem) -> Integer:
+    model = problem.model
+    example = model.output if isinstance(model, Traced) else problem.build.example()
+    return example._counted(problem.data).astype(xp.int32)
+
+
 def maximise(problem: Problem, options: Options, start: Vector | None = None) -> Estimate:
     """The maximum-likelihood estimate, from the problem's own start unless given another."""
     layout, data = problem.layout, problem.data
@@ -226,5 +232,6 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
         chart.on_edge,
         log_likelihood=void_unless(valid, -value),
         steps=search.steps,
+        _tally=Tally(xp.int32(layout.size), _counted(problem)),
         history=_history(search.memory.stepper, value) if options.method == "em" else None,
     )

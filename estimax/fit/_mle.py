@@ -35,7 +35,8 @@ def mle(
     Args:
         model: A function from parameters to a distribution.
         data: Observations, which for a `Gaussian` may be complex. NaN marks a missing entry.
-        start: A pytree. Wrap leaves in `Positive`, `Bounded`, `Covariance` or `Fixed`.
+        start: A pytree. Wrap leaves in `Positive`, `Bounded`, `Covariance`, `Stationary`,
+            `Invertible` or `Fixed`.
         method: "newton", "scoring" or "lbfgs". "auto" is Newton's method up to 50 parameters.
         optimizer: An optax optimiser to use instead. It and L-BFGS run until they are within a
             quarter of a standard error of the maximum, and Newton's method finishes.
@@ -44,7 +45,8 @@ def mle(
         max_steps: 300 by default; 2,000 for L-BFGS and 10,000 for an optimiser.
         starts: More starts, each like `start` without wrappers. The best `ok` fit is returned.
         grid: Values to try for some parameters, by name. The best combination replaces `start`.
-        key: For the expected information of a distribution that has to be simulated.
+        key: For the expected information of a distribution that has to be simulated, and for a
+            `MarkovModel`, which is fitted as by `particle.learn`.
 
     >>> model = lambda p: ex.Gaussian(p["mean"], p["variance"])
     >>> fit = ex.mle(model, [1, 3, 5], {"mean": 0, "variance": ex.Positive(1)})
@@ -53,6 +55,12 @@ def mle(
     """
     options = Options.checked(method, optimizer, information, max_steps, key)
     problem = Problem.with_data(model, data, start, draws=key is not None, padded=key is None)
+    if (simulated := problem.model.output._fit_by_simulation) is not None:
+        if key is None:
+            raise ValueError("key is needed: this model's likelihood is found by simulation.")
+        if (method, information) != ("auto", "observed") or starts is not None or grid is not None:
+            raise ValueError("A simulated likelihood takes no method, information, starts or grid.")
+        return simulated(problem, key, optimizer, max_steps)
     extra = other_starts(problem.layout, starts), grid_axes(problem.layout, grid)
     return fit_problem(problem, options.using(optimizer, problem), *extra)
 

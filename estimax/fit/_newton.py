@@ -141,7 +141,9 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
             status = outcome(finite, past.arrived, ~past.arrived, ~past.arrived)
             return search._replace(status=status, memory=past._replace(at=at, drift=drift))
         value, gradient, curvature = (x / size for x in at)
-        move, polish, decrement, saddle, scale = proposal = propose(u, gradient, curvature, terms)
+        move, polish, decrement, saddle, scale, _ = proposal = propose(
+            u, gradient, curvature, terms
+        )
 
         # Has it arrived? If the likelihood only levels off, the curvature shrinks with the slope.
         resolution = tight + 4 * eps(u) * xp.linalg.norm(scale * u)

@@ -9,6 +9,7 @@ from estimax._linalg.small import sandwich, symmetric
 from estimax._types import Data, Params
 from estimax.fit._likelihood import Likelihood, Options
 from estimax.kalman._kinds.base import accept, expect_exact
+from estimax.kalman._labels import keeping_names
 from estimax.kalman._learn import learn
 from estimax.kalman._learning.structures import Structure, check_kinds
 from estimax.kalman._model import StateSpace
@@ -16,6 +17,7 @@ from estimax.results._estimate import Estimate
 from estimax.results._precision import precisely
 
 
+@keeping_names
 @precisely
 def em(
     model: StateSpace, y: Data, *, Q: str = "diagonal", R: str = "diagonal", max_steps: int = 2000

@@ -1,34 +1,33 @@
-"""Filtering, the likelihood, forecasts and gains."""
+"""Filtering, the likelihood and gains."""
 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import all_finite, as_count, as_probability, checked, reshaped
+from estimax._checks.arrays import all_finite, as_probability
 from estimax._checks.warning import warn
 from estimax._jax.namespace import is_host, xp
-from estimax._jax.padding import pad, rows_of
 from estimax._jax.programs import staged
 from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg.conditioning import Gain, map_diffuse, with_infinities
 from estimax._linalg.noise import dense
 from estimax._linalg.small import matmul, mv, sandwich, symmetric
-from estimax._types import Data, Flag, Integer, Scalar
-from estimax.kalman._kinds.arguments import as_observations
-from estimax.kalman._kinds.base import Sequential, accept, check_model, expect_exact
+from estimax._types import Data, Scalar
+from estimax.kalman._kinds.base import Dynamic, Sequential, accept, expect_exact
 from estimax.kalman._kinds.intake import is_lost
 from estimax.kalman._kinds.walk import believed_system, outliers
+from estimax.kalman._labels import labelled
 from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion.forward import check_method, forward
 from estimax.kalman._recursion.system import time_first, time_last, whole_observations
-from estimax.kalman._results import Filtered, Forecast, Gains
+from estimax.kalman._results import Filtered, Gains, verdict
 from estimax.kalman._rounding import is_inaccurate, is_too_alike
+from estimax.kalman._switching import results as switching
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
-from estimax.results._status import Status, first_failure, inherited
+from estimax.results._status import Status
 
 _REPORTED = (
     *("predicted_mean", "predicted_cov", "predicted_diffuse"),
@@ -40,14 +39,13 @@ _WALKED = (
 )
 
 
+@labelled
 @precisely
-def filter(
-    model: Sequential, y: Data, *, method: str = "auto", gate: float | None = None
-) -> Filtered:
+def filter(model: Dynamic, y: Data, *, method: str = "auto", gate: float | None = None) -> Filtered:
     """The distribution of each state given the observations up to it.
 
     Args:
-        model: A `StateSpace` or a `NonlinearStateSpace`.
+        model: A `StateSpace`, a `NonlinearStateSpace` or a `Switching`.
         y: (T, m) observations, or (T,) for one channel. NaN marks a missing entry.
         method: "covariance", "sqrt", "parallel" or "auto". All give the same answer. A model
             that is nonlinear or has `dof` is always filtered by square root.
@@ -59,14 +57,15 @@ def filter(
     [1. 1.]
     """
     gate = None if gate is None else as_probability("gate", gate)
-    model, y = accept(model, y)
-    if gate is not None and model.dof is not None:
+    model, y = accept(model, y, Dynamic)
+    modes: Any = getattr(model, "models", [model])
+    if gate is not None and any(one.dof is not None for one in modes):
         raise ValueError("gate is for Gaussian noise; the model's dof already discounts outliers.")
     return _filter(model, y, gate, check_method(method))
 
 
 @precisely
-def log_likelihood(model: Sequential, y: Data, *, method: str = "auto") -> Scalar:
+def log_likelihood(model: Dynamic, y: Data, *, method: str = "auto") -> Scalar:
     """log p(y), storing nothing for each step. It is a plain differentiable loss.
 
     A diffuse start counts the 2π constant for every observed value. Under `jit` or `vmap`, where
@@ -77,7 +76,7 @@ def log_likelihood(model: Sequential, y: Data, *, method: str = "auto") -> Scala
     >>> print(f"{49 * slope:.3f}")
     -5.000
     """
-    model, y = accept(model, y)
+    model, y = accept(model, y, Dynamic)
     if not is_traced(y) and np.isnan(np.asarray(y)).all():
         raise ValueError("y is all missing; expected at least one value that is not NaN.")
     value = _log_likelihood(model, y, check_method(method))
@@ -85,49 +84,6 @@ def log_likelihood(model: Sequential, y: Data, *, method: str = "auto") -> Scala
         cause = Status.SINGULAR if total == -np.inf else Status.NON_FINITE
         warn(f"The log-likelihood is {value}. {cause.message}")
     return value
-
-
-@precisely
-def forecast(
-    model: Sequential, y: Data, steps: int, *, method: str = "auto", **future: Data
-) -> Forecast:
-    """The `steps` states and observations that follow y, with their covariances.
-
-    Whatever changes from step to step must cover the forecast too. A model built from time stamps
-    takes those to come as its `future`.
-
-    Args:
-        future: Rows to append to the model's own, by name: `u` for controls, `H` for regressors,
-            and likewise `d`, `s`, `R`, `F`, `Q`, `G` and `B`.
-
-    >>> walk = ex.StateSpace(F=1, H=1, Q=1, R=1)
-    >>> print(ex.kalman.forecast(walk, [5], 2).observation_cov.round(3).ravel())
-    [3. 4.]
-    """
-    check_model(model)
-    steps, y = as_count("steps", steps), as_observations("y", y, model.channels)
-    model = _extended(model, future)
-    model._steps(len(y) + steps, "y with the forecast")
-    return _forecast(model._traced(y), y, steps, check_method(method))
-
-
-def _extended(model: Sequential, future: dict[str, Data]) -> Sequential:
-    fields = {}
-    for name, value in future.items():
-        if name not in (known := model._per_step()):
-            raise ValueError(
-                f"{name} is not among the model's per-step fields ({', '.join(known) or 'none'}), "
-                "so it has no rows to add to."
-            )
-        past, rows = getattr(model, name), checked(name, value)
-        shape = past.shape[1:]
-        if np.ndim(rows) == 0 or [n for n in rows.shape[1:] if n > 1] != [
-            n for n in shape if n > 1
-        ]:
-            raise ValueError(f"{name} has shape {np.shape(rows)}; expected rows of shape {shape}.")
-        library: Any = jnp if is_traced((past, rows)) else np
-        fields[name] = library.concatenate([past, reshaped(rows, (len(rows), *shape))])
-    return model._with(**fields)
 
 
 @precisely
@@ -141,29 +97,8 @@ def gains(model: StateSpace, steps: int | None = None, *, like: Data = None) -> 
     return _gains(model, model._blank(steps, like))
 
 
-def verdict(
-    status: Integer,
-    y: Array,
-    total: Scalar,
-    finite: Flag,
-    unresolved: Flag,
-    spoilt: Flag,
-    lost: Any = False,
-) -> Integer:
-    """The status of a pass over the data, given that of the model."""
-    return first_failure(
-        inherited(status),
-        (xp.isnan(y).all(), Status.NO_DATA),
-        (finite & (total == -xp.inf), Status.SINGULAR),
-        (~finite | xp.isnan(total), Status.NON_FINITE),
-        (unresolved, Status.UNIDENTIFIABLE),
-        (lost, Status.LOST),
-        (spoilt, Status.INACCURATE),
-    )
-
-
 @staged
-def _log_likelihood(model: Sequential, y: Array, method: str) -> Scalar:
+def _log_likelihood(model: Dynamic, y: Array, method: str) -> Scalar:
     return model._total(y, None, method)
 
 
@@ -187,8 +122,10 @@ class _Pass(NamedTuple):
     gain: Gain | None = None
 
 
-def _run(model: Sequential, y: Array, method: str, judged: int = 0) -> _Pass:
+def run_filter(model: Dynamic, y: Array, method: str, judged: int = 0) -> _Pass:
     """Only the rows from `judged` on count for the result's accuracy."""
+    if not isinstance(model, Sequential):
+        return _Pass(*switching.filtered(model, y, method, judged))
     return _exactly(model, y, method, judged) if model._is_exact else _by_walking(model, y, judged)
 
 
@@ -256,20 +193,16 @@ def _exactly(model: Any, y: Array, method: str, judged: int, *more: str) -> _Pas
 
 
 @staged
-def _filter(model: Sequential, y: Array, gate: Any, method: str) -> Filtered:
+def _filter(model: Dynamic, y: Array, gate: Any, method: str) -> Filtered:
     if gate is None:
-        return _run(model, y, method).result
+        return run_filter(model, y, method).result
     y = y.reshape(len(y), -1)
     model, y = cast((model, y), common_dtype(model, y))
-    outlier = outliers(model, y, gate)
-    return _run(model, xp.where(outlier[:, None], xp.nan, y), method).result._with(outlier=outlier)
-
-
-@staged
-def _forecast(model: Sequential, y: Array, steps: int, method: str) -> Forecast:
-    result, predicted, _ = _run(model, pad(y, len(y) + steps, np.nan), method, judged=len(y))
-    fields = (result.predicted_mean, result.predicted_cov, predicted, result.innovation_cov)
-    return Forecast(result.status, *rows_of(fields, -steps, None))
+    single = isinstance(model, Sequential)
+    outlier = outliers(model, y, gate) if single else switching.outliers(model, y, gate, method)
+    return run_filter(model, xp.where(outlier[:, None], xp.nan, y), method).result._with(
+        outlier=outlier
+    )
 
 
 @staged

@@ -1,6 +1,6 @@
 """The linear Gaussian state-space model."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -26,6 +26,8 @@ from estimax.distributions._base import Build, Expansion, Trial
 from estimax.kalman._kinds import arguments
 from estimax.kalman._kinds.arguments import RANKS, TRANSITION
 from estimax.kalman._kinds.base import Sequential
+from estimax.kalman._kinds.parts import as_parts
+from estimax.kalman._kinds.roles import Roles
 from estimax.kalman._kinds.sum import summed
 from estimax.kalman._kinds.ties import Ties, stationary_mean, stationary_part
 from estimax.kalman._kinds.walk import Report
@@ -68,6 +70,7 @@ class StateSpace(Sequential):
         dof: Makes v Student-t, channel by channel, with these degrees of freedom: one number, or
             (m,) with infinity for a Gaussian channel. R then holds squared scales, and must be
             diagonal. Outliers lose their pull, and results become approximate.
+        names: One for each state, for results to show.
 
     >>> walk = ex.StateSpace(F=1, H=1, Q=1, R=1, m0=0, P0=1)
     >>> print(f"{walk.log_prob([1, np.nan, 2]):.5f}")
@@ -85,6 +88,7 @@ class StateSpace(Sequential):
     tied: tuple[int, ...] | None = eqx.field(static=True)
     _ties: Ties = eqx.field(static=True, default=Ties())
     dof: Array | None = None
+    _roles: Roles = eqx.field(static=True, default=Roles())
     _lazy: ClassVar[bool] = True
 
     def __init__(
@@ -103,6 +107,7 @@ class StateSpace(Sequential):
         diffuse: Any = None,
         tied: Any = None,
         dof: Data = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         F = arguments.as_transition(F)
         n = F.shape[-1]
@@ -123,6 +128,8 @@ class StateSpace(Sequential):
         self.dof = arguments.as_dof(dof, R, m)
         fields = {"F": F, "H": H, "Q": Q, "R": R, "G": G, "B": B, "u": u, "d": d}
         vars(self).update(jax.tree.map(stored, fields | {"m0": m0, "_P0": P0}))
+        self._roles = Roles()
+        self._label(as_parts(names, n))
         self._refuse_unstable()
         if self._ties.mean and u is not None:
             self.m0 = stationary_mean(self)
@@ -143,16 +150,22 @@ class StateSpace(Sequential):
         """A copy with some arguments changed, checked like a new model."""
         fields = fields_of(self)
         if self._is_exact and (swapped := arguments.swapped(fields, changes)) is not None:
+            if any(roles := fields["_roles"]):
+                swapped["_roles"] = roles.after(changes)
             model = self._with(**swapped)
             if "F" in changes and fields["_P0"] is None:
                 model._refuse_unstable()
             return model._retied(fields["_ties"], changes)
         # A new P0 speaks for the whole start unless only some states were diffuse.
         flags = {} if "P0" in changes and all(self.diffuse) else {"diffuse": self.diffuse}
-        given = self._fields() | {k: getattr(self, k) for k in ("m0", "P0", "tied", "dof")} | flags
+        given: dict[str, Any] = self._fields() | flags
+        given |= {k: getattr(self, k) for k in ("m0", "P0", "tied", "dof")}
         if isinstance(changes.get("P0"), str) and (self._ties.mean or _is_zero(self.m0)):
             given["m0"] = None
         model = StateSpace(**given | changes)
+        if model.states == self.states:
+            parts = model._aside if "names" in changes else self._aside
+            model = model._with(_roles=self._roles.after(changes), _aside=parts)
         mean, cov, future = self._ties
         kept = lambda ties, *names: () if any(k in changes for k in (*names, "diffuse")) else ties
         future = future if np.shape(model.F) == np.shape(self.F) else None
@@ -197,7 +210,25 @@ class StateSpace(Sequential):
         return self.states if self.G is None else self.G.shape[-1]
 
     def _groups(self) -> tuple[int, ...]:
-        return self.tied or super()._groups()
+        return self._roles.groups(self.tied or super()._groups())
+
+    def _check_history(self, name: str, length: int) -> None:
+        if length < (needed := sum(self.diffuse[i] for i in self._roles.differenced)):
+            raise ValueError(
+                f"{name} has {length} steps, but the model's differencing uses up {needed}. "
+                "Supply a longer record, or lower d or D."
+            )
+
+    def _steps(self, steps: int | None = None, name: str = "steps") -> int:
+        if self._roles.regressors and steps not in (None, rows := len(self.H)):
+            raise ValueError(
+                f"The regressors X have {rows} rows, but {name} has {steps} steps. Give a row for "
+                "each; forecast takes the future regressors as X=."
+            )
+        return super()._steps(steps, name)
+
+    def _counted(self, x: Array) -> Integer:
+        return super()._counted(x) - sum(self.diffuse)
 
     def _refuse_unstable(self) -> None:
         if not self._stationary or is_traced(self.F):
@@ -248,7 +279,8 @@ class StateSpace(Sequential):
     def _start(self, dynamics: Step) -> tuple[Matrix, Matrix | None, Flag]:
         """The first state's finite covariance, its diffuse directions, and whether those exist."""
         flags, dtype = np.array(self.diffuse), dynamics.F.dtype
-        directions = xp.asarray(np.eye(self.states)[:, flags], dtype) if flags.any() else None
+        axes = np.diag(self._roles.diffuse_scales(self.states))
+        directions = xp.asarray(axes[:, flags], dtype) if flags.any() else None
         finite = np.outer(~flags, ~flags)
         if not self._stationary:
             P0 = xp.zeros(finite.shape, dtype) if self._P0 is None else self._P0
@@ -275,6 +307,14 @@ class StateSpace(Sequential):
 
     def _transition(self, belief: Belief) -> Transition:
         return self._dynamics(None).transition(belief)
+
+    def _next_from(self, point: Vector, white: Vector) -> Vector:
+        push = noise.colour(self.Q, white[None])[0]
+        mean = self._transition(self._known(point)).mean
+        return mean + (push if self.G is None else mv(self.G, push))
+
+    def _seen_from(self, point: Vector) -> tuple[Vector, Array]:
+        return super()._seen_from(point)[0], self.R
 
     def _stand_in(self, sound: Flag) -> Self:
         model = jax.tree.map(lambda x: xp.where(sound, x, 0), self)

@@ -32,6 +32,7 @@ from estimax._types import Data, Flag, Key, Vector
 from estimax.kalman._kinds import approximations, arguments, functions
 from estimax.kalman._kinds.base import Sequential
 from estimax.kalman._kinds.linearise import wrap
+from estimax.kalman._kinds.parts import as_parts
 from estimax.kalman._kinds.space import FLAT, Space, is_structured
 from estimax.kalman._recursion.step import Observation, Transition
 from estimax.results._result import void_unless
@@ -64,7 +65,7 @@ class NonlinearStateSpace(Sequential):
         iterations: For the extended filter, how many times to linearise each update.
         sigma_points: For the unscented filter, (α, β, κ).
         additive: If False, the transition is f(x, w) or f(x, u, w), and Q gives the size of w.
-        dof: As in `StateSpace`.
+        dof: As in `StateSpace`, and so is `names`.
 
     >>> f, h = lambda x: x, lambda x: x**2
     >>> model = ex.NonlinearStateSpace(f, h, Q=0, R=1e-4, m0=1, P0=1, iterations=9)
@@ -108,6 +109,7 @@ class NonlinearStateSpace(Sequential):
         sigma_points: tuple[float, float, float] = (1.0, 2.0, 0.0),
         additive: bool = True,
         dof: Data = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         expect_function("f", f, "of the state")
         expect_function("h", h, "of the state")
@@ -139,6 +141,7 @@ class NonlinearStateSpace(Sequential):
             for name, x in zip("fhQR", (f, h, Q, R), strict=True)
         )
         self.dof = arguments.as_dof(dof, self.R, self._channels)
+        self._label(as_parts(names, n))
         self.angles = arguments.as_indices("angles", angles, self._channels)
         self.state_angles = arguments.as_indices("state_angles", state_angles, n)
         self.approximation = one_of("approximation", approximation, ("extended", "unscented"))
@@ -169,6 +172,8 @@ class NonlinearStateSpace(Sequential):
             given[name] = reshaped(x, x.shape[:1]) if scalar and x is not None else x
         factors = [name for name in "QR" if name in self._callables() and name not in changes]
         model = NonlinearStateSpace(**given | changes)
+        if model.states == self.states and "names" not in changes:
+            factors.append("_aside")
         return model._with(**{name: getattr(self, name) for name in factors})
 
     @property
@@ -237,10 +242,25 @@ class NonlinearStateSpace(Sequential):
     def _transition(self, belief: Belief) -> Transition:
         return approximations.transition(self, belief)
 
+    def _next_from(self, point: Vector, white: Vector) -> Vector:
+        Q, valid = self._noise("Q", point)
+        return self._pushed(point, void_unless(valid, noise.colour(Q, white[None])[0]))
+
+    def _pushed(self, point: Vector, w: Vector) -> Vector:
+        if self.additive:
+            return self._shifted(self._move(point), w)
+        return self._space.normalised(self._move(point, w))
+
+    def _move_from(self, point: Vector) -> tuple[Vector, Array] | None:
+        return (self._move(point), self._noise("Q", point)[0]) if self.additive else None
+
+    def _seen_from(self, point: Vector) -> tuple[Vector, Array]:
+        R, valid = self._noise("R", point)
+        return self._sense(point), void_unless(valid, R)
+
     def _simulate(self, key: Key, steps: int) -> tuple[Array, Array]:
         model, keys = cast(self, dtype := common_dtype(self)), jax.random.split(key, 3)
-        rows, space = model._rows(steps), self._space
-        shifted = lambda point, by: space.normalised(space.point(point, space.centre(point) + by))
+        rows = model._rows(steps)
 
         def draws(name: str, key: Key, size: int) -> Array:
             """White, if a function is yet to colour them."""
@@ -257,10 +277,10 @@ class NonlinearStateSpace(Sequential):
         def step(x: Vector, row: tuple[Any, Vector, Vector]) -> tuple[Vector, tuple[Vector, ...]]:
             now = model._with(**row[0])
             w, v = coloured(now, "Q", x, row[1]), coloured(now, "R", x, row[2])
-            after = shifted(now._move(x), w) if self.additive else space.normalised(now._move(x, w))
-            return after, (x, now._sense(x) + v)
+            return now._pushed(x, w), (x, now._sense(x) + v)
 
-        first = shifted(model._first_point(), noise.draw(keys[0], model.P0, (self.states,), dtype))
+        error = noise.draw(keys[0], model.P0, (self.states,), dtype)
+        first = model._shifted(model._first_point(), error)
         errors = thickened(keys[2], draws("R", keys[2], self.channels), model.dof)
         states, y = lax.scan(step, first, (rows, draws("Q", keys[1], self._noise_size()), errors))[
             1

@@ -21,6 +21,7 @@ from estimax.bounds._problem import Problem
 from estimax.fit._likelihood import Likelihood, Options, maximise
 from estimax.fit._steppers import Optimiser
 from estimax.kalman._kinds.base import Sequential
+from estimax.kalman._labels import keeping_names
 from estimax.kalman._learning.pool import Pool, PooledProblem, gather
 from estimax.kalman._learning.structures import NoiseModel, check_kinds, with_functions
 from estimax.params._layout import Layout
@@ -30,6 +31,7 @@ from estimax.results._precision import precisely
 _FIRST_RATE = 0.3  # Adam's, in the logarithm of a variance
 
 
+@keeping_names
 @precisely
 def learn_pooled(
     model: Sequential | Sequence[Sequential],

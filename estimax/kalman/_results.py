@@ -3,23 +3,21 @@
 If the model's `m0` is a pytree, so is each mean of the state, with time first in every leaf.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from estimax._types import Scalar
-from estimax.kalman._kinds.space import for_display
+from estimax._jax.namespace import xp
+from estimax._types import Flag, Integer, Scalar
+from estimax.kalman._series import States, channel_names
 from estimax.results._result import Result, std_of
+from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
 
 
-def _states(result: Any) -> dict[str, Any]:
-    return result._series(for_display(result.mean, result.cov.ndim - 2), result.cov)
-
-
-class Filtered(Result):
+class Filtered(States):
     """The state given the observations so far.
 
     Attributes:
@@ -31,6 +29,7 @@ class Filtered(Result):
             missing, gated, known exactly or spent on a diffuse start.
         log_likelihood: The sum of `log_likelihoods`, which has one term for each step.
         outlier: (T,) the steps that `gate` rejected.
+        mode_probability: (T, k) for a `Switching` model, given y[0..t].
     """
 
     mean: Any
@@ -43,44 +42,46 @@ class Filtered(Result):
     log_likelihood: Scalar
     log_likelihoods: Float[Array, " T"]
     outlier: Bool[Array, " T"]
-
-    def _table(self) -> Table:
-        return Table(_states(self), {"log-likelihood": self.log_likelihood})
+    mode_probability: Float[Array, "T k"] | None = None
 
 
-class Smoothed(Result):
+class Smoothed(States):
     """The state given all the observations.
 
     Attributes:
         mean: (T, n); `cov` is (T, n, n).
         lag_one_cov: (T - 1, n, n); row t is Cov(x[t+1], x[t]).
         log_likelihood: Of all the data.
+        mode_probability: (T, k) for a `Switching` model.
     """
 
     mean: Any
     cov: Float[Array, "T n n"]
     lag_one_cov: Float[Array, "T-1 n n"]
     log_likelihood: Scalar
-
-    def _table(self) -> Table:
-        return Table(_states(self), {"log-likelihood": self.log_likelihood})
+    mode_probability: Float[Array, "T k"] | None = None
 
 
-class Forecast(Result):
+class Forecast(States):
     """States and observations past the end of the data. Row 0 is one step ahead.
 
     Attributes:
         mean: (steps, n) of the state; `cov` is (steps, n, n).
         observation_mean: (steps, m); `observation_cov` is (steps, m, m) and includes R.
+            Tables show these.
+        mode_probability: (steps, k) for a `Switching` model.
     """
 
     mean: Any
     cov: Float[Array, "steps n n"]
     observation_mean: Float[Array, "steps m"]
     observation_cov: Float[Array, "steps m m"]
+    mode_probability: Float[Array, "steps k"] | None = None
+    _entry: ClassVar[str] = "channel"
 
-    def _table(self) -> Table:
-        return Table(self._series(self.observation_mean, self.observation_cov, "channel"), {})
+    def _shown(self) -> tuple[Any, Array, tuple[str, ...]]:
+        names = channel_names("y", self.observation_mean.shape[-1])
+        return self.observation_mean, self.observation_cov, names
 
 
 class Gains(Result):
@@ -102,3 +103,24 @@ class Gains(Result):
         labels = dict(zip(("step", "state")[-len(sizes) :], map(range, sizes), strict=True))
         columns = {"std": std_of(self.cov), "predicted std": std_of(self.predicted_cov)}
         return Table(self._rows(labels, **columns), {})
+
+
+def verdict(
+    status: Integer,
+    y: Array,
+    total: Scalar,
+    finite: Flag,
+    unresolved: Flag,
+    spoilt: Flag,
+    lost: Any = False,
+) -> Integer:
+    """The status of a pass over the data, given that of the model."""
+    return first_failure(
+        inherited(status),
+        (xp.isnan(y).all(), Status.NO_DATA),
+        (finite & (total == -xp.inf), Status.SINGULAR),
+        (~finite | xp.isnan(total), Status.NON_FINITE),
+        (unresolved, Status.UNIDENTIFIABLE),
+        (lost, Status.LOST),
+        (spoilt, Status.INACCURATE),
+    )

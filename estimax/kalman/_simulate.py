@@ -11,7 +11,7 @@ from estimax._jax.namespace import is_host
 from estimax._jax.padding import capacity, rows_of
 from estimax._jax.programs import compiled_on_host, staged
 from estimax._types import Key
-from estimax.kalman._kinds.base import Sequential, check_model
+from estimax.kalman._kinds.base import Dynamic, check_model
 
 
 class Simulation(NamedTuple):
@@ -21,7 +21,7 @@ class Simulation(NamedTuple):
     observations: Float[Array, "T m"]
 
 
-def simulate(model: Sequential, key: Key, steps: int | None = None) -> Simulation:
+def simulate(model: Dynamic, key: Key, steps: int | None = None) -> Simulation:
     """Draw states and observations. A diffuse state starts at `m0`.
 
     Per-step matrices imply `steps`, on the assumption that there are T transitions.
@@ -31,7 +31,7 @@ def simulate(model: Sequential, key: Key, steps: int | None = None) -> Simulatio
     >>> y.shape
     (100, 1)
     """
-    check_model(model)
+    check_model(model, Dynamic, particles=True)
     key = as_key(key)
     return _simulate(
         model._traced(), key, model._steps(None if steps is None else as_count("steps", steps))
@@ -44,13 +44,13 @@ def _draws_in_order(key: Key) -> bool:
 
 
 @staged
-def _simulate(model: Sequential, key: Key, steps: int) -> Simulation:
+def _simulate(model: Dynamic, key: Key, steps: int) -> Simulation:
     padded = is_host() and _draws_in_order(key)
     rows = capacity(steps, model.states + model.channels) if padded else steps
-    return rows_of(_draw(model._with(**model._rows(rows)), key, rows), 0, steps)
+    return rows_of(_draw(model._fitted_to(rows), key, rows), 0, steps)
 
 
 @compiled_on_host
-def _draw(model: Sequential, key: Key, steps: int) -> Simulation:
+def _draw(model: Dynamic, key: Key, steps: int) -> Simulation:
     points, y = model._simulate(key, steps)
     return Simulation(model._space.unpack(points), y)

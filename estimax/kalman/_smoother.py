@@ -12,33 +12,35 @@ from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled, staged
 from estimax._linalg.small import matmul
 from estimax._types import Data, Key
-from estimax.kalman._filter import verdict
-from estimax.kalman._kinds.base import Sequential, accept, expect_exact
+from estimax.kalman._kinds.base import Dynamic, Sequential, accept, expect_exact
 from estimax.kalman._kinds.intake import is_lost
 from estimax.kalman._kinds.space import Space
 from estimax.kalman._kinds.walk import believed_system, system_of
+from estimax.kalman._labels import labelled
 from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion.forward import check_method
-from estimax.kalman._results import Smoothed
+from estimax.kalman._results import Smoothed, verdict
 from estimax.kalman._rounding import is_inaccurate
 from estimax.kalman._smoothing.choice import smoothed
 from estimax.kalman._smoothing.robust import reweighed
 from estimax.kalman._smoothing.root import Moments
+from estimax.kalman._switching import results as switching
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
 
 _WALKED = ("linearised", "scales", "rejected", "predicted_mean")
 
 
+@labelled
 @precisely
-def smooth(model: Sequential, y: Data, *, method: str = "auto") -> Smoothed:
+def smooth(model: Dynamic, y: Data, *, method: str = "auto") -> Smoothed:
     """The distribution of each state given all the observations. Arguments are as in `filter`.
 
     >>> level = ex.StateSpace(F=1, H=1, Q=1, R=0)
     >>> print(ex.kalman.smooth(level, [1, np.nan, 3]).mean.round(3).ravel())
     [1. 2. 3.]
     """
-    return _smooth(*accept(model, y), check_method(method))
+    return _smooth(*accept(model, y, Dynamic), check_method(method))
 
 
 def sample_states(model: StateSpace, y: Data, *, key: Key, samples: int | None = None) -> Array:
@@ -61,6 +63,8 @@ def sample_states(model: StateSpace, y: Data, *, key: Key, samples: int | None =
 
 @staged
 def _smooth(model: Any, y: Array, method: str) -> Smoothed:
+    if not isinstance(model, Sequential):
+        return switching.smoothed(model, y)
     lost: Any = False
     if model._is_exact:
         system, status = model._system(y)

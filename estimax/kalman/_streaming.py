@@ -20,12 +20,14 @@ from estimax._types import Data, Integer, Matrix, Scalar, Vector
 from estimax.distributions._gaussian import Gaussian
 from estimax.kalman._kinds import quick
 from estimax.kalman._kinds.arguments import TRANSITION
-from estimax.kalman._kinds.base import Sequential, check_model
+from estimax.kalman._kinds.base import Dynamic, Sequential, check_model
 from estimax.kalman._kinds.intake import take_in
 from estimax.kalman._kinds.space import FLAT, Space, for_display
 from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion import step
 from estimax.kalman._rounding import is_too_alike
+from estimax.kalman._switching import stream
+from estimax.kalman._switching.mixture import Mixture
 from estimax.results._result import Result, announce, std_of, void_unless
 from estimax.results._status import Status, first_failure, inherited
 from estimax.results._table import Table
@@ -47,7 +49,13 @@ class FilterState(Result):
     step: Integer
     _belief: Belief
     _space: Space = eqx.field(static=True, default=FLAT)
+    _mixture: Mixture | None = None  # of a switching model, whose moments `_belief` has
     _lazy: ClassVar[bool] = True
+
+    @property
+    def mode_probability(self) -> Vector | None:
+        """(k,) for a `Switching` model."""
+        return None if self._mixture is None else folded(Mixture.probability.fget)(self._mixture)  # type: ignore[attr-defined]
 
     @property
     def mean(self) -> Any:
@@ -72,7 +80,7 @@ def _total_cov(belief: Belief) -> Matrix:
     return xp.moveaxis(with_infinities(lanes(belief.cov), lanes(belief.diffuse)), (0, 1), (-2, -1))  # type: ignore[arg-type]
 
 
-def initial(model: Sequential) -> FilterState:
+def initial(model: Dynamic) -> FilterState:
     """The belief about the first state, before `update` sees the first observation.
 
     It is `INACCURATE` for a diffuse start that only `filter` can settle, such as a long season's.
@@ -83,11 +91,11 @@ def initial(model: Sequential) -> FilterState:
     >>> print(state.mean.round(3), ex.kalman.predict(model, state).mean.round(3))
     [2.] [4.]
     """
-    check_model(model)
+    check_model(model, Dynamic)
     return announce(_initial(model._traced()))
 
 
-def update(model: Sequential, state: FilterState | Gaussian, y: Data) -> FilterState:
+def update(model: Dynamic, state: FilterState | Gaussian, y: Data) -> FilterState:
     """Condition on one observation of shape (m,), in which NaN marks a missing channel.
 
     The model may differ from call to call, as when sensors take turns.
@@ -104,7 +112,7 @@ def update(model: Sequential, state: FilterState | Gaussian, y: Data) -> FilterS
     return _quickly(quick.update, model, state, known) or _take(_update, model, state, row)
 
 
-def predict(model: Sequential, state: FilterState | Gaussian) -> FilterState:
+def predict(model: Dynamic, state: FilterState | Gaussian) -> FilterState:
     """Carry the belief through one transition."""
     if done := _quickly(quick.predict, model, state):
         return done
@@ -118,37 +126,37 @@ def _quickly(take: Callable[..., Any], model: Any, state: Any, *y: Any) -> Filte
     if type(model) is not StateSpace or type(state) is not FilterState or not is_outermost():
         return None
     changes = take(fields_of(model), fields_of(state), *y)
-    return changes and Module._with(state, **changes)
+    return changes and Module._with(state, **changes, _mixture=None)
 
 
 def _take(
-    core: Callable[..., FilterState], model: Sequential, state: FilterState, *y: Any
+    core: Callable[..., FilterState], model: Dynamic, state: FilterState, *y: Any
 ) -> FilterState:
     """The general step. NumPy can take a linear Gaussian model's, but other kinds need JAX."""
     driver = staged if model._is_exact else compiled
     return announce(driver(core)(model._traced(state._belief.mean), state, *y))
 
 
-def _now(model: Sequential, state: FilterState, moving: bool) -> Sequential:
+def _now(model: Dynamic, state: FilterState, moving: bool) -> Dynamic:
     """In a bare call, the model without its other steps, whose number then does not matter."""
-    if not (names := model._per_step()) or is_traced(t := vars(state)["step"]):
+    if not model._per_step() or is_traced(t := vars(state)["step"]):
         return model
     for name, length in _rows(model, moving).items():
         if int(t) >= length:
             raise ValueError(f"{name} has {length} steps, but state is at step {t}.")
     if not is_outermost():
         return model
+    fetched = lambda one: one._with(**{k: np.asarray(getattr(one, k)) for k in one._per_step()})
     with on_host():
-        rows = model._with(**{name: np.asarray(getattr(model, name)) for name in names})
-        return rows._at(np.asarray(t))  # type: ignore[arg-type]
+        return model._each(fetched)._at(np.asarray(t))  # type: ignore[attr-defined]
 
 
-def _rows(model: Sequential, moving: bool) -> dict[str, int]:
+def _rows(model: Dynamic, moving: bool) -> dict[str, int]:
     return {k: length for k, length in model._per_step().items() if (k in TRANSITION) == moving}
 
 
-def _as_state(model: Sequential, state: Any) -> FilterState:
-    check_model(model)
+def _as_state(model: Any, state: Any) -> FilterState:
+    check_model(model, Dynamic)
     n = model.states
     expect("state", state, (FilterState, Gaussian), "the result of kalman.initial, or a Gaussian")
     if not isinstance(state, FilterState):
@@ -165,6 +173,12 @@ def _as_state(model: Sequential, state: Any) -> FilterState:
         raise ValueError("state does not have the structure of the model's m0.")
     if (shape := state._belief.root.shape[:-1]) != (n,):
         raise ValueError(f"state has a mean of shape {shape}; expected ({n},).")
+    if state._mixture is None:
+        return state
+    if isinstance(model, Sequential):
+        return state._with(_mixture=None)
+    if (count := len(state._mixture.log_probability)) != len(model.models):
+        raise ValueError(f"state has {count} modes; expected the model's {len(model.models)}.")
     return state
 
 
@@ -182,15 +196,21 @@ def _from_gaussian(prior: Gaussian, n: int) -> FilterState:
 
 
 @staged
-def _initial(model: Sequential) -> FilterState:
-    model = cast(model, common_dtype(model))
-    state = _begin(belief := model._first_belief(), model._valid())
-    faint = is_too_alike(model, belief.diffuse), Status.INACCURATE
-    return state._with(status=first_failure(inherited(state.status), faint), _space=model._space)
+def _initial(model: Any) -> FilterState:
+    model = cast(model, dtype := common_dtype(model))
+    if isinstance(model, Sequential):
+        belief, mixture = model._first_belief(), None
+        alike = is_too_alike(model, belief.diffuse)
+    else:
+        mixture = stream.first_mixture(model, None, dtype)
+        belief, alike = stream.merged(mixture), model._is_too_alike()
+    state = _begin(belief, valid := model._valid())
+    status = first_failure(inherited(state.status), (alike, Status.INACCURATE))
+    return state._with(status=status, _space=model._space, _mixture=void_unless(valid, mixture))
 
 
 def _commit(
-    model: Sequential, old: FilterState, new: FilterState, moving: bool, *faults: tuple[Any, Any]
+    model: Any, old: FilterState, new: FilterState, moving: bool, *faults: tuple[Any, Any]
 ) -> FilterState:
     beyond = old.step >= min(_rows(model, moving).values(), default=2**31 - 1)
     status = first_failure(
@@ -202,31 +222,49 @@ def _commit(
     return kept._with(status=status)
 
 
-def _update(model: Sequential, state: FilterState, y: Array) -> FilterState:
+def _with_modes(model: Dynamic, state: FilterState) -> FilterState:
+    """A single belief starts every mode of a switching model."""
+    if isinstance(model, Sequential) or state._mixture is not None:
+        return state
+    mixture = stream.first_mixture(model, state._belief, state._belief.mean.dtype)
+    return state._with(_belief=stream.merged(mixture), _mixture=mixture)
+
+
+def _update(model: Any, state: FilterState, y: Array) -> FilterState:
     model, state, y = cast((model, state, y.reshape(-1)), common_dtype(model, state, y))
 
     def conditioned(belief: Belief, now: Sequential, y: Vector) -> tuple[Belief, Any]:
         taken = take_in(now, belief, y)
         return rebuild(*taken.belief), (taken.log_likelihood, xp.asarray(taken.seen.valid))
 
-    belief, (term, valid) = in_best_form(conditioned, state._belief, model._at(state.step), y)
+    state, now, mixture = _with_modes(model, state), model._at(state.step), None
+    if state._mixture is None:
+        belief, (term, valid) = in_best_form(conditioned, state._belief, now, y)
+    else:
+        mixture, term, valid = stream.update(now, state._mixture, y)
+        belief = stream.merged(mixture)
     return _commit(
         model,
         state,
-        state._with(log_likelihood=state.log_likelihood + term, _belief=belief),
+        state._with(log_likelihood=state.log_likelihood + term, _belief=belief, _mixture=mixture),
         False,
         (xp.isinf(y).any() | ~valid, Status.INVALID_INPUT),
         (term == -xp.inf, Status.SINGULAR),
     )
 
 
-def _predict(model: Sequential, state: FilterState) -> FilterState:
+def _predict(model: Any, state: FilterState) -> FilterState:
     model, state = cast((model, state), common_dtype(model, state))
 
     def moved(belief: Belief, now: Sequential) -> tuple[Belief, Any]:
         move = now._transition(belief)
         return step.predict(belief, move), xp.asarray(move.valid)
 
-    belief, valid = in_best_form(moved, state._belief, model._at(state.step))
-    after = state._with(step=state.step + 1, _belief=belief)
+    state, now, mixture = _with_modes(model, state), model._at(state.step), None
+    if state._mixture is None:
+        belief, valid = in_best_form(moved, state._belief, now)
+    else:
+        mixture, valid = stream.predict(now, state._mixture)
+        belief = stream.merged(mixture)
+    after = state._with(step=state.step + 1, _belief=belief, _mixture=mixture)
     return _commit(model, state, after, True, (~valid, Status.INVALID_INPUT))

@@ -12,7 +12,7 @@ from estimax._linalg.small import abs2, adjoint, eps, mm, mv, norm, or_one
 from estimax._types import Data, Flag, Matrix, Scalar, Vector
 from estimax.linear._regression import Regression, White
 from estimax.params._layout import Layout
-from estimax.results._estimate import Estimate
+from estimax.results._estimate import Estimate, Tally
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
 from estimax.results._rounding import is_displaced, is_exact, is_ill_conditioned, is_noisy
@@ -140,12 +140,14 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
     spoilt &= known | ~is_exact(length, white.y, white.observed)
     status = first_failure(inherited(status), (skewed | spoilt, Status.INACCURATE))
     value, root, length = void_unless(white.valid & consistent, (value, inverse.root, length))
+    parts = 2 if xp.iscomplexobj(value) else 1
     fit = Layout.around(value).estimate(
         value,
         inverse._replace(root=root),
         status,
         rss=void_unless(white.valid & consistent, rss),
-        dof=None if known else dof * (2 if xp.iscomplexobj(value) else 1),
+        dof=None if known else dof * parts,
         log_likelihood=None if both else white.log_likelihood(length, known),
+        _tally=Tally(inverse.rank * parts + (not known), white.samples * parts),
     )
     return fit._with(names=problem.names or fit.names)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_data, checked, expect_shape, reshaped
+from estimax._checks.conversion import column_names
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
 from estimax._jax.namespace import xp
 from estimax._jax.programs import settled
@@ -126,9 +127,3 @@ class Regression(Internal):
             log_det = -whitener(weights, observed).log_variances.sum()
         faults = ((~valid, Status.INVALID_INPUT), (~observed.any(), Status.NO_DATA))
         return White(H, y, observed, log_det, faults, valid)
-
-
-def column_names(H: Any) -> tuple[str, ...] | None:
-    """The column names of a DataFrame, if they are words."""
-    columns = list(getattr(H, "columns", ()))
-    return tuple(columns) if columns and all(isinstance(c, str) for c in columns) else None

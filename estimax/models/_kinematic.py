@@ -11,6 +11,7 @@ from estimax._jax.namespace import xp
 from estimax._jax.programs import folded
 from estimax._linalg.small import safe_sqrt
 from estimax._types import Data, Matrices, Vector
+from estimax.kalman._kinds.parts import named
 from estimax.kalman._model import StateSpace
 from estimax.models._time import intervals
 
@@ -61,6 +62,10 @@ def _kinematic(
     H = np.eye(d, order * d, dtype=F.dtype)
     fields = {"F": F, "H": H, "Q": Q, "R": R, "G": G, "tied": list(range(d)) * order}
     model = StateSpace(**fields | rest)
+    if "names" not in rest:
+        kinds = ("position", "velocity", "acceleration")[:order]
+        names = [kind + f"[{axis}]" * (d > 1) for kind in kinds for axis in range(d)]
+        model = named(model, "motion", names)
     return model._with(_ties=model._ties._replace(future=times[1]))
 
 

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from estimax._checks.arrays import as_count, checked, reshaped
+from estimax._checks.arrays import as_count, checked
 from estimax._checks.covariance import checked_covariance
 from estimax._jax.namespace import is_host, xp
-from estimax._jax.padding import pad
 from estimax._jax.programs import folded
-from estimax._jax.trees import common_dtype, is_traced
+from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._types import Data, Matrix, Scalar, Vector
+from estimax.kalman._kinds.parts import named
 from estimax.kalman._model import StateSpace
 
 
-def _variance(name: str, value: Data) -> Data:
+def as_variance(name: str, value: Data) -> Data:
     variance = checked_covariance(name, value)
     if np.ndim(variance):
         raise ValueError(f"{name} has shape {variance.shape}; expected one variance.")
@@ -25,7 +25,7 @@ def level(q: Data = 1.0, *, R: Data = 1.0) -> StateSpace:
     >>> (ex.models.level() + ex.models.seasonal(4)).states
     4
     """
-    return StateSpace(1.0, 1.0, _variance("q", q), R)
+    return StateSpace(1.0, 1.0, as_variance("q", q), R, names=["level"])
 
 
 def trend(q_level: Data = 1.0, q_slope: Data = 1.0, *, R: Data = 1.0) -> StateSpace:
@@ -34,11 +34,10 @@ def trend(q_level: Data = 1.0, q_slope: Data = 1.0, *, R: Data = 1.0) -> StateSp
     >>> print(ex.kalman.forecast(ex.models.trend(), [1, 3], 2).observation_mean.round(3).ravel())
     [5. 7.]
     """
-    variances = _variance("q_level", q_level), _variance("q_slope", q_slope)
+    variances = as_variance("q_level", q_level), as_variance("q_slope", q_slope)
     dtype = common_dtype(variances)
-    return StateSpace(
-        np.array([[1, 1], [0, 1]], dtype), np.array([1, 0], dtype), _pair(*variances), R
-    )
+    F, H = np.array([[1, 1], [0, 1]], dtype), np.array([1, 0], dtype)
+    return named(StateSpace(F, H, _pair(*variances), R), "trend", ["level", "slope"])
 
 
 @folded
@@ -73,9 +72,9 @@ def seasonal(
         nyquist = bool(2 * count == np.asarray(length))
     n = 2 * count - nyquist  # at half the sampling rate the sine is always zero
     F = _rotations(length, count, n)
-    return StateSpace(
-        F, np.asarray(np.arange(n) % 2 == 0, F.dtype), _variance("q", q), R, tied=[0] * n
-    )
+    H = np.asarray(np.arange(n) % 2 == 0, F.dtype)
+    names = [f"harmonic[{i // 2 + 1}]{' quadrature' * (i % 2)}" for i in range(n)]
+    return named(StateSpace(F, H, as_variance("q", q), R, tied=[0] * n), "seasonal", names)
 
 
 @folded
@@ -91,29 +90,32 @@ def _rotations(period: Scalar, count: int, size: int) -> Matrix:
     return F[:size, :size].astype(dtype)
 
 
-def arma(ar: Data = (), ma: Data = (), *, q: Data = 1.0, R: Data = 0.0) -> StateSpace:
-    """y[t] = Σ ar[k] y[t-1-k] + w[t] + Σ ma[k] w[t-1-k], with var w = q. It starts stationary.
+def cycle(period: Data, damping: Data = 1.0, *, q: Data = 1.0) -> StateSpace:
+    """A sinusoid whose amplitude and phase wander (Harvey, 1989, section 2.3.3).
 
-    Fit the coefficients with `mle`.
+    Args:
+        period: In samples, more than 2. It need not be whole.
+        damping: The share of its amplitude that it keeps in a step. At 1 it starts diffuse, and
+            below that stationary. One that is traced, as in a fit, must stay below 1.
+        q: The variance that each of its two states gains in a step.
 
-    >>> model = ex.models.arma([0.5])
-    >>> print(ex.kalman.forecast(model, [7, 8], 2).observation_mean.round(3).ravel())
-    [4. 2.]
+    >>> model = ex.models.cycle(4, q=0) + ex.models.level(0)
+    >>> print(ex.kalman.forecast(model, [6, 5, 4], 2).observation_mean.round(3).ravel())
+    [5. 6.]
     """
-    ar, ma = checked("ar", ar), checked("ma", ma)
-    if np.ndim(ar) > 1 or np.ndim(ma) > 1:
-        raise ValueError(f"ar has shape {np.shape(ar)} and ma {np.shape(ma)}; expected vectors.")
-    F, G = _companion(*(reshaped(x, (np.size(x),)) if np.size(x) else None for x in (ar, ma)))
-    return StateSpace(
-        F, np.eye(len(F), dtype=F.dtype)[0], _variance("q", q), R, P0="stationary", G=G
-    )
+    length, kept = checked("period", period), checked("damping", damping)
+    if np.ndim(length) or (not is_traced(length) and np.asarray(length) <= 2):
+        raise ValueError(f"period must be a number of samples, more than 2; got {period}.")
+    if np.ndim(kept) or not (is_traced(kept) or 0 <= np.asarray(kept) <= 1):
+        raise ValueError(f"damping must be a number from 0 to 1; got {damping}.")
+    F = _damped(length, kept)
+    start = "stationary" if is_traced(kept) or np.asarray(kept) < 1 else "diffuse"
+    H = np.array([1, 0], F.dtype)
+    model = StateSpace(F, H, as_variance("q", q), 0.0, P0=start, tied=[0, 0])
+    return named(model, "cycle", ["cycle", "cycle quadrature"])
 
 
 @folded
-def _companion(ar: Vector | None, ma: Vector | None) -> tuple[Matrix, Vector]:
-    """F and G in Harvey's form."""
-    dtype = common_dtype(ar, ma)
-    ar, ma = (xp.asarray([] if x is None else x, dtype) for x in (ar, ma))
-    n = max(len(ar), len(ma) + 1)
-    F = xp.concatenate([pad(ar, n, 0)[:, None], xp.eye(n, n - 1, dtype=dtype)], 1)
-    return F, pad(xp.concatenate([xp.ones(1, dtype), ma]), n, 0)
+def _damped(period: Scalar, damping: Scalar) -> Matrix:
+    period, damping = cast((period, damping), common_dtype(period, damping))
+    return damping * _rotations(period, 1, 2)

@@ -108,6 +108,12 @@ class Layout(Internal):
         return np.repeat(flags, [leaf._count() for leaf in self.leaves])
 
     @property
+    def strides(self) -> np.ndarray | None:
+        """The longest step to try in each of the wrappers' own coordinates, if any has a limit."""
+        strides = np.repeat([x._stride for x in self.leaves], [x._count() for x in self.leaves])
+        return strides if np.isfinite(strides).any() else None
+
+    @property
     def correlated(self) -> bool:
         """Whether any leaf is a covariance with entries off its diagonal."""
         return any(isinstance(leaf, Covariance) and len(leaf.value) > 1 for leaf in self.leaves)

@@ -5,7 +5,7 @@ An optimum on a limit is then an ordinary stationary point. Solvers need no cons
 the limit exactly, and implicit differentiation holds there.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -29,6 +29,7 @@ class Free(Module):
     """An unrestricted leaf, and the base of the wrappers. Its methods are private to estimax."""
 
     value: Array
+    _stride: ClassVar[float] = np.inf  # the longest step that a search should try in a coordinate
 
     def _entries(self) -> list[tuple[int, ...]]:
         """The index of each free scalar."""

@@ -5,6 +5,15 @@ Matplotlib is an optional extra, imported on first use.
 
 from estimax.plot._estimates import against_bound, ellipse, loss, posterior
 from estimax.plot._sensors import allan
-from estimax.plot._tracking import innovations, states
+from estimax.plot._tracking import components, innovations, states
 
-__all__ = ["against_bound", "allan", "ellipse", "innovations", "loss", "posterior", "states"]
+__all__ = [
+    "against_bound",
+    "allan",
+    "components",
+    "ellipse",
+    "innovations",
+    "loss",
+    "posterior",
+    "states",
+]

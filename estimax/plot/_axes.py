@@ -10,8 +10,8 @@ from estimax._checks.arrays import as_probability
 Axes = Any
 
 
-def axes_or_new(ax: Axes, count: int = 1) -> Axes:
-    """The given axes, or `count` new ones side by side."""
+def axes_or_new(ax: Axes, count: int = 1, stacked: bool = False) -> Axes:
+    """The given axes, or `count` new ones side by side, or stacked on one horizontal axis."""
     if ax is not None:
         if np.size(ax) != count:
             raise ValueError(f"ax holds {np.size(ax)} axes; expected {count}.")
@@ -20,6 +20,8 @@ def axes_or_new(ax: Axes, count: int = 1) -> Axes:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError('Plots need matplotlib: install the "plot" extra.') from error
+    if stacked:
+        return pyplot.subplots(count, sharex=True, figsize=(7, 2 * count), layout="constrained")[1]
     size = (7, 4) if count == 1 else (4 * count, 3.4)
     return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
 

@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from estimax._checks.arrays import expect
+from estimax._checks.arrays import expect, one_of
 from estimax._checks.conversion import to_numpy
 from estimax._types import Data
-from estimax.kalman import Filtered, Forecast, Smoothed, nis, whiteness
+from estimax.kalman import Filtered, nis, whiteness
 from estimax.kalman._kinds.space import for_display
+from estimax.kalman._series import Series, States
 from estimax.linear import RecursiveFit
 from estimax.plot._axes import Axes, axes_or_new, critical, single
 
 
 def states(
     result: Any,
-    index: int = 0,
+    index: int | str = 0,
     *,
     t: Data = None,
     y: Data = None,
@@ -27,19 +28,20 @@ def states(
     """One state's mean with its band. Steps with infinite variance are left blank.
 
     Args:
-        result: From `filter`, `smooth`, `forecast` or `rls`.
-        index: Which state; of a pytree, which row of `cov`. A group shows its translation and
-            its rotation vector, with the band of its own frame.
-        t: The horizontal positions; step numbers by default.
+        result: From a filter, a smoother, `forecast` or `rls`, or one of its `components()`.
+        index: Which state, by number or name; of a pytree, which row of `cov`. A group shows its
+            translation and its rotation vector, with the band of its own frame.
+        t: The horizontal positions, such as `result.index`; step numbers by default.
         y: Data to show as points.
         level: The band's probability.
         observations: For a forecast, show a channel of y instead of a state.
         label: For the legend.
     """
-    expect(
-        "result", result, (Filtered, Smoothed, Forecast, RecursiveFit), "a sequence of estimates"
-    )
+    expect("result", result, (Series, RecursiveFit), "a sequence of estimates")
     single("result", result)
+    if isinstance(index, str):
+        names = getattr(result, "names", None) or ()
+        index = names.index(one_of("index", index, names))
     mean, cov = (
         (result.observation_mean, result.observation_cov)
         if observations
@@ -55,12 +57,41 @@ def states(
             raise ValueError(
                 f"{name} has shape {np.shape(given)}; expected {len(mean)} rows, like result."
             )
-    ax, t = axes_or_new(ax), np.arange(len(mean)) if t is None else np.asanyarray(t)
+    ax, t = axes_or_new(ax), _positions(t, len(mean))
     if y is not None:
         ax.plot(t, to_numpy("y", y), ".", color="0.45", markersize=4, label="data")
     (line,) = ax.plot(t, mean, label=f"{label or type(result).__name__.lower()}, {level:.0%} band")
     ax.fill_between(t, mean - half, mean + half, color=line.get_color(), alpha=0.22, linewidth=0)
     ax.legend()
+    return ax
+
+
+def _positions(t: Data, count: int) -> Any:
+    """Matplotlib takes dates, but not periods."""
+    if type(t).__name__ == "PeriodIndex":
+        t = t.to_timestamp()
+    return np.arange(count) if t is None else np.asanyarray(t)
+
+
+def components(
+    result: Any, *, channel: int = 0, t: Data = None, level: float = 0.95, ax: Axes = None
+) -> Axes:
+    """A panel for each of a result's `components()`, with its band.
+
+    `t` is as in `states`, but by default the result's index, if that holds numbers or times.
+    """
+    expect("result", result, States, "the result of filter, smooth or forecast")
+    single("result", result)
+    parts, index = result.components(), result.index
+    if (
+        t is None
+        and index is not None
+        and (index.dtype.kind in "iufM" or hasattr(index, "to_timestamp"))
+    ):
+        t = index
+    ax = axes_or_new(ax, len(parts), stacked=True)
+    for (name, part), panel in zip(parts.items(), np.ravel(ax), strict=True):
+        states(part, channel, t=t, level=level, label=name, ax=panel)
     return ax
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,8 +15,10 @@ from jaxtyping import Inexact
 
 from estimax._checks.arrays import all_finite, as_array, as_probability, expect_function
 from estimax._checks.calls import call, trace_model
-from estimax._jax.programs import compiled
+from estimax._jax.namespace import xp
+from estimax._jax.programs import compiled, folded
 from estimax._jax.tracing import Traced
+from estimax._jax.trees import is_traced
 from estimax._linalg.information import Inverse
 from estimax._linalg.small import or_one
 from estimax._types import Integer, Params, Scalar
@@ -28,6 +30,13 @@ from estimax.results._table import Table
 
 _UNFINISHED = Status.NON_FINITE, Status.MAX_STEPS, Status.STALLED, Status.NOT_AN_OPTIMUM
 _MOST_NAMED = 10
+
+
+class Tally(NamedTuple):
+    """What the information criteria count. Saved pickles name this class."""
+
+    parameters: Any
+    values: Any
 
 
 class Estimate(Result):
@@ -66,6 +75,62 @@ class Estimate(Result):
     steps: Integer | None = None
     model: Any = None
     history: Array | None = None
+    _tally: Tally | None = None  # until it is handed over; saved files have no room for it
+
+    @property
+    def aic(self) -> Scalar:
+        """Akaike's criterion, 2 k - 2 `log_likelihood` for k free parameters. Lower is better."""
+        if self._aside is None and self.rss is None and self.log_likelihood is not None:
+            return _criterion(self.log_likelihood, self._root.shape[-1], None)
+        return _criterion(self.log_likelihood, self._counts("aic").parameters, None)
+
+    @property
+    def bic(self) -> Scalar:
+        """Schwarz's criterion, with k log n for 2 k. n counts the observed values, less one for
+        each diffuse state. Under `jit` or `vmap`, read it inside the function."""
+        return _criterion(self.log_likelihood, *self._counts("bic"))
+
+    def _counts(self, name: str) -> Tally:
+        if self.log_likelihood is None:
+            raise _Absent(f"{name} needs a log-likelihood, which this kind of fit does not have.")
+        if self._aside is None:
+            raise _Absent(
+                f"{name} needs counts that do not pass out of jit or vmap, or into a file of "
+                f"leaves. Read fit.{name} inside the function, and return it."
+            )
+        return self._aside
+
+    def _handed_over(self) -> Self:
+        return self if self._tally is None else self._with(_tally=None, _aside=self._tally)
+
+    def summary(self, level: float = 0.95) -> str:
+        """The printed table, with each value's test against zero and its confidence limits.
+
+        >>> ex.least_squares(np.ones(3), [1, 3, 5], noise=3).summary().split()[1:6]
+        ['parameter', 'value', 'std', 'value/std', 'p']
+        """
+        from scipy import special
+
+        if is_traced(self) or np.ndim(self.status):
+            raise ValueError("summary expects one concrete fit; for a batch, use to_dataframe.")
+        table = self._table()
+        value, std = table.columns["value"], table.columns["std"]
+        ratio = np.divide(value, std, out=np.full_like(value, np.nan), where=std > 0)
+        dof = np.inf if self.dof is None else float(self.dof)
+        limits = self._with(value=self._flat, std=std, _limits=self._flat_limits()).interval(level)
+        tests = {"value/std": ratio, "p": 2 * special.stdtr(dof, -np.abs(ratio).astype(float))}
+        table.columns.update(tests)
+        for side, limit in zip(("low", "high"), limits, strict=True):
+            table.columns[f"{side} {100 * level:g}%"] = np.asarray(limit)
+        return self._with_verdict(table).text(type(self).__name__, whole=True)
+
+    def _flat_limits(self) -> Any:
+        """`_limits` for the free scalars, from the first entry that follows each."""
+        if self._limits is None:
+            return None
+        slots = self._flatten(self._slots)
+        first = [np.argmax(slots == slot + 1) for slot in range(len(self.names))]
+        return tuple(self._flatten(x)[first].astype(self._flat.dtype) for x in self._limits)
 
     def interval(self, level: float = 0.95) -> tuple[Params, Params]:
         """Lower and upper confidence limits, each like `value`.
@@ -127,6 +192,8 @@ class Estimate(Result):
         marked = [leaf_name(path) for path, mark in marks if np.any(mark)]
         notes = {
             "log-likelihood": self.log_likelihood,
+            "AIC": getattr(self, "aic", None),
+            "BIC": getattr(self, "bic", None),
             "residual sum of squares": self.rss,
             "steps": self.steps,
             "on the boundary": ", ".join(marked) or None,
@@ -134,12 +201,25 @@ class Estimate(Result):
         return Table(rows, notes)
 
 
+class _Absent(ValueError, AttributeError):
+    """Of a property that this fit lacks, so that `hasattr` and `inspect` pass over it."""
+
+
+@folded
+def _criterion(log_likelihood: Any, parameters: Any, values: Any) -> Scalar:
+    real = lambda x: xp.asarray(x, log_likelihood.dtype)
+    weight = 2 if values is None else xp.log(real(values))
+    return weight * real(parameters) - 2 * log_likelihood
+
+
 def transformed(fit: Estimate, function: Callable[[Params], Any]) -> Estimate:
     """`fit.transform(function)`, without its warning."""
     one = lambda fit: _transform(fit, trace_model("function", partial(call, function), fit.value))
     # These have no part in it, and would make its program depend on their shapes.
-    rest = {"model": fit.model, "history": fit.history}
-    return over_batch(one, fit._with(**dict.fromkeys(rest)), fit.status)._with(**rest)
+    rest = {"model": fit.model, "history": fit.history, "_tally": fit._tally}
+    return over_batch(one, fit._with(**dict.fromkeys(rest)), fit.status)._with(
+        **rest, _aside=fit._aside
+    )
 
 
 @compiled

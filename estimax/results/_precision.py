@@ -53,6 +53,6 @@ def precisely(function: _Function) -> _Function:
             result = run()
             if able and not at_once and _is_spoilt(result):
                 result = _widely(run) or result
-        return announce(result) if isinstance(result, Result) else result
+        return announce(result._handed_over()) if isinstance(result, Result) else result
 
     return call  # type: ignore[return-value]

@@ -50,6 +50,10 @@ class Result(Module):
     def _table(self) -> Table:
         raise NotImplementedError
 
+    def _handed_over(self) -> Self:
+        """As a public estimator returns it."""
+        return self
+
     def _detail(self) -> str:
         """More about a failure than its status says."""
         return ""
@@ -80,10 +84,11 @@ class Result(Module):
     def _render(self, style: str) -> str:
         if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.integer):
             return f"{type(self).__name__}(traced)"
-        table = self._table()
+        return getattr(self._with_verdict(self._table()), style)(type(self).__name__)
+
+    def _with_verdict(self, table: Table) -> Table:
         verdict = self._complaint() if np.any(np.asarray(self.status)) else "OK"
-        table.notes["status"] = verdict
-        return getattr(table, style)(type(self).__name__)
+        return table._replace(notes=table.notes | {"status": verdict})
 
     def __repr__(self) -> str:
         return self._render("text")

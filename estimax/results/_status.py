@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 15
     COLLAPSED = 16
     LOST = 17
+    WEIGHTS_COLLAPSED = 18
 
     @property
     def message(self) -> str:
@@ -92,8 +93,8 @@ _MESSAGES = {
     ),
     Status.INACCURATE: (
         "Rounding in float32 matters beside the standard errors, or an integral has not converged. "
-        "Subtract large offsets, raise the number of points or samples, narrow the prior, or call "
-        'jax.config.update("jax_enable_x64", True) first.'
+        "Subtract large offsets, raise the number of points, samples or particles, narrow the "
+        'prior, or call jax.config.update("jax_enable_x64", True) first.'
     ),
     Status.INFEASIBLE: "The constraints contradict one another. Remove or correct one of them.",
     Status.COLLAPSED: (
@@ -104,6 +105,10 @@ _MESSAGES = {
     Status.LOST: (
         "The robust filter rejected most of its observations, so it has probably lost the state. "
         "Check m0, P0 and the first readings, or raise Q or R."
+    ),
+    Status.WEIGHTS_COLLAPSED: (
+        "Nearly all the weight fell on a few particles, so they no longer stand for the "
+        "distribution. Use more particles, a narrower prior, or heavier tails for an outlier."
     ),
 }
 

@@ -14,12 +14,12 @@ class Table(NamedTuple):
     columns: dict[str, Any]
     notes: dict[str, Any]
 
-    def _cells(self) -> list[list[str]]:
+    def _cells(self, whole: bool = False) -> list[list[str]]:
         if not self.columns:
             return []
         count = len(next(iter(self.columns.values())))
         row = lambda i: [_format(column[i]) for column in self.columns.values()]
-        if count <= _MOST_ROWS:
+        if whole or count <= _MOST_ROWS:
             return [list(self.columns), *map(row, range(count))]
         head, tail = map(row, range(6)), map(row, range(count - 6, count))
         return [list(self.columns), *head, ["..."] * len(self.columns), *tail]
@@ -29,8 +29,8 @@ class Table(NamedTuple):
             f"{name}: {_summary(value)}" for name, value in self.notes.items() if value is not None
         ]
 
-    def text(self, title: str) -> str:
-        cells = self._cells()
+    def text(self, title: str, whole: bool = False) -> str:
+        cells = self._cells(whole)
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()

@@ -16,7 +16,7 @@ import jax
 import pytest
 
 from estimax.results import _precision
-from tests.differential import beliefs, filters, fits, robust, signals
+from tests.differential import beliefs, filters, fits, robust, series, signals
 from tests.differential.trial import MOST_SHIFT, verdict
 from tests.helpers import slow
 
@@ -26,10 +26,13 @@ DRAWS += [signals.recursive, signals.fir_filter, signals.prediction, signals.sep
 DRAWS += [signals.deconvolution, robust.huber, robust.mixture, robust.moments]
 DRAWS += [beliefs.frequency, beliefs.delay, beliefs.conjugate, beliefs.hierarchy]
 DRAWS += [beliefs.smooth_prior, beliefs.bayes_risk]
+DRAWS += [series.arima, series.switching, series.particles]
 MOST_REFUSED = 0.02
 
 
-@pytest.mark.parametrize("draw", DRAWS)
+@pytest.mark.parametrize(
+    "draw", [pytest.param(x, marks=[slow] * (x is series.particles)) for x in DRAWS]
+)
 @pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 12), marks=slow)])
 def test_bare_calls_are_right(draw, seeds):
     verdicts = [verdict(draw, seed) for seed in seeds]

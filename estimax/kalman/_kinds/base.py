@@ -1,5 +1,6 @@
 """What every kind of state-space model shares. docs/architecture.md shows how to add one."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 from typing import cast as unchecked
 
@@ -13,19 +14,125 @@ from estimax._jax.namespace import xp
 from estimax._jax.padding import pad
 from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.belief import Belief, believe
-from estimax._linalg.noise import dense
+from estimax._linalg.noise import colour, dense
 from estimax._types import Data, Flag, Integer, Key, Scalar, Vector
 from estimax.distributions._base import Distribution
-from estimax.kalman._kinds import arguments, walk
+from estimax.kalman._kinds import arguments, draws, walk
 from estimax.kalman._kinds.arguments import RANKS
+from estimax.kalman._kinds.parts import parts_of
 from estimax.kalman._kinds.space import FLAT
 from estimax.kalman._recursion.step import Observation, Transition
 from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure, inherited
 
 
-class Sequential(Distribution):
-    """A distribution over data of shape (T, m), with process noise Q and measurement noise R.
+class Dynamic(Distribution):
+    """A distribution over data of shape (T, m) that come from a hidden Markov state."""
+
+    _recursive: ClassVar[bool] = True
+    _needs_particles: ClassVar[bool] = False  # whether no Kalman filter can follow it
+    _space = FLAT  # a kind that offers others makes a field of it
+
+    @property
+    def channels(self) -> int:
+        """m, the length of one observation."""
+        raise NotImplementedError
+
+    @property
+    def states(self) -> int:
+        """n, the length of the state, or the number of its tangent coordinates."""
+        raise NotImplementedError
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One for each state. Those that were given do not pass into `jit` or `vmap`."""
+        return tuple(name for part in parts_of(self) for name in part.states)
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether it is linear and Gaussian, and has a `_system` that needs no walk."""
+        return False
+
+    @property
+    def _future(self) -> int | None:
+        """If its steps come from time stamps, how many of those may lie past the data."""
+        return None
+
+    def _each(self, change: Callable[[Any], Any]) -> Self:
+        """With this done to each `Sequential` that it is made of."""
+        return change(self)
+
+    def _fitted_to(self, rows: int) -> Self:
+        """With its per-step fields cut or padded to this many."""
+        return self._each(lambda one: one._with(**one._rows(rows)))
+
+    def _per_step(self) -> dict[str, int]:
+        """The fields that have a time axis, and its length."""
+        raise NotImplementedError
+
+    def _steps(self, steps: int | None = None, name: str = "steps") -> int:
+        """The length of its data, checked against its per-step fields or else implied by them."""
+        steps = (
+            arguments.implied_length(self._per_step(), self._future or 0)
+            if steps is None
+            else steps
+        )
+        if steps is None:
+            raise ValueError(
+                f"{name} is needed: a constant model does not say how long its data are."
+            )
+        arguments.check_lengths(self._per_step(), steps, name, self._future)
+        return steps
+
+    def _simulate(self, key: Key, steps: int) -> tuple[Array, Array]:
+        """States and observations."""
+        raise NotImplementedError
+
+    def _check_history(self, name: str, length: int) -> None:
+        """Refuse a record that is too short to start from."""
+
+    def _with_data(self, y: Array) -> tuple[Self, Array]:
+        """The model and y (T, m) in one precision."""
+        return cast((self, y.reshape(len(y), -1)), common_dtype(self, y))
+
+    def _terms(self, x: Array, length: Integer | None = None) -> Array:
+        raise NotImplementedError
+
+    def _total(self, x: Array, length: Integer | None = None, method: str = "auto") -> Scalar:
+        return self._terms(x, length).sum()
+
+    def _padded_terms(self, x: Array, length: Integer | None) -> Array:
+        return self._terms(x, length)
+
+    def _blank(self, steps: int | None, like: Data) -> Array:
+        """Stand-in data for a routine that needs only their length and their gaps."""
+        if like is not None:
+            refuse_size(like)
+            return self._accept("like", like)
+        steps = self._steps(None if steps is None else as_count("steps", steps))
+        return np.zeros((steps, self.channels), common_dtype(self))  # type: ignore[return-value]
+
+    def _shape(self) -> tuple[int, ...]:
+        return self._steps(name="like"), self.channels
+
+    def _extends(self, x: Array) -> bool:
+        return not self._per_step()
+
+    def _accept(self, name: str, x: Data) -> Array:
+        y = arguments.as_observations(name, x, self.channels)
+        self._check_history(name, len(y))
+        self._steps(len(y), name)
+        return y
+
+    def _check_shape(self, name: str, x: Array) -> None:
+        self._accept(name, x)
+
+    def _draw(self, key: Key, like: Array) -> Array:
+        return self._simulate(key, len(like))[1]
+
+
+class Sequential(Dynamic):
+    """A model with one Gaussian belief, and with process noise Q and measurement noise R.
 
     A kind supplies `P0`, `channels`, `_observation` and `_transition`. Fields named in `RANKS`
     may have a time axis, and the two hooks see one step's rows of them.
@@ -34,15 +141,7 @@ class Sequential(Distribution):
     Q: Array
     R: Array
     m0: Array
-    _recursive: ClassVar[bool] = True
-    # Kinds that offer them make fields of these.
-    dof = unchecked(Any, None)
-    _space = FLAT
-
-    @property
-    def channels(self) -> int:
-        """m, the length of one observation."""
-        raise NotImplementedError
+    dof = unchecked(Any, None)  # a kind that offers it makes a field of it
 
     def _observation(self, belief: Belief, y: Vector) -> Observation:
         """The measurement as a linear Gaussian one, around this belief. y may have gaps."""
@@ -74,10 +173,6 @@ class Sequential(Distribution):
     def _valid(self) -> Flag:
         return self._sound()
 
-    def _with_data(self, y: Array) -> tuple[Self, Array]:
-        """The model and y (T, m) in one precision."""
-        return cast((self, y.reshape(len(y), -1)), common_dtype(self, y))
-
     def _harmless(self, y: Array) -> tuple[Self, Array, Integer]:
         """The same, and a status.
 
@@ -86,8 +181,11 @@ class Sequential(Distribution):
         model, y = self._with_data(y)
         sound = model._sound()
         status = first_failure((~sound | has_infinity(y), Status.INVALID_INPUT))
-        dof = None if model.dof is None else xp.where(sound, model.dof, 1)
-        return model._stand_in(sound)._with(**{} if dof is None else {"dof": dof}), y, status
+        return model._made_harmless(sound), y, status
+
+    def _made_harmless(self, sound: Flag) -> Self:
+        tails = {} if self.dof is None else {"dof": xp.where(sound, self.dof, 1)}
+        return self._stand_in(sound)._with(**tails)
 
     def _stand_in(self, sound: Flag) -> Self:
         m0 = jax.tree.map(lambda x: xp.where(sound, x, 1), self.m0)
@@ -106,31 +204,48 @@ class Sequential(Distribution):
         _, report, status = self._walked(x, (), length)
         return void_unless(status == 0, report.log_likelihood)
 
-    def _total(self, x: Array, length: Integer | None = None, method: str = "auto") -> Scalar:
-        return self._terms(x, length).sum()
+    # The next four are of one step, from a state that is known. `white` is standard normal.
 
-    def _padded_terms(self, x: Array, length: Integer | None) -> Array:
-        return self._terms(x, length)
+    def _first_from(self, white: Vector) -> Vector:
+        first = self._first_belief()
+        return self._shifted(first.mean, colour(first.cov, white[None])[0])
+
+    def _next_from(self, point: Vector, white: Vector) -> Vector:
+        move = self._transition(self._known(point))
+        return move.mean + colour(move.Q, white[None])[0]
+
+    def _move_from(self, point: Vector) -> tuple[Vector, Array] | None:
+        """The mean and covariance of the next state, if it is Gaussian."""
+        move = self._transition(self._known(point))
+        return move.mean, move.Q
+
+    def _seen_from(self, point: Vector) -> tuple[Vector, Array]:
+        """The mean of y, and R."""
+        seen = self._observation(self._known(point), xp.full(self.channels, xp.nan, point.dtype))
+        return seen.predicted, seen.R
+
+    def _known(self, point: Vector) -> Belief:
+        zero = xp.zeros((self.states, self.states), point.dtype)
+        return Belief(point, zero, zero, None)
+
+    def _shifted(self, point: Vector, by: Vector) -> Vector:
+        space = self._space
+        return space.normalised(space.point(point, space.centre(point) + by))
 
     def _simulate(self, key: Key, steps: int) -> tuple[Array, Array]:
-        """States and observations."""
-        model = cast(self, common_dtype(self))
-        return void_unless(model._sound(), walk.simulated(model, key, steps))
+        model, keys = cast(self, common_dtype(self)), jax.random.split(key, 2 * steps + 1)
+
+        def step(x: Vector, row: tuple[Key, Key, dict[str, Array]]) -> tuple[Vector, Any]:
+            now = model._with(**row[2])
+            return draws.moved(now, x, row[1]), (x, draws.observed(now, x, row[0]))
+
+        rows = keys[1::2], keys[2::2], model._rows(steps)
+        return void_unless(model._sound(), jax.lax.scan(step, draws.first(model, keys[0]), rows)[1])
 
     @property
     def _magnification(self) -> float:
         """The factor by which its linear forms enlarge the rounding of a mean."""
         return 1.0
-
-    @property
-    def _future(self) -> int | None:
-        """If its steps come from time stamps, how many of those may lie past the data."""
-        return None
-
-    @property
-    def _is_exact(self) -> bool:
-        """Whether it is linear and Gaussian, and has a `_system` that needs no walk."""
-        return False
 
     def _callables(self) -> dict[str, Any]:
         """The arguments that were given as functions."""
@@ -144,7 +259,7 @@ class Sequential(Distribution):
         return self.states
 
     def _groups(self) -> tuple[int, ...]:
-        """For each variance in Q, the one that it is tied to when they are learnt."""
+        """For each variance in Q, the one that it is tied to when learnt; -1 if held at zero."""
         return tuple(range(self._noise_size()))
 
     # The rest is the same for all.
@@ -170,51 +285,30 @@ class Sequential(Distribution):
         row = lambda x: x[xp.minimum(t, len(x) - 1)] if len(x) else xp.zeros(x.shape[1:], x.dtype)
         return self._with(**{name: row(getattr(self, name)) for name in self._per_step()})
 
-    def _steps(self, steps: int | None = None, name: str = "steps") -> int:
-        steps = (
-            arguments.implied_length(self._per_step(), self._future or 0)
-            if steps is None
-            else steps
-        )
-        if steps is None:
+
+def check_model(model: Any, kind: type = Sequential, particles: bool = False) -> None:
+    """Refuse anything but a state-space model of this kind, and a batch of them outside `vmap`."""
+    if getattr(model, "_needs_particles", False) is True:
+        if not particles:
             raise ValueError(
-                f"{name} is needed: a constant model does not say how long its data are."
+                "model is a MarkovModel, which only the routines of particle can follow."
             )
-        arguments.check_lengths(self._per_step(), steps, name, self._future)
-        return steps
-
-    def _blank(self, steps: int | None, like: Data) -> Array:
-        """Stand-in data for a routine that needs only their length and their gaps."""
-        if like is not None:
-            refuse_size(like)
-            return self._accept("like", like)
-        steps = self._steps(None if steps is None else as_count("steps", steps))
-        return np.zeros((steps, self.channels), common_dtype(self))  # type: ignore[return-value]
-
-    def _shape(self) -> tuple[int, ...]:
-        return self._steps(name="like"), self.channels
-
-    def _extends(self, x: Array) -> bool:
-        return not self._per_step()
-
-    def _accept(self, name: str, x: Data) -> Array:
-        y = arguments.as_observations(name, x, self.channels)
-        self._steps(len(y), name)
-        return y
-
-    def _check_shape(self, name: str, x: Array) -> None:
-        self._accept(name, x)
-
-    def _draw(self, key: Key, like: Array) -> Array:
-        return self._simulate(key, len(like))[1]
+        return
+    expect("model", model, kind, _KINDS.get(kind, f"a {kind.__name__}"))
+    model._each(_refuse_batch)
 
 
-def check_model(model: Any) -> None:
-    """Refuse anything but a state-space model, and a batch of them outside `vmap`."""
-    expect("model", model, Sequential, "a StateSpace or a NonlinearStateSpace")
+_KINDS: dict[type, str] = {
+    Sequential: "a StateSpace or a NonlinearStateSpace",
+    Dynamic: "a StateSpace, a NonlinearStateSpace or a Switching",
+}
+
+
+def _refuse_batch(model: Sequential) -> Sequential:
     first, parts = jax.tree.leaves(model.m0)[0], model._space.parts
     if batch := first.shape[: first.ndim - (len(parts[0].shape) if parts else 1)]:
         raise ValueError(f"model holds a batch of shape {batch}; expected one model. Use jax.vmap.")
+    return model
 
 
 def expect_exact(model: Any, wanted: str) -> None:
@@ -224,8 +318,8 @@ def expect_exact(model: Any, wanted: str) -> None:
     expect("model", model, type(model) if getattr(model, "_is_exact", False) else (), wanted)
 
 
-def accept(model: Any, y: Data) -> tuple[Any, Array]:
+def accept(model: Any, y: Data, kind: type = Sequential) -> tuple[Any, Array]:
     """The model, ready for a program, and the data, after checking them against each other."""
-    check_model(model)
+    check_model(model, kind)
     y = model._accept("y", y)
     return model._traced(y), y

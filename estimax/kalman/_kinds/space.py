@@ -10,6 +10,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from estimax._linalg.small import mm, sandwich
 from estimax._types import Flag, Matrix, Vector
 from estimax.kalman._kinds.linearise import tangent
 from estimax.params._layout import is_written_out
+from estimax.results._names import entry_names
 
 _UNIT_SLACK = 1e-2  # on the length of a rotation: enough for one typed to two decimals
 # By the dimension of the space that a group acts on. jaxlie puts a rotation first among a group's
@@ -131,6 +133,13 @@ class Space:
         count = lambda part: math.prod(part.tangent_shape)
         label = lambda part: f"m0{part.name}" + (f" ({part.group.__name__})" if part.group else "")
         return ", ".join(f"{count(part)} for {label(part)}" for part in self.parts)
+
+    def names(self, size: int) -> tuple[str, ...]:
+        """One for each coordinate, of which a plain vector has `size`."""
+        if not self.parts:
+            return entry_names("x", np.ndindex(size))
+        label = lambda part: re.sub(r"\['(\w+)'\]", r".\1", f"x{part.name}").removeprefix("x.")
+        return sum((entry_names(label(x), np.ndindex(x.tangent_shape)) for x in self.parts), ())
 
     @property
     def turning(self) -> np.ndarray:

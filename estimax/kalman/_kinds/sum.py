@@ -11,6 +11,7 @@ from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.noise import dense
 from estimax._linalg.small import block_diagonal
 from estimax.kalman._kinds.arguments import RANKS, TRANSITION
+from estimax.kalman._kinds.parts import parts_of, stacked
 
 
 def _side_by_side(a: Array, b: Array) -> Array:
@@ -35,7 +36,8 @@ def summed(kind: type, first: Any, second: Any) -> Any:
         raise ValueError(
             f"The models have {first.channels} and {second.channels} channels; expected the same."
         )
-    groups = first._groups() + tuple(first._noise_size() + group for group in second._groups())
+    pushes, tied = first._noise_size(), lambda x: x.tied or range(x._noise_size())
+    groups = (*tied(first), *(pushes + group for group in tied(second)))
     fields = _summed_fields(first, second)
     if first.dof is not None and second.dof is not None:
         raise ValueError("Both models have dof; give it to one, and it applies to their sum's R.")
@@ -48,7 +50,11 @@ def summed(kind: type, first: Any, second: Any) -> Any:
         else x._ties
         for x in (first, second)
     ]
-    return model._with(_ties=ties[0].beside(ties[1], first.states))
+    roles = first._roles.beside(second._roles, first.states, pushes)
+    if any(x.H.ndim == 3 and not x._roles.regressors for x in (first, second)):
+        roles = roles.after(["H"])
+    parts = stacked(parts_of(first), parts_of(second))
+    return model._with(_ties=ties[0].beside(ties[1], first.states), _roles=roles, _aside=parts)
 
 
 @folded

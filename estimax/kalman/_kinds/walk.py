@@ -9,9 +9,8 @@ from estimax._jax import loops
 from estimax._jax.derivatives import with_derivative
 from estimax._jax.namespace import xp
 from estimax._linalg.belief import Belief, rebuild
-from estimax._linalg.noise import draw
 from estimax._linalg.small import mm, mv, or_one
-from estimax._types import Flag, Integer, Key, Mask, Scalar, Vector
+from estimax._types import Flag, Integer, Mask, Scalar, Vector
 from estimax.kalman._kinds.intake import Intake, predicted_spread, take_in
 from estimax.kalman._recursion.step import Step, Transition, predict
 from estimax.kalman._recursion.system import System, assemble
@@ -118,18 +117,3 @@ def outliers(model: Any, y: Array, gate: Scalar) -> Mask:
     model, y, gate = xp.stop_gradient((model, y, gate))
     limits = chi_square(gate, xp.arange(y.shape[1] + 1, dtype=y.dtype))
     return walk(model, y, ("outlier",), None, limits).outlier & ~xp.isinf(y).any(1)
-
-
-def simulated(model: Any, key: Key, steps: int) -> tuple[Array, Array]:
-    """States and observations, from the hooks' forms at a state that is known exactly."""
-    first, keys = model._first_belief(), jax.random.split(key, 2 * steps + 1)
-    noise = lambda key, cov: draw(key, cov, cov.shape[:1], cov.dtype)
-
-    def step(x: Vector, row: tuple[Key, Key, dict[str, Array]]) -> tuple[Vector, Any]:
-        now, known = model._with(**row[2]), Belief(x, 0 * first.cov, 0 * first.root, None)
-        seen = now._observation(known, xp.full(model.channels, xp.nan, x.dtype))
-        move = now._transition(known)
-        return move.mean + noise(row[1], move.Q), (x, seen.predicted + noise(row[0], seen.R))
-
-    rows = keys[1::2], keys[2::2], model._rows(steps)
-    return jax.lax.scan(step, first.mean + noise(keys[0], first.cov), rows)[1]

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from estimax._checks.arrays import as_data, reshaped
 from estimax._jax.batching import map_devices
+from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import is_traced
 from estimax._types import Data, Flag, Integer, Params, Scalar, Vector
@@ -54,6 +55,10 @@ class Pool(Distribution):
     def _total(self, x: Array, length: Integer | None = None) -> Scalar:
         total = lambda shared, model, y: shared[0]._one(model)._total(y, shared[1])
         return self._summed(total, (self._with(models=None), length), x)
+
+    def _counted(self, x: Array) -> Integer:
+        spent = sum(getattr(self.noise.model, "diffuse", ()))
+        return xp.maximum((~xp.isnan(x)).sum((1, 2)) - spent, 0).sum()
 
     @compiled_on_host
     def _ask_each(self, method: str, build: Any, at: Vector, x: Array, length: Any) -> Any:

@@ -18,7 +18,7 @@ from estimax._types import Integer, Params, Scalar, Vector
 from estimax.bounds._problem import call_on
 from estimax.fit._objective import Objective
 from estimax.kalman._filter import filter
-from estimax.kalman._kinds.base import Sequential
+from estimax.kalman._kinds.base import Dynamic
 from estimax.kalman._learning.records import Stack, blanked, is_padding, observations
 from estimax.kalman._smoother import smooth
 from estimax.params._layout import Layout
@@ -55,7 +55,7 @@ class Task(NamedTuple):
     def run(self, params: Params, record: Any, blank: Any) -> Any:
         """The filter's result. `blank` is the record with gaps for its padding."""
         made = call_on(self.model, "start", params, record)
-        if isinstance(made, Sequential):
+        if isinstance(made, Dynamic):
             return (smooth if self.smooth else filter)(made, observations(blank))
         if self.smooth or not isinstance(made, Result):
             wanted = "" if self.smooth else ", or the result of a filter"

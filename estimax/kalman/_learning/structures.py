@@ -47,6 +47,8 @@ def check_kinds(model: Sequential, Q: Any, R: Any) -> tuple[str, str]:
             )
         if kind == "scale" and not is_traced(given) and not np.asarray(given).any():
             raise ValueError(f'{name}="scale" needs a {name} to scale, but it is zero.')
+    if Q == "diagonal" and max(model._groups()) < 0:
+        Q = "fixed"
     if Q == R == "fixed":
         raise ValueError('Q and R are both "fixed"; expected something to learn.')
     return Q, R
@@ -69,6 +71,11 @@ class Structure(Internal):
     @property
     def size(self) -> int:
         return len(self.groups)
+
+    @property
+    def free(self) -> np.ndarray:
+        """Which variances of a diagonal are not held at zero."""
+        return np.array(self.groups) >= 0
 
     def pool(self, variances: Array) -> Array:
         """The sum over each group of tied entries."""
@@ -93,7 +100,8 @@ class Structure(Internal):
             return self.given
         value = params[self.name]
         if self.kind == "diagonal":
-            return value[np.array(self.groups)]
+            shared = value[np.array(self.groups)]
+            return shared if self.free.all() else xp.where(self.free, shared, 0)
         return value if self.kind == "full" else value * self.shape()
 
     def names(self) -> list[str]:
@@ -113,7 +121,7 @@ class Structure(Internal):
         if self.kind == "scale":
             return dense(self.shape(), self.size)
         if self.kind == "diagonal":
-            return xp.eye(self.size, dtype=matrix.dtype)
+            return xp.asarray(np.diag(self.free), matrix.dtype)
         return xp.full_like(matrix, self.kind == "full")
 
     def spread(self, tree: Params, dtype: Any) -> Array:

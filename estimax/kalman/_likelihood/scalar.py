@@ -90,7 +90,7 @@ def _log_likelihood(status: Integer, size: int, system: System, *derivatives: Sy
     rows = Step(*map(functools.partial(_jets, (system.rows,)), *(x.varying for x in orders)))
     mean, variance = _jets((), *(x.m0 for x in orders)), _jets((), *(x.P0 for x in orders))
     zero = Jet(jnp.zeros_like(mean.value))
-    spread = zero + float(system.diffuse is not None)
+    spread = zero if system.diffuse is None else Jet(system.diffuse.reshape(()))
     lost = zero.filled(size * (system.rows > _SHORT))
     first = _State(
         mean.filled(size),

@@ -157,12 +157,17 @@ def assemble(
         fields, stride = _in_blocks(fields), -(-m // _BLOCK)
     elif fields.R.ndim < 2:
         fields = fields._replace(R=_diagonal_matrices(xp.broadcast_to(fields.R, (m,))))
+    length = None if length is None else length * stride
+    proper = diffuse is None or diffuse.shape[1] < len(m0)
+    return System(*by_rank(fields), m0, P0, diffuse, length, stride, 0, proper)
+
+
+def by_rank(fields: Step) -> tuple[Step, Step]:
+    """The constant fields, and those that have a time axis."""
     moves = [x is not None and x.ndim > rank for x, rank in zip(fields, _RANKS, strict=True)]
     constant = Step(*(None if moving else x for x, moving in zip(fields, moves, strict=True)))
     varying = Step(*(x if moving else None for x, moving in zip(fields, moves, strict=True)))
-    length = None if length is None else length * stride
-    proper = diffuse is None or diffuse.shape[1] < len(m0)
-    return System(constant, varying, m0, P0, diffuse, length, stride, 0, proper)
+    return constant, varying
 
 
 def _diagonal_matrices(variances: Array) -> Array:

@@ -1,0 +1,120 @@
+"""A switching model's results, in which the modes' beliefs are merged into one."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from estimax._checks.arrays import all_finite
+from estimax._jax.namespace import is_wide, xp
+from estimax._linalg.conditioning import condition_cov
+from estimax._linalg.small import diagonal, eps, mv, or_one
+from estimax._types import Flag, Integer, Mask, Scalar
+from estimax.kalman._recursion.system import time_first, time_last
+from estimax.kalman._results import Filtered, Smoothed, verdict
+from estimax.kalman._switching.backward import run_both_ways
+from estimax.kalman._switching.forward import Report, run
+from estimax.kalman._switching.mixture import Mixture, collapsed
+from estimax.results._quantiles import chi_square
+from estimax.results._result import void_unless
+from estimax.results._rounding import MOST_CHANGE, MOST_SHIFT, displacement
+from estimax.results._status import Status, first_failure, inherited
+
+_KEPT = "log_likelihood", "valid", "before", "after", "predicted_y", "spread"
+_NOISELESS = 1e-10  # a variance this far below its prediction stands for an exact value
+
+
+def _merged(mixture: Mixture) -> tuple[Array, Array]:
+    return collapsed(mixture.beliefs.mean, mixture.beliefs.cov, mixture.probability)
+
+
+def _whitened(innovation: Array, spread: Array) -> Array:
+    """Time last. NaN where it is missing, or has no finite variance that is positive."""
+    usable = xp.isfinite(innovation) & xp.isfinite(diagonal(spread))
+    spread, none = xp.where(xp.isinf(spread), 0, spread), xp.zeros_like(innovation)[:, None]
+    gain = condition_cov(none[:1], None, none, spread, usable)[2]
+    surprise = mv(gain.unmix, xp.where(usable, innovation, 0))
+    return xp.where(gain.precision > 0, surprise * xp.rsqrt(gain.variance), xp.nan)
+
+
+def _is_inaccurate(found: Report, y: Array, mean: Array, cov: Array, first: int = 0) -> Flag:
+    """Time last. Each step's rounding builds up over the steps that an estimate averages, which
+    are about its variance over what an observation takes off that."""
+    found, y, mean, variance = xp.stop_gradient((found, y, mean, diagonal(cov)))
+    before, after = (diagonal(_merged(x)[1]) for x in (found.before, found.after))
+    taken = xp.where(xp.isfinite(before), xp.abs(before - after) / or_one(before), 1).mean(1)
+    memory = xp.minimum(1 / xp.maximum(taken, eps(mean)), mean.shape[-1])[:, None]
+    error = eps(mean) * xp.abs(mean) * xp.sqrt(memory)
+    error = xp.maximum(error, displacement(mean)) if is_wide() else error
+    typical = xp.where(xp.isfinite(before), before, 0).mean(1, keepdims=True)
+    moved = (after > _NOISELESS * typical) & (error > MOST_SHIFT * xp.sqrt(xp.abs(variance)))
+    noise = diagonal(found.spread).min(1)
+    misread = (noise > 0) & (2 * eps(y) * xp.abs(y) > MOST_SHIFT * xp.sqrt(xp.abs(noise)))
+    return moved[:, first:].any() | misread.any()
+
+
+def _has_cancelled(found: Report, cov: Array) -> Flag:
+    """Time last. Whether a smoothed variance is lost in the rounding of the filtered one."""
+    variance, filtered = xp.stop_gradient((diagonal(cov), diagonal(_merged(found.after)[1])))
+    lost = xp.isfinite(filtered) & (eps(cov) * filtered > MOST_CHANGE * variance)
+    return (variance < 0).any() | (lost.any() & (found.noise > 0).all())
+
+
+def _with_validity(status: Integer, found: Report) -> Integer:
+    return first_failure(inherited(status), (~found.valid.all(), Status.INVALID_INPUT))
+
+
+def filtered(model: Any, y: Array, method: str, judged: int) -> tuple[Filtered, Array]:
+    """With the predicted observations. Only rows from `judged` on count for its accuracy."""
+    modes, y, status = model._modes(y)
+    found, spoilt = run(modes, y, _KEPT, method)
+    status, terms = _with_validity(status, found), found.log_likelihood
+    found, rows = time_last((found, y))
+    (mean, cov), before = _merged(found.after), _merged(found.before)
+    predicted, spread = collapsed(found.predicted_y, found.spread, found.before.probability)
+    on_diagonal = np.eye(len(cov), dtype=bool)[..., None]
+    fields = {
+        "mean": mean,
+        "cov": xp.where(on_diagonal & (cov < 0), 0, cov),
+        "predicted_mean": before[0],
+        "predicted_cov": before[1],
+        "innovation": rows - predicted,
+        "innovation_cov": spread,
+        "normalized_innovation": _whitened(rows - predicted, spread),
+        "mode_probability": found.after.probability,
+    }
+    fields = time_first(fields) | {"log_likelihood": terms.sum(), "log_likelihoods": terms}
+    fields |= {name: model._space.unpack(fields[name]) for name in ("mean", "predicted_mean")}
+    fields, predicted = void_unless(status == 0, (fields, time_first(predicted)))
+    finite, unresolved = _health(mean, cov, modes.first)
+    spoilt |= _is_inaccurate(found, rows, mean, cov, judged) | model._is_too_alike()
+    status = verdict(status, y, terms.sum(), finite, unresolved[-1], spoilt)
+    return Filtered(status=status, outlier=xp.zeros(len(y), bool), **fields), predicted
+
+
+def _health(mean: Array, cov: Array, first: Mixture) -> tuple[Flag, Mask]:
+    """Time last. Whether all is finite but for what is diffuse, and the steps at which any is."""
+    diffuse = xp.isinf(cov) & (first.beliefs.diffuse is not None)
+    return all_finite(mean, xp.where(diffuse, 0, cov)), diffuse.any((0, 1))
+
+
+def smoothed(model: Any, y: Array) -> Smoothed:
+    modes, y, status = model._modes(y)
+    found, row = run_both_ways(modes, y)
+    status, total = _with_validity(status, found), found.log_likelihood.sum()
+    found, rows, mean, cov = time_last((found, y, row.mean, row.cov))
+    finite, unresolved = _health(mean, cov, modes.first)
+    spoilt = _is_inaccurate(found, rows, mean, cov) | _has_cancelled(found, cov)
+    spoilt |= model._is_too_alike()
+    unknown = xp.isinf(row.cov).any(2)
+    lag = xp.where(unknown[1:, :, None] & unknown[:-1, None], xp.inf, row.lag[:-1])
+    fields = model._space.unpack(row.mean), row.cov, lag, total, row.probability
+    verdicts = finite, unresolved.any(), spoilt
+    return Smoothed(verdict(status, y, total, *verdicts), *void_unless(status == 0, fields))
+
+
+def outliers(model: Any, y: Array, gate: Scalar, method: str) -> Mask:
+    """The steps that fall outside the gate of every mode."""
+    modes, y, _ = xp.stop_gradient(model._modes(y))
+    limits = chi_square(xp.stop_gradient(gate), xp.arange(y.shape[1] + 1, dtype=y.dtype))
+    return run(modes, y, ("outlier",), method, None, limits)[0].outlier & ~xp.isinf(y).any(1)
