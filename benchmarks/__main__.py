@@ -1,5 +1,7 @@
 """Print the benchmark tables as Markdown. Waits and scale run in fresh processes."""
 
+import contextlib
+import importlib
 import os
 import platform
 import subprocess
@@ -27,12 +29,26 @@ FILTERS = [
 ]
 FITS = ["noise", "curves", "levinson", "rls_16", "rls_128"]
 INERTIAL = ["attitude", "attitudes"]
-ROWS = [*waits.WAITS, *FILTERS, *FITS, *INERTIAL, *scale.CASES]
+BEYOND = ["particles", "particle_counts", "switching"]
+MAY_HANG = BEYOND[:2]  # cuthbert resamples in a host callback, which JAX 0.10 can deadlock on
+WARM = {"filters": FILTERS, "fits": FITS, "attitude": INERTIAL, "beyond_gaussian": BEYOND}
+MODULES = {name: module for module, names in WARM.items() for name in names}
+ROWS = [*waits.WAITS, *MODULES, *scale.CASES]
+
+
+def apart(name, tries=4):
+    """Measure a row in a process that can be given up on."""
+    for _ in range(tries):
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            command = [sys.executable, "-m", "benchmarks.beyond_gaussian", name]
+            return subprocess.run(command, check=True, timeout=60)
+    raise SystemExit(f"{name} hung {tries} times.")
 
 
 def main(names):
     if unknown := set(names) - set(ROWS):
         raise SystemExit(f"Unknown rows {sorted(unknown)}; choose from {ROWS}.")
+    sys.stdout.reconfigure(line_buffering=True)
     print(f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.default_backend()}\n")
     if rows := [waits.WAITS[name] for name in names if name in waits.WAITS]:
         print(waits.HEADER)
@@ -40,14 +56,17 @@ def main(names):
             for x64 in (False, True)[: 1 if row.case == "demo" else 2]:
                 print(waits.measure(row, x64), flush=True)
         print()
-    if rows := [name for name in names if name in FILTERS + FITS + INERTIAL]:
-        from benchmarks import attitude, filters, fits, harness
+    if rows := [name for name in names if name in MODULES]:
+        from benchmarks import harness
 
         print(
             "| workload | library | ms | speed-up | target | compile, s | MB |\n" + "|---" * 7 + "|"
         )
         for name in rows:
-            module = filters if name in FILTERS else fits if name in FITS else attitude
+            if name in MAY_HANG:
+                apart(name)
+                continue
+            module = importlib.import_module(f"benchmarks.{MODULES[name]}")
             row = getattr(module, name)()
             print(*harness.measure(row), sep="\n", flush=True)
     if cases := [name for name in names if name in scale.CASES]:

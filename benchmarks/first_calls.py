@@ -124,6 +124,39 @@ def var():
     return lambda: ex.mle(model, y, {"F": np.zeros((2, 2)), "Q": ex.Covariance(np.eye(2))}).check()
 
 
+def arima():
+    y = walk(200)
+    model = lambda p: ex.models.arima(p["ar"], p["ma"], d=1, q=p["q"])
+    start = lambda: {"ar": ex.Stationary([0]), "ma": ex.Invertible([0]), "q": ex.Positive(1)}
+    return lambda: ex.mle(model, y, start()).check()
+
+
+def two_modes():
+    return ex.Switching([tracker(), tracker().replace(Q=10 * Q)], [[0.9, 0.1], [0.1, 0.9]])
+
+
+def switching_filter():
+    return lambda: ex.kalman.filter(two_modes(), TRACK).check()
+
+
+def switching_smoother():
+    return lambda: ex.kalman.smooth(two_modes(), TRACK).check()
+
+
+def transition():
+    y = np.asarray(ex.kalman.simulate(two_modes(), jax.random.key(0), 200).observations)
+    return lambda: ex.kalman.learn_transition(two_modes(), y).check()
+
+
+def particle_filter(function="filter"):
+    run = getattr(ex.particle, function)
+    return lambda: run(tracker(), TRACK, key=jax.random.key(0)).check()
+
+
+def particle_smoother():
+    return particle_filter("smooth")
+
+
 def rls(taps, **options):
     design = np.lib.stride_tricks.sliding_window_view(RNG.normal(size=500 + taps), taps)
     y = design @ RNG.normal(size=taps) + 0.01 * RNG.normal(size=len(design))

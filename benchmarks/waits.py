@@ -38,6 +38,14 @@ WAITS = {
     "first_curve": Wait("first curve fit", "curve", "optimistix_curve", 1.5),
     "first_structural": Wait("first fit, trend and 12-month season", "structural", "level", 2),
     "first_var": Wait("first fit, VAR(1) in two series", "var", "level", 2),
+    "first_arima": Wait("first fit, ARIMA(1, 1, 1)", "arima", "level", 2),
+    "first_imm": Wait("first IMM `filter`", "switching_filter", "dynamax_filter"),
+    "first_imm_smooth": Wait("first IMM `smooth`", "switching_smoother", "dynamax_smoother"),
+    "first_transition": Wait("first `learn_transition`", "transition", "dynamax_gradient"),
+    "first_particle": Wait("first `particle.filter`", "particle_filter", "dynamax_filter"),
+    "first_particle_smooth": Wait(
+        "first `particle.smooth`", "particle_smoother", "dynamax_smoother"
+    ),
     "first_rls_16": Wait("first `rls`, 16 taps", "rls_16", "level", 1),
     "first_rls_128": Wait("first `rls`, 128 taps", "rls_128", "level", 1),
     "first_rls_diffuse": Wait("the same with no prior", "rls_128_without_prior", "level", 1),
