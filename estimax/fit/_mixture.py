@@ -18,6 +18,7 @@ from estimax.bounds._problem import Problem
 from estimax.distributions._mixture import GaussianMixture
 from estimax.fit._likelihood import Likelihood, Options, maximise
 from estimax.params._layout import Layout
+from estimax.params._shares import from_shares, to_shares
 from estimax.params._wrappers import Bounded, Covariance
 from estimax.results._estimate import Estimate, transformed
 from estimax.results._precision import precisely
@@ -50,15 +51,8 @@ def fit_mixture(x: Data, start: GaussianMixture, *, max_steps: int = 1000) -> Es
 
 
 def _mixture(params: Params) -> GaussianMixture:
-    """Each of the "shares" is a component's part of the weight that the earlier ones left."""
-    shares = params["shares"]
-    left = xp.cumprod(xp.concatenate([xp.ones(1, shares.dtype), 1 - shares]))
-    weights = left * xp.concatenate([shares, xp.ones(1, shares.dtype)])
+    weights = from_shares(params["shares"])
     return GaussianMixture(weights, params["means"], xp.stack(params["covs"]))
-
-
-def _shares(weights: Vector) -> Vector:
-    return (weights / or_one(xp.cumsum(weights[::-1])[::-1]))[:-1]
 
 
 def _least_variances(x: Matrix, cov: Matrix) -> Vector:
@@ -86,7 +80,7 @@ def _em_step(objective: Likelihood, params: Params) -> Params:
         return centre, cov + jnp.diag(_least_variances(x, cov))
 
     means, covs = jax.vmap(component)(mixture.means, mixture.covs, share.T)
-    return {"shares": _shares(share.sum(0)), "means": means, "covs": list(covs)}
+    return {"shares": to_shares(share.sum(0)), "means": means, "covs": list(covs)}
 
 
 @compiled_on_host
@@ -107,7 +101,7 @@ def _fit_mixture(x: Array, start: GaussianMixture, max_steps: int) -> Estimate:
     means = start.means.reshape(len(start.means), -1)
     count, size = means.shape
     wrapped = {
-        "shares": Bounded(_shares(start.weights), 0, 1),
+        "shares": Bounded(to_shares(start.weights), 0, 1),
         "means": means,
         "covs": [Covariance(cov) for cov in start.covs.reshape(count, size, size)],
     }

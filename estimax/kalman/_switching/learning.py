@@ -8,7 +8,6 @@ from estimax._jax.namespace import xp
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import folded, is_bare, staged
 from estimax._jax.trees import Internal
-from estimax._linalg.small import or_one
 from estimax._types import Data, Matrix
 from estimax.bounds._problem import Problem
 from estimax.fit._likelihood import Options, maximise
@@ -16,6 +15,7 @@ from estimax.kalman._kinds.base import accept
 from estimax.kalman._labels import keeping_names
 from estimax.kalman._switching.model import Switching
 from estimax.params._layout import Layout
+from estimax.params._shares import from_shares, to_shares
 from estimax.params._wrappers import Bounded
 from estimax.results._estimate import Estimate, transformed
 from estimax.results._precision import precisely
@@ -65,17 +65,13 @@ def _columns(k: int) -> np.ndarray:
 
 
 def _to_shares(transition: Matrix) -> Matrix:
-    """Each jump's part of the probability that the earlier ones left."""
     k = len(transition)
-    ordered = transition[np.arange(k)[:, None], _columns(k)]
-    return xp.clip(ordered / or_one(xp.cumsum(ordered[:, ::-1], 1)[:, ::-1]), 0, 1)[:, :-1]
+    return xp.clip(to_shares(transition[np.arange(k)[:, None], _columns(k)]), 0, 1)
 
 
 def _from_shares(shares: Matrix) -> Matrix:
-    k, ones = len(shares), xp.ones_like(shares[:, :1])
-    left = xp.cumprod(xp.concatenate([ones, 1 - shares], 1), 1)
-    ordered = left * xp.concatenate([shares, ones], 1)
-    return ordered[np.arange(k)[:, None], np.argsort(_columns(k))]
+    k = len(shares)
+    return from_shares(shares)[np.arange(k)[:, None], np.argsort(_columns(k))]
 
 
 class _ByShares(Internal):
