@@ -30,6 +30,7 @@ class Dynamic(Distribution):
     """A distribution over data of shape (T, m) that come from a hidden Markov state."""
 
     _recursive: ClassVar[bool] = True
+    _described: ClassVar[str] = "a StateSpace, a NonlinearStateSpace or a Switching"  # in errors
     _needs_particles: ClassVar[bool] = False  # whether no Kalman filter can follow it
     _space = FLAT  # a kind that offers others makes a field of it
 
@@ -141,6 +142,7 @@ class Sequential(Dynamic):
     Q: Array
     R: Array
     m0: Array
+    _described: ClassVar[str] = "a StateSpace or a NonlinearStateSpace"
     dof = unchecked(Any, None)  # a kind that offers it makes a field of it
 
     def _observation(self, belief: Belief, y: Vector) -> Observation:
@@ -286,7 +288,7 @@ class Sequential(Dynamic):
         return self._with(**{name: row(getattr(self, name)) for name in self._per_step()})
 
 
-def check_model(model: Any, kind: type = Sequential, particles: bool = False) -> None:
+def check_model(model: Any, kind: type[Dynamic] = Sequential, particles: bool = False) -> None:
     """Refuse anything but a state-space model of this kind, and a batch of them outside `vmap`."""
     if getattr(model, "_needs_particles", False) is True:
         if not particles:
@@ -294,14 +296,8 @@ def check_model(model: Any, kind: type = Sequential, particles: bool = False) ->
                 "model is a MarkovModel, which only the routines of particle can follow."
             )
         return
-    expect("model", model, kind, _KINDS.get(kind, f"a {kind.__name__}"))
+    expect("model", model, kind, kind._described)
     model._each(_refuse_batch)
-
-
-_KINDS: dict[type, str] = {
-    Sequential: "a StateSpace or a NonlinearStateSpace",
-    Dynamic: "a StateSpace, a NonlinearStateSpace or a Switching",
-}
 
 
 def _refuse_batch(model: Sequential) -> Sequential:
@@ -318,7 +314,7 @@ def expect_exact(model: Any, wanted: str) -> None:
     expect("model", model, type(model) if getattr(model, "_is_exact", False) else (), wanted)
 
 
-def accept(model: Any, y: Data, kind: type = Sequential) -> tuple[Any, Array]:
+def accept(model: Any, y: Data, kind: type[Dynamic] = Sequential) -> tuple[Any, Array]:
     """The model, ready for a program, and the data, after checking them against each other."""
     check_model(model, kind)
     y = model._accept("y", y)

@@ -3,7 +3,6 @@
 import numpy as np
 from jax import Array
 
-from estimax._checks.arrays import expect
 from estimax._jax.namespace import xp
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import folded, is_bare, staged
@@ -40,10 +39,9 @@ def learn_transition(
     [[0.75 0.25]
      [0.5  0.5 ]]
     """
-    expect("model", model, Switching, "a Switching model")
+    traced, y = accept(model, y, Switching)
     if len(model.models) < 2:
         raise ValueError("model has one mode, and so no transition to learn.")
-    traced, y = accept(model, y, Switching)
     rows = capacity(len(y), model.channels) if len(y) > 1 and is_bare((traced, y)) else None
     options = Options.checked(information=information, max_steps=max_steps)
     fit = transformed(_learn(traced, y, rows, options), _from_shares)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +67,7 @@ class Switching(Dynamic):
     models: tuple[Sequential, ...]
     transition: Array
     _initial: Array | None
+    _described: ClassVar[str] = "a Switching model"
 
     def __init__(
         self, models: Sequence[Sequential], transition: Data, initial: Data = None
@@ -226,7 +227,7 @@ def _expanded_forward(build: Build, at: Vector, y: Array, length: Integer) -> Ex
 
 
 def _check_mode(mode: int, model: Any, first: Any) -> None:
-    expect(f"models[{mode}]", model, Sequential, "a StateSpace or a NonlinearStateSpace")
+    expect(f"models[{mode}]", model, Sequential, Sequential._described)
     check_model(model)
     for size in ("states", "channels"):
         if getattr(model, size) != getattr(first, size):
