@@ -1,14 +1,12 @@
 """What results with a row for each step share: names, a time index, and their components."""
 
 import itertools
-from statistics import NormalDist
 from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from estimax._checks.arrays import as_probability
 from estimax._jax.namespace import xp
 from estimax._jax.programs import folded
 from estimax._jax.trees import is_traced
@@ -17,6 +15,7 @@ from estimax._types import Integer
 from estimax.kalman._kinds.space import Space, for_display
 from estimax.kalman._labels import Labels
 from estimax.results._names import entry_names
+from estimax.results._quantiles import critical
 from estimax.results._result import Result, announce, std_of
 from estimax.results._rounding import MOST_CHANGE
 from estimax.results._status import Status, first_failure, inherited
@@ -96,13 +95,12 @@ class Component(Series):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The lower and upper edges of its band, each like `mean`."""
-        critical = -NormalDist().inv_cdf((1 - float(as_probability("level", level))) / 2)
-        return _band(self.mean, self.cov, critical)
+        return _band(self.mean, self.cov, critical(level))
 
 
 @folded
-def _band(mean: Array, cov: Array, critical: float) -> tuple[Array, Array]:
-    half = critical * safe_sqrt(xp.diagonal(cov, 0, -2, -1))
+def _band(mean: Array, cov: Array, deviations: float) -> tuple[Array, Array]:
+    half = deviations * safe_sqrt(xp.diagonal(cov, 0, -2, -1))
     return mean - half, mean + half
 
 

@@ -1,11 +1,8 @@
 """What the plots share."""
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-
-from estimax._checks.arrays import as_probability
 
 Axes = Any
 
@@ -24,11 +21,6 @@ def axes_or_new(ax: Axes, count: int = 1, stacked: bool = False) -> Axes:
         return pyplot.subplots(count, sharex=True, figsize=(7, 2 * count), layout="constrained")[1]
     size = (7, 4) if count == 1 else (4 * count, 3.4)
     return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
-
-
-def critical(level: float) -> float:
-    """The half-width, in standard deviations, of a band that holds this much of a Gaussian."""
-    return -NormalDist().inv_cdf((1 - float(as_probability("level", level))) / 2)
 
 
 def single(name: str, result: Any) -> None:

@@ -11,7 +11,8 @@ from estimax.kalman import Filtered, nis, whiteness
 from estimax.kalman._kinds.space import for_display
 from estimax.kalman._series import Series, States
 from estimax.linear import RecursiveFit
-from estimax.plot._axes import Axes, axes_or_new, critical, single
+from estimax.plot._axes import Axes, axes_or_new, single
+from estimax.results._quantiles import critical
 
 
 def states(

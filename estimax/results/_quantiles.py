@@ -1,12 +1,19 @@
 """Quantile functions that JAX lacks."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
 
+from estimax._checks.arrays import as_probability
 from estimax._jax.programs import compiled
+
+
+def critical(level: float) -> float:
+    """The half-width, in standard deviations, of a band that holds this much of a Gaussian."""
+    return -NormalDist().inv_cdf((1 - float(as_probability("level", level))) / 2)
 
 
 def _invert(tail: Callable[[Array], Array], target: Array, like: Array) -> Array:
