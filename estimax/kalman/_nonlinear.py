@@ -248,7 +248,7 @@ class NonlinearStateSpace(Sequential):
 
     def _pushed(self, point: Vector, w: Vector) -> Vector:
         if self.additive:
-            return self._shifted(self._move(point), w)
+            return self._space.shifted(self._move(point), w)
         return self._space.normalised(self._move(point, w))
 
     def _move_from(self, point: Vector) -> tuple[Vector, Array] | None:
@@ -280,7 +280,7 @@ class NonlinearStateSpace(Sequential):
             return now._pushed(x, w), (x, now._sense(x) + v)
 
         error = noise.draw(keys[0], model.P0, (self.states,), dtype)
-        first = model._shifted(model._first_point(), error)
+        first = model._space.shifted(model._first_point(), error)
         errors = thickened(keys[2], draws("R", keys[2], self.channels), model.dof)
         states, y = lax.scan(step, first, (rows, draws("Q", keys[1], self._noise_size()), errors))[
             1

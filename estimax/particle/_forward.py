@@ -93,12 +93,12 @@ def moments(kernel: Kernel, points: Matrix, weights: Vector) -> tuple[Vector, Ma
         return each(gap, points)
 
     average = lambda gaps: (gaps * weights[None]).sum(1)
-    shifted = lambda origin, by: space.normalised(space.point(origin, space.centre(origin) + by))
     if space.curved or kernel.angles:  # the chart should be cut opposite the mean
-        origin = shifted(origin, average(gaps_from(origin)))
+        origin = space.shifted(origin, average(gaps_from(origin)))
     shift = average(gaps := gaps_from(origin))
     gaps = gaps - shift[:, None]
-    return shifted(origin, shift), symmetric(matmul(gaps * weights[None], gaps.T)), flags
+    cov = symmetric(matmul(gaps * weights[None], gaps.T))
+    return space.shifted(origin, shift), cov, flags
 
 
 def _step(

@@ -210,7 +210,7 @@ class Sequential(Dynamic):
 
     def _first_from(self, white: Vector) -> Vector:
         first = self._first_belief()
-        return self._shifted(first.mean, colour(first.cov, white[None])[0])
+        return self._space.shifted(first.mean, colour(first.cov, white[None])[0])
 
     def _next_from(self, point: Vector, white: Vector) -> Vector:
         move = self._transition(self._known(point))
@@ -229,10 +229,6 @@ class Sequential(Dynamic):
     def _known(self, point: Vector) -> Belief:
         zero = xp.zeros((self.states, self.states), point.dtype)
         return Belief(point, zero, zero, None)
-
-    def _shifted(self, point: Vector, by: Vector) -> Vector:
-        space = self._space
-        return space.normalised(space.point(point, space.centre(point) + by))
 
     def _simulate(self, key: Key, steps: int) -> tuple[Array, Array]:
         model, keys = cast(self, common_dtype(self)), jax.random.split(key, 2 * steps + 1)

@@ -251,6 +251,10 @@ class Space:
         deltas = _pieces(coordinates, [part.tangent_shape for part in self.parts])
         return self._join(turn, deltas, self._split(origin))
 
+    def shifted(self, point: Vector, by: Vector) -> Vector:
+        """Moved by this much in its own chart."""
+        return self.normalised(self.point(point, self.centre(point) + by))
+
     def coordinates(self, origin: Vector, point: Vector) -> Vector:
         """The reverse of `point`."""
         if not self.curved:
