@@ -38,11 +38,13 @@ class Trial(NamedTuple):
         return cls(whole.value, lambda: whole)
 
 
-def expand_by_autodiff(function: Callable[[Vector], Scalar], at: Vector) -> Expansion:
-    """All three from one pass."""
+def expand_by_autodiff(
+    function: Callable[[Vector], Scalar], at: Vector, inner: Callable[..., Any] = jax.grad
+) -> Expansion:
+    """All three from one pass. With `jax.jacfwd` for the `inner` derivative, it stores nothing."""
 
     def gradient(z: Vector) -> tuple[Vector, tuple[Scalar, Vector]]:
-        value, slope = jax.value_and_grad(function)(z)
+        slope, value = inner(lambda z: (function(z),) * 2, has_aux=True)(z)
         return slope, (value, slope)
 
     hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(at)

@@ -27,7 +27,7 @@ from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg.belief import Belief
 from estimax._linalg.small import mm
 from estimax._types import Data, Flag, Integer, Key, Matrix, Scalar, Vector
-from estimax.distributions._base import Build, Expansion
+from estimax.distributions._base import Build, Expansion, expand_by_autodiff
 from estimax.kalman._kinds import draws
 from estimax.kalman._kinds.base import Dynamic, Sequential, check_model
 from estimax.kalman._kinds.space import Space
@@ -216,14 +216,8 @@ def _log_likelihood(model: Switching, y: Array, length: Integer | None, method: 
 @compiled_on_host
 def _expanded_forward(build: Build, at: Vector, y: Array, length: Integer) -> Expansion:
     """For a bare fit: one loop, which stores nothing and stops at the record's true length."""
-
-    def slope(z: Vector) -> tuple[Vector, tuple[Scalar, Vector]]:
-        total = lambda z: (value := build(z)._terms(y, length, style="plain").sum(), value)
-        gradient, value = jax.jacfwd(total, has_aux=True)(z)
-        return gradient, (value, gradient)
-
-    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(at)
-    return Expansion(value, gradient, hessian)
+    total = lambda z: build(z)._terms(y, length, style="plain").sum()
+    return expand_by_autodiff(total, at, jax.jacfwd)
 
 
 def _check_mode(mode: int, model: Any, first: Any) -> None:
