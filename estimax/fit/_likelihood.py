@@ -18,7 +18,7 @@ from estimax._jax.trees import Internal
 from estimax._linalg.information import Information
 from estimax._linalg.noise import smooth_root
 from estimax._linalg.small import adjoint, gram, mm
-from estimax._types import Integer, Key, Matrix, Params, Scalar, Vector
+from estimax._types import Key, Matrix, Params, Scalar, Vector
 from estimax.bounds._information import expected
 from estimax.bounds._problem import Family, Problem, optional_key
 from estimax.distributions._base import Distribution, Expansion, Trial
@@ -176,10 +176,11 @@ def _history(losses: Array, last: Scalar) -> Array:
     return xp.stop_gradient(-xp.where(xp.isnan(losses), last, losses))
 
 
-def _counted(problem: Problem) -> Integer:
+def tally(problem: Problem) -> Tally:
+    """What the information criteria of its fit count."""
     model = problem.model
     example = model.output if isinstance(model, Traced) else problem.build.example()
-    return example._counted(problem.data).astype(xp.int32)
+    return Tally(xp.int32(problem.layout.size), example._counted(problem.data).astype(xp.int32))
 
 
 def maximise(problem: Problem, options: Options, start: Vector | None = None) -> Estimate:
@@ -232,6 +233,6 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
         chart.on_edge,
         log_likelihood=void_unless(valid, -value),
         steps=search.steps,
-        _tally=Tally(xp.int32(layout.size), _counted(problem)),
+        _tally=tally(problem),
         history=_history(search.memory.stepper, value) if options.method == "em" else None,
     )

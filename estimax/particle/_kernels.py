@@ -23,6 +23,7 @@ from estimax.kalman._kinds.linearise import wrap
 from estimax.kalman._kinds.space import FLAT, Space
 from estimax.kalman._switching.bank import Bank
 from estimax.kalman._switching.mixture import logarithms
+from estimax.kalman._switching.model import Switching
 from estimax.results._rounding import MOST_SHIFT
 from estimax.results._status import Status, first_failure, inherited
 
@@ -264,8 +265,8 @@ def kernel_of(model: Any, y: Array) -> tuple[Kernel, Array, Integer]:
         model = model._made_harmless(sound)
         kernel: Kernel = _Single(model)
         settles = model._valid()
-    elif hasattr(model, "models"):
-        bank = Bank.of(model.models).changed(lambda one: one._made_harmless(sound))
+    elif isinstance(model, Switching):
+        bank = model._harmless_bank(sound)
         pushes = max(one._noise_size() for one in model.models)
         transition, initial = model._chain(sound)
         kernel = _Switched(bank, transition, initial, _Form(model._space, model.states, pushes))

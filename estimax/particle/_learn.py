@@ -14,13 +14,14 @@ from estimax._jax.programs import compiled_on_host, staged
 from estimax._linalg.small import diagonal, mm, norm, sandwich
 from estimax._types import Data, Key, Model, Params, Scalar, Vector
 from estimax.bounds._problem import Problem
+from estimax.fit._likelihood import tally
 from estimax.fit._steppers import Optimiser, check_optimizer
 from estimax.kalman._kinds.base import Dynamic
 from estimax.particle._climb import climb
 from estimax.particle._kernels import refuse_improper
 from estimax.particle._peak import FINE, Peak, find_peak, survey
 from estimax.particle._runs import Noisy
-from estimax.results._estimate import Estimate, Tally
+from estimax.results._estimate import Estimate
 from estimax.results._precision import precisely
 from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure
@@ -168,7 +169,7 @@ def _learn(objective: Noisy, optimiser: Optimiser | None, max_steps: int) -> Lea
         xp.abs(still_u - fold) < _ON_LIMIT * spread,
         log_likelihood=void_unless(valid, height),
         steps=steps + climbed.steps + peak.rounds,
-        _tally=Tally(xp.int32(layout.size), (~xp.isnan(problem.data)).sum().astype(xp.int32)),
+        _tally=tally(problem),
     )
     return Learnt(
         **vars(fit),

@@ -160,12 +160,14 @@ class Switching(Dynamic):
         transition = whole(self.transition)
         return transition, _settled(transition) if self._initial is None else whole(self._initial)
 
+    def _harmless_bank(self, sound: Flag) -> Bank:
+        return Bank.of(self.models).changed(lambda one: one._made_harmless(sound))
+
     def _modes(self, y: Array) -> tuple[Modes, Array, Integer]:
         """The harmless model and y (T, m) in one precision, and a status."""
         model, y = self._with_data(y)
-        sound, bank = model._sound(), Bank.of(model.models)
+        bank = model._harmless_bank(sound := model._sound())
         width = max(sum(getattr(one, "diffuse", ())) for one in self.models)
-        bank = bank.changed(lambda one: one._made_harmless(sound))
         beliefs, settles = bank.map(lambda one: (_first_belief(one, width), one._valid()))
         transition, initial = model._chain(sound)
         bank = bank.changed(lambda x: Linear.of(x, len(y)) if isinstance(x, StateSpace) else x)
