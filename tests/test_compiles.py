@@ -55,6 +55,16 @@ def curved(n):
     return ex.NonlinearStateSpace(lambda x: gain * x, lambda x: x + x**3 / 100, 1, 4, 0, 1)
 
 
+def two_modes(n):
+    modes = [ex.StateSpace(0.9 - n / 1e4, 1, q, 1, 0, 1) for q in (0.01, 9)]
+    return ex.Switching(modes, [[0.9, 0.1], [0.2, 0.8]])
+
+
+def hidden(n, variance=4.0):
+    move = lambda x: ex.Gaussian((0.5 - n / 1e4) * x, 0.1)
+    return ex.MarkovModel(ex.Gaussian(0, 0.1), move, lambda x: ex.Gaussian(x, variance))
+
+
 START = {"mean": 0.0, "variance": ex.Positive(1.0)}
 ACF = 0.7 ** np.arange(30)
 QUICK = {
@@ -102,6 +112,8 @@ SLOW = {
     "nis": lambda n: K.nis(K.filter(level(n), walk(n))),
     "nees": lambda n: K.nees(K.filter(level(n), walk(n)), walk(n)),
     "whiteness": lambda n: K.whiteness(K.filter(level(n), walk(n))),
+    "switching": lambda n: K.smooth(two_modes(n), noise(n)),
+    "particles": lambda n: ex.particle.smooth(hidden(n), noise(n), key=KEY, particles=200),
 }
 
 
@@ -112,6 +124,18 @@ def test_two_sets_of_programs_serve_every_length(name):
     assert [compiles(call, n) for n in (101, 50, 256)] == [0, 0, 0]
     call(2000)
     assert [compiles(call, n) for n in (257, 1025, 1999)] == [0, 0, 0]
+
+
+@slow
+def test_a_particle_fit_of_a_similar_length_compiles_nothing_and_is_not_changed_by_padding():
+    def fit(n, rows=0):
+        y = np.append(2 * noise(n), np.full(rows, np.nan))
+        return ex.particle.learn(lambda v: hidden(n, v), y, ex.Positive(1), key=KEY, particles=100)
+
+    first = fit(100)
+    assert first.ok and [compiles(fit, n) for n in (101, 70)] == [0, 0]
+    whole = fit(100, 156)
+    close((first.value, first.std, first.bic), (whole.value, whole.std, whole.bic), 1e-4)
 
 
 def test_new_captured_values_and_fresh_lambdas_compile_nothing():

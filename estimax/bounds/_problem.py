@@ -128,12 +128,15 @@ class Problem(Internal):
         with on_host():
             return bool(to_host(self).valid)
 
-    def padded(self) -> "Problem":
-        """On the host, with missing rows added so that a similar length needs no new program."""
+    def padded(self, width: int | None = None) -> "Problem":
+        """On the host, with missing rows added so that a similar length needs no new program.
+
+        `width` is the number of values that a row costs, if that is more than its data.
+        """
         rows = len(self.data)
         if not is_host():
             return self
-        data = pad(self.data, capacity(rows, self.data.size // rows), np.nan)
+        data = pad(self.data, capacity(rows, width or self.data.size // rows), np.nan)
         return self._with(data=data, length=np.int32(rows))
 
     def estimator(self, function: Callable[[Array], Any], target: Layout, key: Key) -> Traced:

@@ -148,8 +148,15 @@ class Pass(NamedTuple):
     last: Cloud  # for the step past the data
 
 
-def run(kernel: Kernel, y: Array, key: Key, count: int, keep: tuple[str, ...]) -> Pass:
-    """Filter y (T, m), in which NaN is missing."""
+def run(
+    kernel: Kernel,
+    y: Array,
+    key: Key,
+    count: int,
+    keep: tuple[str, ...],
+    length: Integer | None = None,
+) -> Pass:
+    """Filter y (T, m), in which NaN is missing. Rows from `length` on report zeros."""
     y = xp.where(xp.isinf(y), xp.nan, y)
     present = ~xp.isnan(y).all(1)
     # A step with no data weighs another's, and drops the result, which keeps NaN out of slopes.
@@ -158,8 +165,8 @@ def run(kernel: Kernel, y: Array, key: Key, count: int, keep: tuple[str, ...]) -
     start = constant.at(jax.tree.map(lambda x: x[0], fields))
     first = _first_cloud(start, key, count, xp.zeros((), y.dtype))
     rows = xp.arange(len(y), dtype=xp.int32), y, present, fields
-    chunk = None if "cloud" in keep else _CHUNK
-    last, found = loops.scan(_step, (constant, key, keep), first, rows, style="frugal", chunk=chunk)
+    given, chunk = (constant, key, keep), None if "cloud" in keep else _CHUNK
+    last, found = loops.scan(_step, given, first, rows, length=length, style="frugal", chunk=chunk)
     return Pass(found, first, last)
 
 

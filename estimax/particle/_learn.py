@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from estimax._checks.arrays import all_finite, as_count, as_key, as_threefry, expect
 from estimax._jax.derivatives import with_derivative
-from estimax._jax.namespace import xp
-from estimax._jax.programs import compiled_on_host, staged
+from estimax._jax.namespace import on_host, xp
+from estimax._jax.programs import compiled_on_host, is_bare, staged
 from estimax._linalg.small import diagonal, mm, norm, sandwich
 from estimax._types import Data, Key, Model, Params, Scalar, Vector
 from estimax.bounds._problem import Problem
@@ -101,6 +101,9 @@ def fit_by_particles(
 ) -> Learnt:
     steps = _STEPS if max_steps is None else as_count("max_steps", max_steps)
     key, count = as_threefry(as_key(key)), as_count("particles", particles, 2)
+    if is_bare((problem, key)) and problem.model.output._extends(problem.data):
+        with on_host():
+            problem = problem._with(data=np.asarray(problem.data)).padded(count)
     objective = Noisy(problem.layout, problem._with(layout=None), key, count)
     if optimizer is not None:
         check_optimizer(optimizer)

@@ -27,18 +27,23 @@ class Run(NamedTuple):
     outer: Any = None  # the sum over the steps of their own scores' outer products
 
 
-def _terms(model: Any, y: Array, key: Key, count: int) -> tuple[Vector, Flag]:
+def _terms(
+    model: Any, y: Array, key: Key, count: int, length: Integer | None
+) -> tuple[Vector, Flag]:
     """Of each step, and whether the weights collapsed. NaN if the model is invalid."""
     kernel, y, status = kernel_of(model, y)
-    found = run(kernel, y, key, count, ("log_likelihood", "ess")).rows
-    return jnp.where(status == 0, found.log_likelihood, jnp.nan), is_collapsed(found.ess, count)
+    found = run(kernel, y, key, count, ("log_likelihood", "ess"), length).rows
+    ess = found.ess if length is None else jnp.where(jnp.arange(len(y)) < length, found.ess, count)
+    return jnp.where(status == 0, found.log_likelihood, jnp.nan), is_collapsed(ess, count)
 
 
-def scored_run(build: Any, at: Vector, y: Array, key: Key, count: int) -> Run:
+def scored_run(
+    build: Any, at: Vector, y: Array, key: Key, count: int, length: Integer | None = None
+) -> Run:
     """Within a program. Forward mode stores nothing, and gives each step's score."""
 
     def terms(z: Vector) -> tuple[Vector, tuple[Scalar, Flag]]:
-        found, collapsed = _terms(build(z), y, key, count)
+        found, collapsed = _terms(build(z), y, key, count, length)
         return found.astype(z.dtype), (found.sum().astype(z.dtype), collapsed)
 
     scores, (total, collapsed) = jax.jacfwd(terms, has_aux=True)(at)
@@ -59,7 +64,8 @@ class Noisy(Objective):
         return Family(self.problem.model, self.layout)(flat)
 
     def _run(self, flat: Vector, key: Key) -> Run:
-        terms, collapsed = _terms(self._model(flat), self.problem.data, key, self.particles)
+        y, length = self.problem.data, self.problem.length
+        terms, collapsed = _terms(self._model(flat), y, key, self.particles, length)
         return Run(terms.sum().astype(flat.dtype), collapsed)
 
     def runs(self, points: Matrix, batch: Integer, scored: bool = False) -> Run:
@@ -78,4 +84,5 @@ def _run(objective: Noisy, u: Vector, number: Integer, batch: Integer, scored: b
     if not scored:
         return objective._run(objective.layout.decode(u), key)
     build = lambda u: objective._model(objective.layout.decode(u))
-    return scored_run(build, u, objective.problem.data, key, objective.particles)
+    problem = objective.problem
+    return scored_run(build, u, problem.data, key, objective.particles, problem.length)

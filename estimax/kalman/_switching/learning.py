@@ -30,6 +30,9 @@ def learn_transition(
     To learn only some entries, or the modes too, build the model in a function and use `mle`,
     which also describes the keywords.
 
+    The likelihood is the IMM's. Where a change of mode takes several steps to show in y, it
+    favours too few changes, by more than the standard errors say.
+
     Returns:
         An `Estimate` whose `value` is the (k, k) matrix, with the tuned `model`.
 
