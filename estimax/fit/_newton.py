@@ -20,7 +20,7 @@ from estimax._jax.loops import either
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.tracing import TracedClosure, trace
 from estimax._linalg.small import eps, mv, safe_sqrt
-from estimax._types import Flag, Integer, Matrix, Scalar, Vector
+from estimax._types import Flag, Integer, Mask, Matrix, Scalar, Vector
 from estimax.distributions._base import Expansion, Trial
 from estimax.fit._descent import CONCAVE, course, line_search, propose
 from estimax.fit._kinks import PATIENCE, across_kinks, idling, is_held_up
@@ -148,7 +148,8 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
         # Has it arrived? If the likelihood only levels off, the curvature shrinks with the slope.
         resolution = tight + 4 * eps(u) * xp.linalg.norm(scale * u)
         close = ~saddle & (decrement < loose)
-        along = lambda matrix: xp.abs((past.last_step * mv(matrix, past.last_step)).sum())
+        judged = _away_from_limits(layout, u, past.last_step, curvature)
+        along = lambda matrix: xp.abs((judged * mv(matrix, judged)).sum())
         steady = along(drift) <= STEADY * along(at.hessian)
         # A step that landed exactly on the optimum leaves no shorter one to judge that by.
         steady = (
@@ -191,7 +192,7 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
         stuck, fading = own & (target == u).all(), past.fading
         if settings.is_kinked(objective):
             outran = ~saddle & ~steady & (value - lowest > decrement**2 / 2)
-            fading = xp.where(outran & (idle > 0) & ~_nears_limit(layout, u, target), fading + 1, 0)
+            fading = xp.where(outran & (idle > 0) & ~_nears_limit(layout, u, target).any(), fading + 1, 0)
             stuck |= own & (idle > PATIENCE)
         converged = converged | (stuck & close & steady)
         arriving = converged & ~past.arrived
@@ -218,12 +219,24 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
     return _past_kinks(objective, end, settings, expand) if settings.is_kinked(objective) else end
 
 
-def _nears_limit(layout: Layout, u: Vector, target: Vector) -> Flag:
-    """Whether a step closes in on a limit, where the chart makes the curvature fade too."""
+def _nears_limit(layout: Layout, u: Vector, target: Vector) -> Mask:
+    """Where a step closes in on a limit, at which the chart makes the curvature fade too."""
     if not layout.restricted:
-        return xp.array(False)
+        return xp.zeros(len(u), bool)
     fold = layout.fold(u)
-    return (xp.abs(target - fold) < _CLOSING * xp.abs(u - fold)).any()
+    return xp.abs(target - fold) < _CLOSING * xp.abs(u - fold)
+
+
+def _away_from_limits(layout: Layout, u: Vector, step: Vector, curvature: Matrix) -> Vector:
+    """The step that led to u, without the coordinates that it has all but put on a limit.
+
+    If the objective has no slope there, as at a moving average's unit root, the chart makes it a
+    quartic, whose curvature never steadies.
+    """
+    if not layout.restricted:
+        return step
+    edge = snap(layout, u, safe_sqrt(xp.diag(curvature)))[1]
+    return xp.where((edge > 0) & _nears_limit(layout, u - step, u), 0, step)
 
 
 def _no_worse(end: Search, settings: Settings) -> Search:

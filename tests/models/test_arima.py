@@ -106,6 +106,34 @@ def test_the_invertible_twin_and_a_unit_root():
 
 
 @slow
+@pytest.mark.parametrize("double", [False, True])
+def test_overdifferenced_series_converge_on_or_beside_the_unit_circle(double):
+    def profile(y, ma):
+        cov = linalg.toeplitz(np.r_[1 + ma**2, ma, np.zeros(len(y) - 3)])
+        q = np.diff(y) @ np.linalg.solve(cov, np.diff(y)) / len(cov)
+        return -(len(cov) * np.log(2 * np.pi * np.e * q) + np.linalg.slogdet(cov)[1]) / 2
+
+    model, on_circle = lambda p: M.arima(ma=p["ma"], d=1, q=p["q"]), 0
+    for y in np.random.default_rng(0).normal(size=(20, 200)):
+        with jax.enable_x64(double):
+            fit = ex.mle(model, y, {"ma": ex.Invertible(0), "q": ex.Positive(1)})
+        ma, nudge = float(fit.value["ma"]), float(fit.std["ma"]) / 10
+        assert fit.ok and fit.steps < 30 and fit.on_boundary["ma"] == (ma == -1)
+        assert abs(fit.log_likelihood - (top := profile(y, ma))) < 1e-3
+        assert profile(y, ma - nudge) < top > profile(y, ma + nudge)
+        on_circle += ma == -1
+    assert 5 < on_circle < 20
+
+
+@slow
+@pytest.mark.parametrize("wrapper", [ex.Positive(1), ex.Bounded(1, 0, 3)])
+def test_any_maximum_that_lies_just_on_a_limit(wrapper):
+    fit = ex.mle(lambda mean: ex.Gaussian(mean, 1.0), [-2, -1, 1, 2], wrapper)
+    assert fit.ok and fit.on_boundary and fit.value == 0 and fit.steps < 30
+    close(fit.std, 0.5, 1e-3)
+
+
+@slow
 @pytest.mark.parametrize(("kind", "sign"), [(ex.Stationary, -1), (ex.Invertible, 1)])
 def test_the_charts_cover_their_regions_and_no_more(kind, sign):
     rng = np.random.default_rng(0)
