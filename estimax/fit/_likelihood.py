@@ -70,7 +70,7 @@ class Likelihood(Objective):
         return example._kinked or self.problem.model.survey.kinked
 
     def along(self, chart: Chart) -> Callable[[Vector], Distribution]:
-        return Partial(_through, self.family, chart)
+        return Partial(_through, self.family, chart.prepared())
 
     def loss(self, flat: Vector) -> Scalar:
         return -self.family(flat)._total(self.problem.data, self.problem.length)

@@ -192,7 +192,8 @@ def _newton(objective: Objective, start: Vector, settings: Settings) -> Search:
         stuck, fading = own & (target == u).all(), past.fading
         if settings.is_kinked(objective):
             outran = ~saddle & ~steady & (value - lowest > decrement**2 / 2)
-            fading = xp.where(outran & (idle > 0) & ~_nears_limit(layout, u, target).any(), fading + 1, 0)
+            closing = _nears_limit(layout, u, target).any()
+            fading = xp.where(outran & (idle > 0) & ~closing, fading + 1, 0)
             stuck |= own & (idle > PATIENCE)
         converged = converged | (stuck & close & steady)
         arriving = converged & ~past.arrived

@@ -26,6 +26,7 @@ class Chart(NamedTuple):
     layout: Layout
     u: Vector
     edge: Vector  # for a coordinate on its limit, its scale there; else zero
+    inward: Matrix | None = None  # see `prepared`
 
     @property
     def on_edge(self) -> Mask:
@@ -35,7 +36,13 @@ class Chart(NamedTuple):
     def origin(self) -> Vector:
         return xp.zeros_like(self.u)
 
+    def prepared(self) -> "Chart":
+        """With what does not depend on z worked out, so that the host need not compile it."""
+        return self._replace(inward=self._inward()) if self.layout.restricted else self
+
     def _inward(self) -> Matrix:
+        if self.inward is not None:
+            return self.inward
         return self.layout.derivatives(self.u)[1] * self.edge[None] * (self.edge[None] / 2)
 
     def __call__(self, z: Vector) -> Vector:

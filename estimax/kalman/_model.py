@@ -325,15 +325,16 @@ class StateSpace(Sequential):
         system, settles = model._assembled(model._dynamics(len(y)), y, length)
         return system, first_failure(inherited(status), (~settles, Status.UNSTABLE))
 
-    def _system_near(self, y: Array, length: Integer | None, valid: Flag, P0: Any) -> System:
-        """The system, unchecked. A stationary start is one transition after this `P0`."""
+    def _system_near(
+        self, y: Array, length: Integer | None, valid: Flag | None, P0: Matrix | None
+    ) -> tuple[System, tuple[Matrix, ...]]:
+        """The system, unchecked. A stationary start is held at `P0`, and its F and Q are given."""
         model, y = self._with_data(y)
-        model = model._stand_in(valid)
-        dynamics = model._dynamics(len(y))
+        model = model if valid is None else model._stand_in(valid)
+        dynamics, settling = model._dynamics(len(y)), ()
         if self._stationary:
-            F, Q = model._settling(dynamics)
-            model = model._with(_P0=sandwich(F, P0) + Q)
-        return model._assembled(dynamics, y, length)[0]
+            model, settling = model._with(_P0=P0), model._settling(dynamics)  # type: ignore[assignment]
+        return model._assembled(dynamics, y, length)[0], settling
 
     def _assembled(self, dynamics: Step, y: Array, length: Integer | None) -> tuple[System, Flag]:
         P0, directions, settles = self._start(dynamics)
