@@ -73,9 +73,9 @@ def _timed(function):
 
 
 def main(count=200, lanes=1000):
-    warnings.simplefilter("ignore")
     series = [draw(seed) for seed in range(count)]
     _peer(*series[0])  # the import is not timed
+    warnings.simplefilter("ignore")  # after that import, which turns its own warnings on
     fits, our_time = _timed(lambda: [ours(*x) for x in series])
     peers, their_time = _timed(lambda: [theirs(*x)[0] for x in series])
     leads = np.array([lead(*x, *pair) for x, *pair in zip(series, fits, peers, strict=True)])
