@@ -125,8 +125,9 @@ class Problem(Internal):
         return problem
 
     def _is_valid_now(self) -> bool:
+        precision = np.finfo(common_dtype(self)).dtype  # as a fit's, which reuses the program
         with on_host():
-            return bool(to_host(self).valid)
+            return bool(to_host(self, precision).valid)
 
     def padded(self, width: int | None = None) -> "Problem":
         """On the host, with missing rows added so that a similar length needs no new program.
