@@ -162,7 +162,7 @@ def without_rounding(matrix: Matrix, gradient: Vector, size: Vector) -> tuple[Ve
 
 def try_out(family: Family, at: Vector) -> Trial:
     """The log-likelihood, and on demand its derivatives. NaN if the model is invalid."""
-    here = linearise(family, at)
+    here = linearise(family, at, will_bend=True)
     fit = filtered(here.system, here.slopes)
     value = xp.where(here.status == 0, fit.log_likelihood, xp.nan)
 
