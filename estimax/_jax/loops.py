@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from estimax._jax.namespace import is_host, thrifty, xp
 from estimax._jax.padding import pad_rows, rows_of
+from estimax._jax.platforms import by_platform
 from estimax._jax.programs import compiled, hastily
 
 _State = TypeVar("_State")
@@ -91,8 +92,34 @@ def when(flag: Any, change: Callable[[_State], _State], state: _State) -> _State
 
     It has no reverse-mode derivative.
     """
-    once = lambda pair: (xp.array(False), change(pair[1]))
-    return while_loop(lambda pair: pair[0], once, (flag, state))[1]
+    if is_host():
+        return either(flag, change(state), state) if flag else state
+    change = jax.jit(change)  # traced once for both paths
+    once = lambda pair: (jnp.array(False), change(pair[1]))
+    changed = lambda: either(flag, change(state), state)
+    return by_platform(
+        lambda: lax.while_loop(lambda pair: pair[0], once, (flag, state))[1],
+        lambda: lax.cond(_in_any_lane(flag), changed, lambda: state),
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    return flag
+
+
+_in_any_lane.def_vmap(lambda _size, _batched, flags: (_in_any_lane(flags.any()), False))
+
+
+def cond_in_loop(
+    flag: Any, if_true: Callable[[], _State], if_false: Callable[[], _State]
+) -> _State:
+    """`cond` at every step of a record. An accelerator takes both branches, since it would
+    otherwise wait each time for the host to read the flag."""
+    if_true, if_false = jax.jit(if_true), jax.jit(if_false)
+    return by_platform(
+        lambda: lax.cond(flag, if_true, if_false), lambda: either(flag, if_true(), if_false())
+    )
 
 
 def _stack(rows: list[Any]) -> Any:
@@ -332,9 +359,12 @@ def scan(
     if style == "plain":
         return _steps(step, (carry, outputs), rows, 0, stop, reverse)
     if style == "tuned":
-        return resume(step, carry, rows, outputs, 0, stop, reverse)
+        windowed = lambda: resume(step, carry, rows, outputs, 0, stop, reverse)
+        whole = lambda: lax.scan(step, carry, rows, reverse=reverse)
+        return by_platform(windowed, whole) if length is None else windowed()
     blank = jax.tree.map(lambda y: jnp.zeros(y.shape[1:], y.dtype), outputs)
-    guarded = lambda carry, item: lax.cond(
+    choose = cond_in_loop if length is None else lax.cond  # only the host pads a record
+    guarded = lambda carry, item: choose(
         item[0] < stop, lambda: step(carry, item[1]), lambda: (carry, blank)
     )
     run: Any = _scan_in_blocks if long else lax.scan

@@ -85,6 +85,17 @@ def as_caller() -> contextlib.AbstractContextManager[None]:
     return _setting("caller", None, jax.enable_x64(_mode.caller) if is_wide() else None)
 
 
+def in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that will be traced later, when this call's precision may have been left."""
+    caller, x64 = _mode.caller, jax.enable_x64.value
+
+    def call(*args: Any) -> Any:
+        with _setting("caller", caller, jax.enable_x64(x64)):
+            return function(*args)
+
+    return call
+
+
 def _with_default_type(create: Callable[..., Any]) -> Callable[..., Any]:
     def canonical(*args: Any, **options: Any) -> np.ndarray:
         made = create(*args, **options)

@@ -27,9 +27,9 @@ _TOO_LARGE_TO_FETCH = 2**20
 # JAX 0.10 still has XLA's older CPU code generator, which compiles our loops in half the time and
 # runs them as fast. Its library fusions can give wrong sums. Only an outermost program has a say.
 _FOR_0_10 = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-_OPTIONS: dict[str, Any] = _FOR_0_10 if jax.__version_info__ < (0, 11) else {}
+OPTIONS: dict[str, Any] = _FOR_0_10 if jax.__version_info__ < (0, 11) else {}
 # Not optimising saves a third or more of what is left, and slows a tiny loop up to threefold.
-_HASTY_OPTIONS = _OPTIONS | {"xla_backend_optimization_level": 0}
+_HASTY_OPTIONS = OPTIONS | {"xla_backend_optimization_level": 0}
 _SMALL = 2**13  # values in an array that even unoptimised code gets through in microseconds
 _DYNAMIC = (*ARRAYS, float, complex)
 
@@ -99,7 +99,7 @@ def is_outermost() -> bool:
 
 
 def _run(
-    function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any] = _OPTIONS
+    function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any] = OPTIONS
 ) -> Any:
     structure: Any
     leaves, structure = jax.tree.flatten(args)
@@ -129,7 +129,7 @@ def compiled(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return _from_host(function, args, _OPTIONS) if is_host() else _run(function, args)
+        return _from_host(function, args, OPTIONS) if is_host() else _run(function, args)
 
     return call  # type: ignore[return-value]
 

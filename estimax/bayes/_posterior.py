@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from estimax._checks.arrays import all_finite, as_count, as_data, checked, expect_shape, one_of
+from estimax._jax.lanes import SAMPLING, divisible
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import folded, staged
 from estimax._jax.trees import is_traced
@@ -155,6 +156,7 @@ def _integrate(
 
 
 @staged
+@divisible(SAMPLING)
 def _posterior(target: Target, key: Any, method: str, points: int | None) -> Posterior:
     data, span, p = target.problem.data, target.range, len(target.range.low)
     valid = target.prior.valid & ~xp.isinf(data).any() & (span.low < span.high).all()

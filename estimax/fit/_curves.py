@@ -18,6 +18,7 @@ from estimax._checks.arrays import (
 )
 from estimax._checks.calls import as_result, trace_model
 from estimax._checks.covariance import as_covariance, checked_covariance, is_covariance, or_identity
+from estimax._jax.lanes import SEARCHING, divisible
 from estimax._jax.namespace import xp
 from estimax._jax.programs import settled, staged
 from estimax._jax.tracing import Traced
@@ -123,6 +124,7 @@ def nonlinear_least_squares(
 
 
 @staged
+@divisible(SEARCHING)
 def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | None) -> Estimate:
     layout, y, known = curve.layout.in_own_units(), curve.y.reshape(-1), curve.noise is not None
     seen, valid, white = xp.isfinite(y), layout.valid & ~xp.isinf(y).any(), None

@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 
 from estimax._checks.arrays import all_finite, as_count, expect
 from estimax._jax import loops
+from estimax._jax.lanes import SEARCHING, divisible
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host, staged
 from estimax._jax.trees import cast, common_dtype
@@ -96,6 +97,7 @@ def _has_collapsed(objective: Likelihood, params: Params) -> Flag:
 
 
 @staged
+@divisible(SEARCHING)
 def _fit_mixture(x: Array, start: GaussianMixture, max_steps: int) -> Estimate:
     x, start = cast((x, start), common_dtype(x, start))
     means = start.means.reshape(len(start.means), -1)

@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array
 
+from estimax._jax.lanes import SEARCHING, divisible
 from estimax._jax.programs import staged
 from estimax._types import Data, Key, Matrix, Model, Params
 from estimax.bounds._problem import Problem
@@ -66,6 +67,7 @@ def mle(
 
 
 @staged
+@divisible(SEARCHING)
 def fit_problem(
     problem: Problem,
     options: Options,

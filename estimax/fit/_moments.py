@@ -11,6 +11,7 @@ from jax import Array
 from estimax._checks.arrays import as_count, as_data, expect_function
 from estimax._checks.calls import as_result, trace_model
 from estimax._jax import loops
+from estimax._jax.lanes import SEARCHING, divisible
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import compiled_on_host, settled, staged
@@ -102,6 +103,7 @@ class _Conditions(Squares):
 
 
 @staged
+@divisible(SEARCHING)
 def _moments(conditions: Traced, x: Array, layout: Layout, max_steps: int) -> Estimate:
     valid = layout.valid & ~xp.isinf(x).any()
     x = pad(x, capacity(len(x), x[0].size), np.nan) if is_host() else x

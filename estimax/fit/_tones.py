@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 
 from estimax._checks.arrays import as_array, as_count, as_data, expect_shape
 from estimax._checks.covariance import as_covariance
+from estimax._jax.lanes import SEARCHING, divisible
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host, settled, staged
 from estimax._jax.trees import Internal, common_dtype
@@ -131,6 +132,7 @@ class _Model(Internal):
 
 
 @staged
+@divisible(SEARCHING)
 def _fit_tones(
     y: Vector, frequencies: Vector | None, noise: Scalar | None, count: int, max_steps: int
 ) -> Estimate:

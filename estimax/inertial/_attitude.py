@@ -21,6 +21,7 @@ from estimax._checks.arrays import (
     has_infinity,
 )
 from estimax._checks.warning import warn
+from estimax._jax.lanes import divisible
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.padding import capacity, pad, rows_of
 from estimax._jax.programs import compiled, compiled_on_host, staged
@@ -147,6 +148,7 @@ def _as_tuning(tuning: Tuning) -> Tuning:
 
 
 @staged
+@divisible()
 def _attitude(gyr: Array, acc: Array, mag: Any, dt: Array, tuning: Tuning, stride: int) -> Attitude:
     rows, dtype = len(gyr), common_dtype(gyr, acc, mag)
     gyr, acc, mag, dt, tuning = cast((gyr, acc, mag, dt, tuning), dtype)

@@ -8,6 +8,7 @@ from jax import Array
 
 from estimax._checks.arrays import all_finite, as_probability
 from estimax._checks.warning import warn
+from estimax._jax.lanes import divisible
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import staged
 from estimax._jax.trees import cast, common_dtype, is_traced
@@ -98,6 +99,7 @@ def gains(model: StateSpace, steps: int | None = None, *, like: Data = None) -> 
 
 
 @staged
+@divisible()
 def _log_likelihood(model: Dynamic, y: Array, method: str) -> Scalar:
     return model._total(y, None, method)
 
@@ -193,6 +195,7 @@ def _exactly(model: Any, y: Array, method: str, judged: int, *more: str) -> _Pas
 
 
 @staged
+@divisible()
 def _filter(model: Dynamic, y: Array, gate: Any, method: str) -> Filtered:
     if gate is None:
         return run_filter(model, y, method).result

@@ -8,6 +8,7 @@ from jax import Array
 
 from estimax._checks.arrays import as_count, checked, reshaped
 from estimax._checks.conversion import column_names
+from estimax._jax.lanes import divisible
 from estimax._jax.padding import pad, rows_of
 from estimax._jax.programs import staged
 from estimax._jax.trees import is_traced
@@ -108,6 +109,7 @@ def _with_regressors(model: Any, X: Data) -> Array:
 
 
 @staged
+@divisible()
 def _forecast(model: Dynamic, y: Array, steps: int, method: str) -> Forecast:
     result, predicted, _ = run_filter(model, pad(y, len(y) + steps, np.nan), method, judged=len(y))
     fields = (result.predicted_mean, result.predicted_cov, predicted, result.innovation_cov)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from estimax._jax.lanes import SEARCHING, divisible
 from estimax._jax.namespace import xp
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import is_bare, staged
@@ -100,6 +101,7 @@ def _problem(model: Dynamic, y: Array, kinds: Any, rows: int | None) -> tuple[An
 
 
 @staged
+@divisible(SEARCHING)
 def _learn(model: Dynamic, y: Array, kinds: Any, rows: int | None, options: Options) -> Estimate:
     noise, problem = _problem(model, y, kinds, rows)
     return noise.report(maximise(problem, options))

@@ -8,6 +8,7 @@ from jax import Array
 
 from estimax._checks.arrays import all_finite, as_count, as_key
 from estimax._jax import loops
+from estimax._jax.lanes import divisible
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled, staged
 from estimax._linalg.small import matmul
@@ -62,6 +63,7 @@ def sample_states(model: StateSpace, y: Data, *, key: Key, samples: int | None =
 
 
 @staged
+@divisible()
 def _smooth(model: Any, y: Array, method: str) -> Smoothed:
     if not isinstance(model, Sequential):
         return switching.smoothed(model, y)

@@ -10,6 +10,7 @@ from estimax._checks.arrays import all_finite, as_count, as_data, checked
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
 from estimax._jax import loops
 from estimax._jax.derivatives import divide
+from estimax._jax.lanes import divisible
 from estimax._jax.namespace import is_wide, xp
 from estimax._jax.programs import staged
 from estimax._jax.trees import cast, common_dtype, is_traced
@@ -190,6 +191,7 @@ def _is_blurred(found: Fits, cov: Array | None, settings: Settings) -> Flag:
 
 
 @staged
+@divisible()
 def _rls(
     H: Array,
     y: Array,

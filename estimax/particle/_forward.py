@@ -119,7 +119,7 @@ def _step(
         return parents, Cloud(points[:, parents], scored(logs[parents]) - np.log(count).item())
 
     kept = lambda: (jnp.arange(count, dtype=jnp.int32), Cloud(points, logs))
-    parents, survivors = lax.cond(ess < _RESAMPLE_BELOW * count, resampled, kept)
+    parents, survivors = loops.cond_in_loop(ess < _RESAMPLE_BELOW * count, resampled, kept)
     luck = _luck(keys, kernel.whites[1], count, points.dtype)
     moved, scores = each(kernel.move, luck, survivors.points)
     offered = Report(

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from estimax._jax import loops
 from estimax._jax.derivatives import pin
+from estimax._jax.lanes import SAMPLING, divisible
 from estimax._jax.namespace import xp
 from estimax._jax.programs import staged
 from estimax._jax.rehearsal import rehearsed
@@ -80,6 +81,7 @@ def _step(
 
 
 @staged
+@divisible(SAMPLING)
 @rehearsed
 def _smooth(model: Dynamic, y: Array, key: Key, count: int) -> Smoothed:
     kernel, y, status = kernel_of(model, y)

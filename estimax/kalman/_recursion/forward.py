@@ -10,6 +10,7 @@ from estimax._checks.arrays import one_of
 from estimax._jax import loops
 from estimax._jax.derivatives import with_derivative
 from estimax._jax.namespace import is_host, is_wide, xp
+from estimax._jax.platforms import is_accelerated
 from estimax._linalg.small import diagonal
 from estimax._types import Flag
 from estimax.kalman._recursion.parallel import run_parallel
@@ -57,7 +58,11 @@ def unguarded(system: System, keep: tuple[str, ...], method: str) -> Pass:
     long = system.time_invariant and system.rows >= _WORTH_COASTING
     if is_host() and (long or method == "parallel"):
         return as_one_program(_unguarded_in_lanes, system, keep, method)
-    return run_parallel(system, keep) if method == "parallel" else run_tuned(system, keep, method)
+    if method == "parallel":
+        return run_parallel(system, keep)
+    if is_accelerated() and not is_host():
+        return scan_steps(system, keep, method, "plain")
+    return run_tuned(system, keep, method)
 
 
 def _unguarded_in_lanes(system: System, keep: tuple[str, ...], method: str) -> Pass:
@@ -72,6 +77,8 @@ def mend(spoilt: Flag, redo: Any, result: Any) -> Any:
 
 def guarded(system: System, keep: tuple[str, ...], method: str) -> Pass:
     """Filter across lanes. Lanes on which covariance arithmetic fails are redone by square root."""
+    if is_accelerated() and method == "covariance" and system.diffuse is not None:
+        method = "sqrt"  # it carries the unknowns to the end, and those steps have no guard
     totals, records = unguarded(system, keep, method)
     if method == "sqrt":
         return totals, records

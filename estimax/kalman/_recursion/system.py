@@ -136,7 +136,7 @@ def in_lanes(run: Callable[..., Any], system: System, *more: Any) -> Any:
         with holding_the_batch():
             return run(*arguments)
 
-    return across_lanes(tuned, width)((system, *more))
+    return across_lanes(tuned, (system, *more), width)
 
 
 def as_one_program(run: Callable[..., Any], system: System, *settings: Any) -> Any:

@@ -3,6 +3,7 @@
 import numpy as np
 from jax import Array
 
+from estimax._jax.lanes import SEARCHING, divisible
 from estimax._jax.namespace import xp
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import folded, is_bare, staged
@@ -83,6 +84,7 @@ class _ByShares(Internal):
 
 
 @staged
+@divisible(SEARCHING)
 def _learn(model: Switching, y: Array, rows: int | None, options: Options) -> Estimate:
     (model, y), length = model._with_data(y), None
     if rows is not None:

@@ -1,0 +1,169 @@
+"""Share a batch among a CPU's cores.
+
+XLA runs the loops of one program in turn, however independent they are, because it gives them the
+same scratch memory. So the work on one part of the batch is compiled as a program of its own, and
+the caller's program calls back to threads that run it on every part.
+"""
+
+import atexit
+import contextlib
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
+
+from estimax._jax.programs import OPTIONS
+
+THREADS = "ESTIMAX_THREADS"
+"""This variable limits the threads. With 1, no program holds a callback."""
+
+# A filter takes about two milliseconds over this many values, ten times what sharing them costs.
+_LEAST_WORK = 2**16
+_PARTS_PER_THREAD = 8  # so that a thread with slow lanes holds up the others only briefly
+_GRAIN = 128  # lanes; every width of a group divides it
+
+Batched = Callable[[list[Array]], list[Array]]
+"""Each array has the lanes on its first axis, which has length one for an input that they share."""
+
+
+class _Role(threading.local):
+    within_part = False
+
+
+_role = _Role()
+
+
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    wanted = os.environ.get(THREADS) or str(cores or 1)
+    if not wanted.isdecimal() or int(wanted) < 1:
+        raise ValueError(f"{THREADS} is {wanted!r}; expected a number of threads, at least 1.")
+    return int(wanted)
+
+
+@functools.cache
+def _workshop() -> Any:
+    """A CPU device with threads of its own, or None if jaxlib no longer makes one this way.
+
+    A callback blocks a thread of the caller's device, so parts could wait for those for ever.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(asynchronous=False).local_devices()[0]
+    except (ImportError, AttributeError, TypeError):
+        return None
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    atexit.register(_finish_pending)
+    return ThreadPoolExecutor(threads, "estimax")
+
+
+def _finish_pending() -> None:
+    """A program that called back after Python had gone would abort the process. JAX starts a
+    thread's programs in order, so this waits for those whose results were dropped too."""
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        last = buffer_callback(lambda *_: None, jax.ShapeDtypeStruct((), np.int32))
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.block_until_ready([jax.jit(last)(), *jax.live_arrays("cpu")])
+
+
+def _start(threads: int, task: Callable[[], Any]) -> "Future[Any] | None":
+    with contextlib.suppress(RuntimeError):  # Python starts no thread as it exits
+        return _pool(threads).submit(task)
+    return None
+
+
+def _part_size(lanes: int, work: int, threads: int) -> int:
+    rounds = min(max(work // (_LEAST_WORK * threads), 1), _PARTS_PER_THREAD)
+    size = -(-lanes // (rounds * threads))
+    return size if size < _GRAIN else -(-size // _GRAIN) * _GRAIN
+
+
+def _is_key(x: Any) -> bool:
+    return not isinstance(x.dtype, np.dtype)
+
+
+def _is_safe(module: str) -> bool:
+    """Not if it calls Python itself. And on JAX 0.10, LAPACK calls on a batch can deadlock when two
+    run at once."""
+    return "callback" not in module and (jax.__version_info__ >= (0, 11) or "lapack" not in module)
+
+
+def shared_out(run: Batched, arrays: list[Array], outputs: Sequence[Any], effort: int) -> Any:
+    """`run(arrays)`, on several threads if that is worthwhile. For a program that is being lowered.
+
+    Args:
+        outputs: The shape and type of each result.
+        effort: The work on each value, relative to that of a filter.
+    """
+    lanes, threads = max(map(len, arrays)), _threads()
+    work = effort * lanes * sum(math.prod(x.shape[1:]) for x in arrays)
+    size = _part_size(lanes, work, threads)
+    pointless = _role.within_part or size >= lanes or threads == 1 or work < _LEAST_WORK
+    if pointless or not outputs or any(map(_is_key, outputs)) or _workshop() is None:
+        return run(arrays)
+
+    kinds = [jax.random.key_impl(x) if _is_key(x) else None for x in arrays]
+    plain = [jax.random.key_data(x) if _is_key(x) else x for x in arrays]
+
+    def part(*given: Array) -> list[Array]:
+        keyed = lambda x, kind: x if kind is None else jax.random.wrap_key_data(x, impl=kind)
+        return run(list(map(keyed, given, kinds)))
+
+    place = _placement()
+    shapes = [
+        jax.ShapeDtypeStruct((min(len(x), size), *x.shape[1:]), x.dtype, sharding=place)
+        for x in plain
+    ]
+    _role.within_part = True
+    try:
+        lowered = jax.jit(part, compiler_options=OPTIONS, keep_unused=True).lower(*shapes)
+    finally:
+        _role.within_part = False
+    if not _is_safe(lowered.as_text()):
+        return run(arrays)
+    compiling = _start(threads, lowered.compile)  # beside the caller's own program
+    program = lowered.compile if compiling is None else compiling.result
+    return buffer_callback(functools.partial(_run_parts, program, size, threads), outputs)(*plain)
+
+
+def _placement() -> Any:
+    with jax.core.eval_context():
+        return jax.device_put(np.zeros(()), _workshop()).sharding
+
+
+def _run_parts(
+    program: Callable[[], Any], size: int, threads: int, _: Any, outputs: Any, *inputs: Any
+) -> None:
+    """The callback. Each thread takes the next part until none is left."""
+    compiled, arrays, results = program(), [*map(np.asarray, inputs)], [*map(np.asarray, outputs)]
+    lanes = len(results[0])
+    starts = iter(range(0, lanes, size))
+
+    def work() -> None:
+        # The types were settled when the program was lowered, and NaN is the caller's to judge.
+        with jax.enable_x64(True), jax.transfer_guard("allow"), jax.debug_nans(False):
+            for start in starts:
+                first = min(start, lanes - size)  # the last part overlaps the one before it
+                found = compiled(*(x[first : first + size] if len(x) > 1 else x for x in arrays))
+                for whole, some in zip(results, found, strict=True):
+                    whole[start : first + size] = np.asarray(some)[start - first :]
+
+    helpers = [_start(threads, work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:  # the buffers are XLA's, and no thread may touch them after the return
+        failures = [x.exception() for x in helpers if x is not None and not x.cancel()]
+    for error in filter(None, failures):
+        raise error
