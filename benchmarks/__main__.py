@@ -27,11 +27,17 @@ FILTERS = [
     "large",
     "large_gradient",
 ]
-FITS = ["noise", "curves", "levinson", "rls_16", "rls_128"]
+FITS = ["noise", "curves", "airline", "tall", "levinson", "rls_16", "rls_128"]
 INERTIAL = ["attitude", "attitudes"]
 BEYOND = ["particles", "particle_counts", "switching"]
 MAY_HANG = BEYOND[:2]  # cuthbert resamples in a host callback, which JAX 0.10 can deadlock on
-WARM = {"filters": FILTERS, "fits": FITS, "attitude": INERTIAL, "beyond_gaussian": BEYOND}
+WARM = {
+    "filters": FILTERS,
+    "nonlinear": ["extended", "unscented"],
+    "fits": FITS,
+    "attitude": INERTIAL,
+    "beyond_gaussian": BEYOND,
+}
 MODULES = {name: module for module, names in WARM.items() for name in names}
 ROWS = [*waits.WAITS, *MODULES, *scale.CASES]
 
@@ -41,7 +47,7 @@ def apart(name, tries=4):
     for _ in range(tries):
         with contextlib.suppress(subprocess.TimeoutExpired):
             command = [sys.executable, "-m", "benchmarks.beyond_gaussian", name]
-            return subprocess.run(command, check=True, timeout=60)
+            return subprocess.run(command, check=True, timeout=90)
     raise SystemExit(f"{name} hung {tries} times.")
 
 
@@ -49,7 +55,9 @@ def main(names):
     if unknown := set(names) - set(ROWS):
         raise SystemExit(f"Unknown rows {sorted(unknown)}; choose from {ROWS}.")
     sys.stdout.reconfigure(line_buffering=True)
-    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.default_backend()}\n")
+    print(
+        f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.devices()[0].device_kind}\n"
+    )
     if rows := [waits.WAITS[name] for name in names if name in waits.WAITS]:
         print(waits.HEADER)
         for row in rows:
@@ -59,16 +67,16 @@ def main(names):
     if rows := [name for name in names if name in MODULES]:
         from benchmarks import harness
 
-        print(
-            "| workload | library | ms | speed-up | target | compile, s | MB |\n" + "|---" * 7 + "|"
-        )
+        print(harness.HEADER)
         for name in rows:
             if name in MAY_HANG:
                 apart(name)
                 continue
             module = importlib.import_module(f"benchmarks.{MODULES[name]}")
-            row = getattr(module, name)()
-            print(*harness.measure(row), sep="\n", flush=True)
+            try:
+                print(*harness.measure(getattr(module, name)), sep="\n", flush=True)
+            except FileNotFoundError:
+                print(f"| {name} | skipped: set ESTIMAX_DATA to the folder of reference data |")
     if cases := [name for name in names if name in scale.CASES]:
         print(
             "\n| workload | size | first call, s | warm, ms | peak MB |\n" + "|---" * 5 + "|",

@@ -42,7 +42,13 @@ def _particle_row(title, model, *peer):
 
     theirs = compiled("cuthbert", lambda *x: _cuthbert(*peer, *x), y, key, tolerance=0.05)
     apart = lambda a, b: max(abs(a[0] / b[0] - 1), np.std(a[1] - b[1]) / np.std(b[1]))
-    return Row(title, [compiled("estimax", ours, y, key), theirs], {"cuthbert": (1.5, 1.5)}, apart)
+    return Row(
+        title,
+        [compiled("estimax", ours, y, key), theirs],
+        {"cuthbert": (1.5, 1.5)},
+        apart,
+        random=True,
+    )
 
 
 def particles():
@@ -95,4 +101,4 @@ def switching():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(*measure(globals()[sys.argv[1]]()), sep="\n")
+    print(*measure(globals()[sys.argv[1]]), sep="\n")

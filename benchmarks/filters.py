@@ -71,7 +71,7 @@ def smoother():
         tenth("filterpy", lambda y: peers.filterpy_smoother(*matrices, y)),
         tenth("pykalman", peers.pykalman_model(*matrices).smooth),
     ]
-    return Row("smoother", contenders, {"dynamax": (3, 10)})
+    return Row("smoother", contenders, {"dynamax": (3, 10), "statsmodels": (5, 15)})
 
 
 def _thousand():
@@ -86,7 +86,7 @@ def _lanes(function):
 def batch():
     arguments = _thousand()
     others = [Contender("simdkalman", lambda: peers.simdkalman_run(*arguments))]
-    return Row("1,000 filters", on_jax(arguments, _lanes) + others, {"dynamax": (4, 6)})
+    return Row("1,000 filters", on_jax(arguments, _lanes) + others, {"dynamax": (8, 14)})
 
 
 def batch_gradient():

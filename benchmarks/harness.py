@@ -7,16 +7,39 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+COLUMNS = "workload", "library", "ms", "speed-up", "target", "float32, ms", "compile, s", "MB"
+HEADER = "| " + " | ".join(COLUMNS) + " |\n" + "|---" * len(COLUMNS) + "|"
+# A float32 time counts if this share of the answer is this close to float64's, beside its largest.
+_MOSTLY, _ROUGHLY = 0.99, 1e-2
+
 
 class Contender(NamedTuple):
-    """`run` gives the answer for the first `share` of the workload."""
+    """`run` gives the answer for the first `share` of the workload.
+
+    With `arguments` it is a function of those, which is yet to be compiled.
+    """
 
     name: str
     run: Callable
     share: float = 1.0
+    tolerance: float = 1e-6
+    arguments: tuple | None = None
     compile_seconds: float | None = None
     megabytes: float | None = None
-    tolerance: float = 1e-6
+
+    def ready(self):
+        """With its time to trace, compile and first run, and XLA's count of its memory."""
+        if self.arguments is None:
+            return self
+        arguments, start = jax.device_put(self.arguments), time.perf_counter()
+        executable = jax.jit(self.run).lower(*arguments).compile()
+        jax.block_until_ready(executable(*arguments))  # a batch's parts may still be compiling
+        seconds, memory = time.perf_counter() - start, executable.memory_analysis()
+        return self._replace(
+            run=lambda: executable(*arguments),
+            compile_seconds=seconds,
+            megabytes=(memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6,
+        )
 
 
 class Row(NamedTuple):
@@ -26,22 +49,28 @@ class Row(NamedTuple):
     contenders: list[Contender]
     targets: dict[str, tuple[float, float]]
     error: Callable | None = None
+    random: bool = False  # whether the answer differs by more than rounding between precisions
 
 
 def compiled(name, function, *arguments, **options):
-    """A jitted contender, with its time to trace and compile and XLA's count of its memory."""
-    arguments, start = jax.device_put(arguments), time.perf_counter()
-    executable = jax.jit(function).lower(*arguments).compile()
-    seconds, memory = time.perf_counter() - start, executable.memory_analysis()
-    megabytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
-    return Contender(name, lambda: executable(*arguments), 1.0, seconds, megabytes, **options)
+    """A jitted contender."""
+    return Contender(name, function, arguments=arguments, **options)
+
+
+def _pairs(ours, theirs):
+    pairs = zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True)
+    return [(np.atleast_1d(a), np.atleast_1d(b)) for a, b in pairs]
 
 
 def largest_error(ours, theirs):
     """Relative to each leaf's size, over the part that the peer computed."""
-    pairs = zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True)
-    pairs = [(np.atleast_1d(a), np.atleast_1d(b)) for a, b in pairs]
-    return max(np.abs(a[: len(b)] - b).max() / np.abs(b).max() for a, b in pairs)
+    errors = [np.abs(a[: len(b)] - b).max() / np.abs(b).max() for a, b in _pairs(ours, theirs)]
+    return np.max(errors)
+
+
+def _mostly_agree(single, double):
+    near = lambda a, b: np.isclose(a, b, rtol=0, atol=_ROUGHLY * np.abs(b[np.isfinite(b)]).max())
+    return all(near(1.0 * a, 1.0 * b).mean() >= _MOSTLY for a, b in _pairs(single, double))
 
 
 def timed(run):
@@ -50,32 +79,59 @@ def timed(run):
     return time.perf_counter() - start, answer
 
 
-def measure(row, rounds=9, budget=2.0):
-    """Markdown lines. Each time is the best of `rounds`, or of those within `budget` seconds."""
-    first = [timed(contender.run) for contender in row.contenders]
-    for contender, (_, answer) in zip(row.contenders[1:], first[1:], strict=True):
-        error = (row.error or largest_error)(first[0][1], answer)
-        if not error <= contender.tolerance:
-            raise SystemExit(f"{row.title}: {contender.name} disagrees, by {error:.2g}")
-    times = [[] for _ in row.contenders]
+def best_times(contenders, rounds=15, budget=2.0):
+    """They take turns. Each time is the best of `rounds`, or of those within `budget` seconds."""
+    times = [[] for _ in contenders]
     for _ in range(rounds):
-        for contender, record in zip(row.contenders, times, strict=True):
+        for contender, record in zip(contenders, times, strict=True):
             if sum(record) < budget:
                 record.append(timed(contender.run)[0])
-    best = [min(record) / c.share for c, record in zip(row.contenders, times, strict=True)]
-    cell = lambda value, form: "" if value is None else format(value, form)
-    for index, (contender, seconds) in enumerate(zip(row.contenders, best, strict=True)):
-        target = row.targets.get(contender.name, (None, None))[
-            not jax.__version__.startswith("0.10.")
+    return [min(record) / c.share for c, record in zip(contenders, times, strict=True)]
+
+
+def _in_float32(build, answer, names):
+    """A cell for estimax, and for each of these peers that JAX compiles."""
+    with jax.enable_x64(False):
+        row = build()
+        ours, *peers = row.contenders
+        contenders = [
+            c.ready() for c in (ours, *(c for c in peers if c.arguments and c.name in names))
         ]
-        missed = " missed" if target and seconds / best[0] < target else ""
+        cells = {
+            c.name: f"{1e3 * seconds:.1f}"
+            for c, seconds in zip(contenders, best_times(contenders), strict=True)
+        }
+        if not row.random and not _mostly_agree(contenders[0].run(), answer):
+            cells[ours.name] += " inexact"
+    return cells
+
+
+def measure(build):
+    """Markdown lines for the row that `build` makes: estimax, then its peers from the fastest."""
+    row = build()
+    contenders = [contender.ready() for contender in row.contenders]
+    answer = jax.device_get(contenders[0].run())
+    for peer in contenders[1:]:
+        error = (row.error or largest_error)(answer, peer.run())
+        if not error <= peer.tolerance:
+            raise SystemExit(f"{row.title}: {peer.name} disagrees, by {error:.2g}")
+    ours, *peers = zip(contenders, best_times(contenders), strict=True)
+    peers.sort(key=lambda pair: pair[1])
+    single = _in_float32(build, answer, {*row.targets, *(c.name for c, _ in peers[:1])})
+    # The targets are for a CPU.
+    targets = row.targets if jax.default_backend() == "cpu" else {}
+    cell = lambda value: "" if value is None else f"{value:.1f}"
+    for index, (contender, seconds) in enumerate([ours, *peers]):
+        target = targets.get(contender.name, (None, None))[not jax.__version__.startswith("0.10.")]
+        speed_up = seconds / ours[1]
         cells = [
             "" if index else row.title,
             contender.name,
-            f"{1e3 * seconds:.1f}",
-            f"{seconds / best[0]:.1f}×" if index else "",
-            f"{target}×{missed}" if target else "",
-            cell(contender.compile_seconds, ".1f"),
-            cell(contender.megabytes, ".1f"),
+            cell(1e3 * seconds),
+            f"{speed_up:.1f}×" if index else "",
+            f"{target}×{' missed' * (speed_up < target)}" if target else "",
+            single.get(contender.name, ""),
+            cell(contender.compile_seconds),
+            cell(contender.megabytes),
         ]
         yield "| " + " | ".join(cells) + " |"

@@ -1,8 +1,13 @@
-"""The tracking problem that several benchmarks share."""
+"""What several benchmarks share: a tracking problem, and the folder of reference data."""
+
+import os
+from pathlib import Path
 
 import numpy as np
 
 import estimax as ex
+
+DATA = Path(os.environ.get("ESTIMAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def tracking(steps, per_step=False):

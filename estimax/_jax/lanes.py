@@ -23,6 +23,7 @@ from estimax._jax.derivatives import sparse_jvp
 from estimax._jax.namespace import in_this_precision, is_host
 from estimax._jax.platforms import accelerated, is_accelerated
 from estimax._jax.programs import compiled
+from estimax._jax.replay import UNPLACED, opened, replay
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -43,10 +44,10 @@ class _Plan(NamedTuple):
     width: int = _WHOLE  # the most lanes in a group, on a CPU
     effort: int = 1  # see `shared_out`
     search: bool = False  # see `in_groups`
+    body: Any = None  # the trace of one lane
 
 
-# Every operand has the lanes on its first axis, or length one there if they share it. The
-# parameters are `body`, which is the trace of one lane, and a `plan`.
+# Every operand has the lanes on its first axis, or length one there if they share it.
 _lanes = Primitive("estimax_lanes")
 _lanes.multiple_results = True
 
@@ -55,15 +56,14 @@ def _bind(function: Callable[..., Any], args: Any, plan: _Plan) -> Any:
     body, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     inputs = jax.tree.leaves(args)
     if plan.run is None:  # its constants may be traced, so they become operands
-        jaxpr, inputs = body.jaxpr, [*body.consts, *inputs]
-        body = ClosedJaxpr(
-            jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]), []
-        )
+        body, inputs = ClosedJaxpr(opened(body), []), [*body.consts, *inputs]
     inputs = lax.stop_gradient(list(map(jnp.asarray, inputs))) if plan.search else inputs
     if body.effects:  # such as the user's printing, which must stay in their own program
         results = jaxpr_as_fun(body)(*inputs)
     else:
-        found = _lanes.bind(*(lax.expand_dims(x, [0]) for x in inputs), body=body, plan=plan)
+        found = _lanes.bind(
+            *(lax.expand_dims(x, [0]) for x in inputs), plan=plan._replace(body=body)
+        )
         results = [lax.squeeze(x, [0]) for x in found]
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -126,8 +126,8 @@ def _count(operands: Any) -> int:
     return max(sizes, default=1) if all(sizes) else 0
 
 
-def _types(*operands: Any, body: ClosedJaxpr, **_: Any) -> list[Any]:
-    lanes = _count(operands)
+def _types(*operands: Any, plan: _Plan) -> list[Any]:
+    lanes, body = _count(operands), plan.body
     return [jax.core.ShapedArray((lanes, *y.shape), y.dtype, y.weak_type) for y in body.out_avals]
 
 
@@ -140,9 +140,9 @@ def _mapped(body: ClosedJaxpr, operands: list[Array]) -> list[Array]:
     return jax.vmap(jaxpr_as_fun(body), axes)(*operands)
 
 
-def _merge_batches(axis: Any, operands: Any, axes: Any, **params: Any) -> tuple[Any, Any]:
+def _merge_batches(axis: Any, operands: Any, axes: Any, *, plan: _Plan) -> tuple[Any, Any]:
     if all(at is None for at in axes):
-        results = _lanes.bind(*operands, **params)
+        results = _lanes.bind(*operands, plan=plan)
         return results, [None] * len(results)
     pairs = zip(operands, axes, strict=True)
     nested = [x[None] if at is None else jnp.moveaxis(x, at, 0) for x, at in pairs]
@@ -153,13 +153,13 @@ def _merge_batches(axis: Any, operands: Any, axes: Any, **params: Any) -> tuple[
             x = jnp.broadcast_to(x, (outer, inner, *x.shape[2:]))
         return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
 
-    results = _lanes.bind(*map(merge, nested), **params)
+    results = _lanes.bind(*map(merge, nested), plan=plan)
     return [y.reshape(outer, inner, *y.shape[1:]) for y in results], [0] * len(results)
 
 
-def _differentiate(primals: Any, tangents: Any, *, body: ClosedJaxpr, **_: Any) -> Any:
+def _differentiate(primals: Any, tangents: Any, *, plan: _Plan) -> Any:
     moving = [None if isinstance(t, ad.Zero) else t for t in tangents]
-    results, slopes = sparse_jvp(functools.partial(_mapped, body), list(primals), moving)
+    results, slopes = sparse_jvp(functools.partial(_mapped, plan.body), list(primals), moving)
     zero = lambda x: ad.Zero(jax.typeof(x).to_tangent_aval())
     pairs = zip(results, slopes, strict=True)
     return results, [zero(x) if t.dtype == jax.dtypes.float0 else t for x, t in pairs]
@@ -168,11 +168,14 @@ def _differentiate(primals: Any, tangents: Any, *, body: ClosedJaxpr, **_: Any) 
 def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """XLA cannot drop an unused result from a part that has a program of its own."""
     eqn = next(x for x in rest if isinstance(x, JaxprEqn))  # its place differs between versions
-    if not any(used) or eqn.params["plan"].run is not None:
+    plan = eqn.params["plan"]
+    if not any(used) or plan.run is not None:
         return [any(used)] * len(eqn.invars), eqn if any(used) else None
-    body = ClosedJaxpr(partial_eval.dce_jaxpr(eqn.params["body"].jaxpr, used, True)[0], [])
+    body = ClosedJaxpr(partial_eval.dce_jaxpr(plan.body.jaxpr, used, True)[0], [])
     kept = [var for var, wanted in zip(eqn.outvars, used, strict=True) if wanted]
-    return [True] * len(eqn.invars), eqn.replace(outvars=kept, params=eqn.params | {"body": body})
+    return [True] * len(eqn.invars), eqn.replace(
+        outvars=kept, params={"plan": plan._replace(body=body)}
+    )
 
 
 def _by_group(run: Batched, width: int, operands: list[Array]) -> list[Array]:
@@ -197,11 +200,14 @@ def _by_device(run: Batched, mesh: Any, operands: list[Array]) -> list[Array]:
     """Each device takes its own lanes, and its loops ask nothing of the others."""
     split = jax.P(mesh.axis_names)
     specs = [split if len(x) > 1 else jax.P() for x in operands]
+    own = [x[: len(x) // mesh.size] if len(x) > 1 else x for x in operands]
+    # The body was traced with the mesh's axes automatic, and now they will be manual.
+    local = functools.partial(replay, jax.make_jaxpr(run)(own), manner=UNPLACED)
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.shard_map(run, in_specs=(specs,), out_specs=split, check_vma=False)(operands)
+        return jax.shard_map(local, in_specs=(specs,), out_specs=split, check_vma=False)(operands)
 
 
-def _lower(cpu: bool, ctx: Any, *values: Any, body: ClosedJaxpr, plan: _Plan) -> Any:
+def _lower(cpu: bool, ctx: Any, *values: Any, plan: _Plan) -> Any:
     lanes, module, cpu = _count(ctx.avals_in), ctx.module_context, cpu and not is_accelerated()
     devices = getattr(module.axis_context, "num_devices", None)  # there is none within `shard_map`
     meshes = [x.sharding.mesh for x in ctx.avals_in if x.sharding.mesh.are_all_axes_auto]
@@ -213,7 +219,7 @@ def _lower(cpu: bool, ctx: Any, *values: Any, body: ClosedJaxpr, plan: _Plan) ->
         if plan.search:
             operands = [*others, jnp.broadcast_to(last, (_count(operands), *last.shape[1:]))]
         if plan.run is None or (cpu and _count(operands) == 1):
-            return _mapped(body, operands)
+            return _mapped(plan.body, operands)
         return plan.run(operands)
 
     local = functools.partial(_by_group, group, plan.width if cpu else _WHOLE)
@@ -233,9 +239,9 @@ def _lower(cpu: bool, ctx: Any, *values: Any, body: ClosedJaxpr, plan: _Plan) ->
         return mlir.lower_fun(expand, multiple_results=True)(ctx, *values)
 
 
-def _evaluate(*operands: Array, **params: Any) -> Any:
+def _evaluate(*operands: Array, plan: _Plan) -> Any:
     with jax.disable_jit(False):
-        return jax.jit(functools.partial(_lanes.bind, **params))(*operands)
+        return jax.jit(functools.partial(_lanes.bind, plan=plan))(*operands)
 
 
 _lanes.def_impl(_evaluate)

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from estimax._jax.meshes import unplaced
 from estimax._jax.namespace import is_host, is_wide, on_host, thrifty
 from estimax._jax.rehearsal import Program
 from estimax._jax.trees import ARRAYS, cast, common_dtype, is_traced, to_device, to_host
@@ -85,7 +86,7 @@ def _program(
     def flat(*arrays: Any) -> Any:
         given = iter(arrays)
         leaves = [next(given) if kind is None else value for kind, value in signature]
-        return function(*structure.unflatten(leaves))
+        return unplaced(function, *structure.unflatten(leaves))
 
     flat.__name__ = function.__name__.lstrip("_")
     if options is None:
@@ -203,8 +204,8 @@ def folded(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if is_host() or is_traced(args):
+        if is_host():
             return function(*args)
-        return _run_on_host(function, args)
+        return unplaced(function, *args) if is_traced(args) else _run_on_host(function, args)
 
     return call  # type: ignore[return-value]

@@ -15,10 +15,11 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
 
 from estimax._jax.derivatives import divide, logarithm, sparse_jvp
+from estimax._jax.meshes import PLACEMENTS
 from estimax._jax.namespace import as_caller
 from estimax._jax.rules import with_rule
 from estimax._jax.survey import RULED, is_trace
-from estimax._jax.trees import narrower, wider
+from estimax._jax.trees import wider
 
 _BY_BITS = ("bitcast_convert_type", "nextafter", "reduce_precision")
 _CONTROL = ("while", "scan", "cond")
@@ -35,13 +36,25 @@ class Manner(NamedTuple):
 
     wide: bool
     guarded: tuple[str, ...] = ()  # the operations that are flat where they are singular
+    unplaced: bool = False  # whether to leave out all that the trace says of a mesh
 
     @classmethod
     def of_model(cls, wide: bool, logarithms: bool) -> "Manner":
         return cls(wide, _UNBOUNDED + ("mul",) * logarithms)
 
     def type_of(self, aval: Any) -> Any:
+        if self.unplaced:
+            return jax.core.ShapedArray(aval.shape, aval.dtype, aval.weak_type)
         return aval.update(dtype=wider(aval.dtype)) if self.wide else aval
+
+
+UNPLACED = Manner(False, unplaced=True)
+
+
+def opened(closed: Any) -> Any:
+    """The jaxpr of a closed one, with its constants as its first inputs."""
+    jaxpr = closed.jaxpr
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def typed(x: Any, like: Any) -> Any:
@@ -58,7 +71,8 @@ def typed(x: Any, like: Any) -> Any:
 
 def _bind(eqn: Any, inputs: Sequence[Any], params: Any = None) -> list[Any]:
     settings = eqn.primitive.get_bind_params(eqn.params if params is None else params)
-    with eqn.ctx.manager:
+    mesh = jax.sharding.get_abstract_mesh()  # the present one, and not that of the trace
+    with eqn.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
         results = eqn.primitive.bind(*inputs, **settings)
     return list(results) if eqn.primitive.multiple_results else [results]
 
@@ -72,30 +86,33 @@ def _replayed(value: Any, manner: Manner) -> Any:
             return closed
         assert not closed.consts
         return closed.jaxpr
+    if manner.unplaced and isinstance(value, jax.NamedSharding):
+        return None
     if isinstance(value, tuple):
         items = [_replayed(x, manner) for x in value]
         return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
     return wider(value) if manner.wide and isinstance(value, np.dtype) else value
 
 
-def _with_wide_rule(eqn: Any, inputs: list[Any]) -> list[Any]:
-    """A custom derivative is traced in the caller's precision too, and then widened."""
-
-    def widely(function: Callable[..., Any], *args: Any) -> Any:
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, narrower(x.dtype)), args)
-        with as_caller():
-            closed, outputs = jax.make_jaxpr(function, return_shape=True)(*shapes)
-        results = replay(closed, jax.tree.leaves(args), Manner(True))
-        return jax.tree.unflatten(jax.tree.structure(outputs), results)
+def _with_replayed_rule(eqn: Any, inputs: list[Any], manner: Manner) -> list[Any]:
+    """A custom derivative is traced with the types that its function had, and then replayed too."""
+    as_traced = [var.aval for var in eqn.invars]
 
     def derivative(primals: list[Any], tangents: list[Any]) -> tuple[Any, Any]:
-        own = lambda xs: _bind(eqn, [typed(x, v.aval) for x, v in zip(xs, eqn.invars, strict=True)])
+        own = lambda xs: _bind(eqn, [typed(x, aval) for x, aval in zip(xs, as_traced, strict=True)])
         results, slopes = sparse_jvp(own, primals, tangents)
         return results, [None if t.dtype == jax.dtypes.float0 else t for t in slopes]
 
+    def rule(primals: list[Any], tangents: list[Any]) -> Any:
+        moving = [None if t is None else aval for t, aval in zip(tangents, as_traced, strict=True)]
+        with as_caller(), eqn.ctx.manager:
+            closed, outputs = jax.make_jaxpr(derivative, return_shape=True)(as_traced, moving)
+        results = replay(closed, jax.tree.leaves((primals, tangents)), manner)
+        return jax.tree.unflatten(jax.tree.structure(outputs), results)
+
     body = eqn.params["call_jaxpr" if eqn.primitive.name == "custom_jvp_call" else "body"]
-    value = lambda inputs: replay(body, inputs, Manner(True))
-    return with_rule(value, lambda *pair: widely(derivative, *pair), list(map(jnp.asarray, inputs)))
+    value = lambda inputs: replay(body, inputs, manner)
+    return with_rule(value, rule, list(map(jnp.asarray, inputs)))
 
 
 def _flat_where_singular(eqn: Any, inputs: list[Any], run: Callable[[Any], list[Any]]) -> list[Any]:
@@ -132,12 +149,17 @@ def _evaluate(eqn: Any, inputs: list[Any], manner: Manner) -> list[Any]:
         return replay(eqn.params["jaxpr"], inputs, manner)
     if name == "custom_vjp_call" and manner.guarded and _is_checkpointed_loop(eqn):
         return replay(eqn.params["call_jaxpr"], inputs, manner)
-    if manner.wide and name in RULED:
-        return _with_wide_rule(eqn, inputs)
+    if manner.unplaced and name in PLACEMENTS:
+        return inputs
+    if manner.unplaced and name == "remat2":  # whose trace may hold no constants
+        body = lambda *inputs: replay(eqn.params["jaxpr"], inputs, manner)
+        return jax.checkpoint(body, prevent_cse=eqn.params["prevent_cse"])(*inputs)
+    if (manner.wide or manner.unplaced) and name in RULED:
+        return _with_replayed_rule(eqn, inputs, manner._replace(guarded=()))
     params = eqn.params
     if manner.wide and name in _BY_BITS:
         inputs = [typed(x, var.aval) for x, var in zip(inputs, eqn.invars, strict=True)]
-    elif manner.wide or name in _CONTROL:
+    elif manner.wide or manner.unplaced or name in _CONTROL:
         params = {key: _replayed(x, manner) for key, x in params.items()}
 
     def run(inputs: list[Any]) -> list[Any]:
@@ -158,7 +180,7 @@ def replay(trace: Any, inputs: Sequence[Any], manner: Manner) -> list[Any]:
     jaxpr, constants = getattr(trace, "jaxpr", trace), getattr(trace, "consts", ())
     pairs = zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True)
     values = {var: typed(x, manner.type_of(var.aval)) for var, x in pairs}
-    if manner == Manner(False):
+    if manner == Manner(False) and jax.sharding.get_abstract_mesh().empty:
         known = [values[var] for var in jaxpr.constvars]
         return jax.core.eval_jaxpr(jaxpr, known, *(values[var] for var in jaxpr.invars))
 

@@ -17,10 +17,11 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from estimax._jax.forms import form_of
+from estimax._jax.meshes import is_placed, without_mesh
 from estimax._jax.modes import in_every_mode
 from estimax._jax.namespace import as_caller, is_wide, on_host
 from estimax._jax.programs import MOST_PROGRAMS, compiled_on_host
-from estimax._jax.replay import Manner, replay
+from estimax._jax.replay import UNPLACED, Manner, opened, replay
 from estimax._jax.survey import Survey, survey
 from estimax._jax.trees import Sealed, narrower
 
@@ -109,9 +110,8 @@ def trace(function: Callable[..., Any], *args: Any, kind: type[Traced] = Traced)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, typed(x.dtype)), args)
         # A new lambda, because JAX would answer for a function that it knows from its cache.
         closed, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*shapes)
-    jaxpr = closed.jaxpr
-    values: list[Any] = list(closed.consts)
-    inputs: list[Any] = list(jaxpr.constvars)
+        jaxpr, values = _off_the_mesh(closed)
+    inputs, arguments = list(jaxpr.invars[: len(values)]), jaxpr.invars[len(values) :]
 
     def lifted(x: Any) -> Any:
         if not isinstance(x, Literal) or not jnp.issubdtype(x.aval.dtype, jnp.number):  # type: ignore[attr-defined]
@@ -123,13 +123,26 @@ def trace(function: Callable[..., Any], *args: Any, kind: type[Traced] = Traced)
     eqns = [eqn.replace(invars=[lifted(x) for x in eqn.invars]) for eqn in jaxpr.eqns]
     results = [lifted(x) for x in jaxpr.outvars]
     captured = [_firm(x, var.aval.dtype) for x, var in zip(values, inputs, strict=True)]
-    opened = jaxpr.replace(
-        constvars=[], invars=[*inputs, *jaxpr.invars], outvars=results, eqns=eqns
-    )
-    traced = kind(captured, _Code(opened, jax.tree.structure(outputs)))
+    whole = jaxpr.replace(invars=[*inputs, *arguments], outvars=results, eqns=eqns)
+    traced = kind(captured, _Code(whole, jax.tree.structure(outputs)))
     if wide and any(part.survey.opaque for part in (traced, *_within(outputs))):
         raise Unwidenable
     return traced
+
+
+def _off_the_mesh(closed: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr that takes its constants as its first inputs, and those.
+
+    It says nothing of a mesh, as the programs that will run it do not.
+    """
+    jaxpr, constants = opened(closed), list(closed.consts)
+    explicit = jax.sharding.get_abstract_mesh().explicit_axes
+    if not explicit and not any(is_placed(var.aval) for var in jaxpr.invars):
+        return jaxpr, constants
+    with without_mesh():
+        types = [UNPLACED.type_of(var.aval) for var in jaxpr.invars]
+        again = jax.make_jaxpr(lambda *x: replay(jaxpr, x, UNPLACED))(*types)
+    return opened(again), [*again.consts, *constants]
 
 
 def _within(tree: Any) -> list[Traced]:

@@ -82,6 +82,7 @@ def rao_blackwell(
     return announce(_improve(traced, x, given, key, as_count("samples", samples, 2)))
 
 
+@compiled
 def _linear_pair(regression: Regression, key: Key, y: Vector) -> Array:
     """The fitted signal, plus and minus the residual of fresh noise."""
     white, seen = regression.whiten(), regression.observed()

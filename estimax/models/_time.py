@@ -5,6 +5,7 @@ import numpy as np
 
 from estimax._checks.arrays import as_array, checked
 from estimax._checks.conversion import to_seconds
+from estimax._jax.meshes import unplaced
 from estimax._jax.trees import is_traced
 from estimax._types import Data, Vector
 
@@ -22,10 +23,7 @@ def intervals(t: Data, future: Data = None) -> tuple[Vector, int]:
             raise ValueError(f"{name} has shape {np.shape(x)}; expected a list of time stamps.")
     ahead = 0 if future is None else len(future)
     if is_traced(given):
-        t = jnp.concatenate([jnp.asarray(x) for x in given.values()])
-        # Stamps are compared, not their difference: a fused multiply-add can make that negative.
-        steps = as_array("t", jnp.maximum(jnp.diff(t), 0))
-        return jnp.append(jnp.where(t[1:] < t[:-1], jnp.nan, steps), 0), ahead
+        return unplaced(_traced_intervals, *map(jnp.asarray, given.values())), ahead
     name = "t" if future is None else "t followed by future"
     stamps = to_seconds(name, t if future is None else [*t, *future], dates=True)
     checked(name, stamps)
@@ -36,3 +34,10 @@ def intervals(t: Data, future: Data = None) -> tuple[Vector, int]:
             "by time."
         )
     return checked(name, np.diff(stamps, append=stamps[-1:])), ahead
+
+
+def _traced_intervals(*stamps: Vector) -> Vector:
+    t = jnp.concatenate(stamps)
+    # Stamps are compared, not their difference: a fused multiply-add can make that negative.
+    steps = as_array("t", jnp.maximum(jnp.diff(t), 0))
+    return jnp.append(jnp.where(t[1:] < t[:-1], jnp.nan, steps), 0)
