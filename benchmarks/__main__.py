@@ -55,9 +55,8 @@ def main(names):
     if unknown := set(names) - set(ROWS):
         raise SystemExit(f"Unknown rows {sorted(unknown)}; choose from {ROWS}.")
     sys.stdout.reconfigure(line_buffering=True)
-    print(
-        f"JAX {jax.__version__}, Python {platform.python_version()}, {jax.devices()[0].device_kind}\n"
-    )
+    device = jax.devices()[0].device_kind
+    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {device}\n")
     if rows := [waits.WAITS[name] for name in names if name in waits.WAITS]:
         print(waits.HEADER)
         for row in rows:

@@ -20,6 +20,7 @@ from estimax._types import Data, Key
 _LOST = 25  # steps of this many units in the last place are rounded by a hundredth of themselves
 _NARROW = 1e-2  # values that span more of their size than this are close only by being many
 _FEWEST_TO_JUDGE, _MANY_VALUES = 8, 32
+_LONG = 2**14  # values
 THREEFRY = "threefry2x32"
 
 
@@ -256,5 +257,5 @@ def all_finite(*trees: Any) -> Any:
 
 
 def has_infinity(x: Array) -> Array:
-    """`isinf(x).any()`, in a form for which XLA allocates no mask as long as the data."""
-    return xp.isinf(x.ravel()[xp.argmax(xp.isinf(x))])
+    """`isinf(x).any()`, for long data in a slower form for which XLA allocates no mask."""
+    return xp.isinf(x.ravel()[xp.argmax(xp.isinf(x))]) if x.size > _LONG else xp.isinf(x).any()

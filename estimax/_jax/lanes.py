@@ -20,7 +20,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from estimax._jax.cores import Batched, shared_out
 from estimax._jax.derivatives import sparse_jvp
-from estimax._jax.namespace import in_this_precision, is_host
+from estimax._jax.namespace import holding_the_batch, in_this_precision, is_host
 from estimax._jax.platforms import accelerated, is_accelerated
 from estimax._jax.programs import compiled
 from estimax._jax.replay import UNPLACED, opened, replay
@@ -88,6 +88,17 @@ def across_lanes(run: Callable[[Any], Any], tree: Any, width: int) -> Any:
     return _bind(one, (tree,), _Plan(later, width))
 
 
+def unless_batched(alone: Callable[[Any], Any], general: Callable[[Any], Any], tree: Any) -> Any:
+    """`general(tree)`, but for one problem on a CPU `alone(tree)`, which may assume just that.
+
+    Neither closes over anything traced, and the result has no derivative.
+    """
+    structure: Any = jax.tree.structure(tree)
+    flat = lambda *leaves: jax.tree.leaves(general(structure.unflatten(leaves)))
+    with holding_the_batch():
+        return _bind(alone, (tree,), _Plan(in_this_precision(functools.partial(_vmapped, flat))))
+
+
 def in_groups(function: Callable[[Array], Any], argument: Array, width: int) -> Any:
     """`function(argument)`, a search that `vmap` on a CPU runs `width` lanes at a time.
 
@@ -131,13 +142,13 @@ def _types(*operands: Any, plan: _Plan) -> list[Any]:
     return [jax.core.ShapedArray((lanes, *y.shape), y.dtype, y.weak_type) for y in body.out_avals]
 
 
-def _mapped(body: ClosedJaxpr, operands: list[Array]) -> list[Array]:
+def _vmapped(function: Callable[..., Any], operands: list[Array]) -> list[Array]:
     if _count(operands) == 1:
-        found = jaxpr_as_fun(body)(*(lax.squeeze(x, [0]) for x in operands))
+        found = function(*(lax.squeeze(x, [0]) for x in operands))
         return [lax.expand_dims(y, [0]) for y in found]
     axes = [None if len(x) == 1 else 0 for x in operands]
     operands = [lax.squeeze(x, [0]) if len(x) == 1 else x for x in operands]
-    return jax.vmap(jaxpr_as_fun(body), axes)(*operands)
+    return jax.vmap(function, axes)(*operands)
 
 
 def _merge_batches(axis: Any, operands: Any, axes: Any, *, plan: _Plan) -> tuple[Any, Any]:
@@ -159,7 +170,9 @@ def _merge_batches(axis: Any, operands: Any, axes: Any, *, plan: _Plan) -> tuple
 
 def _differentiate(primals: Any, tangents: Any, *, plan: _Plan) -> Any:
     moving = [None if isinstance(t, ad.Zero) else t for t in tangents]
-    results, slopes = sparse_jvp(functools.partial(_mapped, plan.body), list(primals), moving)
+    results, slopes = sparse_jvp(
+        functools.partial(_vmapped, jaxpr_as_fun(plan.body)), list(primals), moving
+    )
     zero = lambda x: ad.Zero(jax.typeof(x).to_tangent_aval())
     pairs = zip(results, slopes, strict=True)
     return results, [zero(x) if t.dtype == jax.dtypes.float0 else t for x, t in pairs]
@@ -219,7 +232,7 @@ def _lower(cpu: bool, ctx: Any, *values: Any, plan: _Plan) -> Any:
         if plan.search:
             operands = [*others, jnp.broadcast_to(last, (_count(operands), *last.shape[1:]))]
         if plan.run is None or (cpu and _count(operands) == 1):
-            return _mapped(plan.body, operands)
+            return _vmapped(jaxpr_as_fun(plan.body), operands)
         return plan.run(operands)
 
     local = functools.partial(_by_group, group, plan.width if cpu else _WHOLE)

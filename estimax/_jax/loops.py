@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from estimax._jax.namespace import is_host, thrifty, xp
-from estimax._jax.padding import pad_rows, rows_of
+from estimax._jax.padding import pad, pad_rows, rows_of
 from estimax._jax.platforms import by_platform
 from estimax._jax.programs import compiled, hastily
 
@@ -88,19 +88,9 @@ def if_needed(flag: Any, compute: Callable[[], _State], stand_in: _State) -> _St
 
 
 def when(flag: Any, change: Callable[[_State], _State], state: _State) -> _State:
-    """`change(state)` if `flag`. Unlike `cond`, under `vmap` it runs only if some lane needs it.
-
-    It has no reverse-mode derivative.
-    """
-    if is_host():
-        return either(flag, change(state), state) if flag else state
-    change = jax.jit(change)  # traced once for both paths
-    once = lambda pair: (jnp.array(False), change(pair[1]))
+    """`change(state)` if `flag`. Unlike `cond`, under `vmap` it runs only if some lane needs it."""
     changed = lambda: either(flag, change(state), state)
-    return by_platform(
-        lambda: lax.while_loop(lambda pair: pair[0], once, (flag, state))[1],
-        lambda: lax.cond(_in_any_lane(flag), changed, lambda: state),
-    )
+    return cond(flag if is_host() else _in_any_lane(flag), changed, lambda: state)
 
 
 @jax.custom_batching.custom_vmap
@@ -202,6 +192,12 @@ def _steps(
     return lax.fori_loop(jnp.int32(start), jnp.int32(stop), take, state)
 
 
+def _window(rows: Any, outputs: Any) -> int:
+    """The rows in one."""
+    fits = _WINDOW_BYTES // max(map(_row_bytes, jax.tree.leaves((rows, outputs))))
+    return min(count_rows(rows), fits if fits > 2 else _USUAL_WINDOW)
+
+
 def scan_window(
     step: Callable[[Any, Any], Any],
     carry: Any,
@@ -214,8 +210,7 @@ def scan_window(
 ) -> tuple[Any, Any, Array]:
     """Take the first few of the rows from `start` to `stop`, or the last few. Says how many."""
     length = count_rows(rows)
-    fits = _WINDOW_BYTES // max(map(_row_bytes, jax.tree.leaves((rows, outputs))))
-    width = min(length, most, fits if fits > 2 else _USUAL_WINDOW)
+    width = min(most, _window(rows, outputs))
     # A window at either end of the record overlaps its neighbour, and skips what they share.
     edge = jnp.clip(stop - width if reverse else start, 0, length - width)
     first, last = jnp.maximum(start - edge, 0), jnp.minimum(stop - edge, width)
@@ -384,6 +379,19 @@ def _scan_in_blocks(step: Callable[[Any, Any], Any], carry: Any, rows: Any, reve
     block = jax.checkpoint(functools.partial(lax.scan, step, reverse=reverse), prevent_cse=False)
     carry, outputs = lax.scan(block, carry, blocks, reverse=reverse)
     return carry, jax.tree.map(lambda y: y.reshape(count * width, *y.shape[2:])[:length], outputs)
+
+
+def scan_outputs(body: Body, given: Any, carry: Any, rows: Any) -> Any:
+    """Within a program for a CPU, the outputs alone of `scan`, in windows that are written afresh.
+
+    Those of "tuned" are read back, which keeps XLA from dropping an output that nobody uses.
+    """
+    step, length = lambda carry, row: _step(body, given, carry, row), count_rows(rows)
+    width = _window(rows, _room(step, carry, rows))
+    count = -(-length // width)
+    blocks = jax.tree.map(lambda x: pad(x, count * width).reshape(count, width, *x.shape[1:]), rows)
+    outputs = lax.scan(functools.partial(lax.scan, step), carry, blocks)[1]
+    return jax.tree.map(lambda y: y.reshape(count * width, *y.shape[2:])[:length], outputs)
 
 
 def stepwise(body: Body, given: Any, carry: Any, rows: Any) -> tuple[Any, Any]:

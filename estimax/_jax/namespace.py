@@ -61,7 +61,7 @@ def thrifty(wanted: bool) -> contextlib.AbstractContextManager[None]:
 
 
 def is_in_lanes() -> bool:
-    """Whether what is being traced has a `vmap` batch on its last axis, and so no other."""
+    """Whether what is being traced has any `vmap` batch on its last axis, and so none hidden."""
     return _mode.lanes
 
 

@@ -12,6 +12,8 @@ from typing import TypeVar
 import jax
 from jax import lax
 
+from estimax._jax.namespace import is_host
+
 _Result = TypeVar("_Result")
 
 SWITCH = "ESTIMAX_ACCELERATOR_PATH"
@@ -32,7 +34,9 @@ def accelerated() -> contextlib.AbstractContextManager[None]:
 
 
 def by_platform(on_cpu: Callable[[], _Result], elsewhere: Callable[[], _Result]) -> _Result:
-    """Within a program, two ways to one result. Both are traced, so they should share parts."""
+    """Two ways to one result. A program traces both, so they should share their parts."""
+    if is_host():
+        return on_cpu()
     if is_accelerated():
         return elsewhere()
     return lax.platform_dependent(cpu=on_cpu, default=elsewhere)

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from estimax._jax.meshes import unplaced
-from estimax._jax.namespace import is_host, is_wide, on_host, thrifty
+from estimax._jax.namespace import is_host, is_in_lanes, is_wide, on_host, thrifty
 from estimax._jax.rehearsal import Program
 from estimax._jax.trees import ARRAYS, cast, common_dtype, is_traced, to_device, to_host
 
@@ -78,7 +78,7 @@ def _program(
     structure: Any,
     signature: tuple[Any, ...],
     options: tuple[tuple[str, Any], ...] | None,
-    _wide: bool,
+    _manner: tuple[bool, bool],
 ) -> Any:
     """`signature` has a shape for each array, and (type, value) for each other leaf. A part of
     another program has no `options`."""
@@ -113,7 +113,8 @@ def _run(
         else:
             signature.append((type(x), x))
     chosen = tuple(options.items()) if is_outermost() else None
-    return _program(function, structure, tuple(signature), chosen, is_wide())(*arrays)
+    manner = is_wide(), is_in_lanes()  # what a trace depends on that JAX does not know of
+    return _program(function, structure, tuple(signature), chosen, manner)(*arrays)
 
 
 def _from_host(function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> Any:

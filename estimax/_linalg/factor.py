@@ -54,6 +54,19 @@ def cholesky(a: Matrix) -> Matrix:
     return loop(len(a), eliminate, (a, xp.zeros_like(a)))[1].swapaxes(0, 1)
 
 
+def cholesky_and_inverse(a: Matrix) -> tuple[Matrix, Matrix]:
+    """The lower factor and its inverse, for a loop: one elimination gives both, in few kernels."""
+    size = len(a)
+
+    def eliminate(j: Any, rows: Matrix) -> Matrix:
+        below = positions(rows[:, j]) > j
+        return rows - xp.where(below, rows[:, j] / rows[j, j], 0)[:, None] * rows[j][None]
+
+    rows = loop(size - 1, eliminate, xp.concatenate([a, eye(size, a)], 1), hot=True)
+    rows = rows * xp.rsqrt(diagonal(rows[:, :size]))[:, None]
+    return xp.triu(rows[:, :size]).T, rows[:, size:]
+
+
 def solve_lower(lower: Matrix, b: Array) -> Array:
     """Forward substitution, for a vector or a matrix on the right."""
     if len(lower) > _LAPACK_SIZE and not is_host():

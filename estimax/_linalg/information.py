@@ -170,6 +170,11 @@ def _null_level(x: Array) -> float:
     return given_eps(x) ** 0.5
 
 
+def rank_level(design: Matrix, rows: int) -> float:
+    """How far rounding can part equal columns of unit length, if they had this many rows."""
+    return 8 * eps(design) * design.shape[1] ** 0.5 * max(rows / 100, 1) ** 0.25
+
+
 def _refine(parts: tuple[Information, Matrix, Array, Scalar]) -> tuple[Matrix, Scalar]:
     """The root and the log-determinant, given a basis in which the information is nearly one."""
     information, basis, kept, log_det = parts
@@ -187,8 +192,7 @@ def _reveal(
     values, factored = information.values, information.factored
     size = values.shape[1]
     if factored:
-        threshold = (8 * eps(values)) ** 2 * size * max(len(values) / 100, 1) ** 0.5
-        threshold = xp.maximum(threshold, level**2)
+        threshold = xp.maximum(rank_level(values, len(values)) ** 2, level**2)
         if size <= columns.FEW < len(values) / 2:
             peaks = [or_one(xp.abs(column).max()) for column in values.T]
             short = columns.reduce(

@@ -127,7 +127,7 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
     small = (
         is_thrifty() and work * math.prod(map(max, a.shape[2:], b.shape[2:])) < _LIBRARY_REDUCTION
     )
-    summable = small or (a.ndim > 2 and is_in_lanes())
+    summable = small or is_in_lanes()
     # Without a lane axis we may be under vmap, where a reduction over a short axis is slow.
     if work <= _BROADCAST_WORK and 0 < inner <= _WRITTEN_OUT_TERMS and not summable:
         return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(inner)))

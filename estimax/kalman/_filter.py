@@ -49,7 +49,7 @@ def filter(model: Dynamic, y: Data, *, method: str = "auto", gate: float | None 
         model: A `StateSpace`, a `NonlinearStateSpace` or a `Switching`.
         y: (T, m) observations, or (T,) for one channel. NaN marks a missing entry.
         method: "covariance", "sqrt", "parallel" or "auto". All give the same answer. A model
-            that is nonlinear or has `dof` is always filtered by square root.
+            that is nonlinear or has `dof` tells only "sqrt" from the rest.
         gate: A probability such as 0.999. A step whose normalised innovation squared lies past
             that chi-square quantile is treated as missing and marked in `outlier`.
 
@@ -128,11 +128,15 @@ def run_filter(model: Dynamic, y: Array, method: str, judged: int = 0) -> _Pass:
     """Only the rows from `judged` on count for the result's accuracy."""
     if not isinstance(model, Sequential):
         return _Pass(*switching.filtered(model, y, method, judged))
-    return _exactly(model, y, method, judged) if model._is_exact else _by_walking(model, y, judged)
+    return (
+        _exactly(model, y, method, judged)
+        if model._is_exact
+        else _by_walking(model, y, method, judged)
+    )
 
 
-def _by_walking(model: Sequential, y: Array, judged: int) -> _Pass:
-    model, found, status = model._walked(y, _WALKED)
+def _by_walking(model: Sequential, y: Array, method: str, judged: int) -> _Pass:
+    model, found, status = model._walked(y, _WALKED, None, method)
     y, space, total = y.reshape(len(y), -1), model._space, found.log_likelihood.sum()
     fields = {
         "mean": space.unpack(found.mean),

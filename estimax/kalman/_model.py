@@ -346,15 +346,15 @@ class StateSpace(Sequential):
         return _log_likelihood(self, x, length, method)
 
     def _walked(
-        self, y: Array, keep: tuple[str, ...], length: Integer | None = None
+        self, y: Array, keep: tuple[str, ...], length: Integer | None = None, method: str = "sqrt"
     ) -> tuple[Self, Report, Integer]:
-        model, report, status = super()._walked(y, keep, length)
+        model, report, status = super()._walked(y, keep, length, method)
         unstable = ~model._start(model._dynamics(None))[2], Status.UNSTABLE
         return model, report, first_failure(inherited(status), unstable)
 
-    def _terms(self, x: Array, length: Integer | None = None) -> Array:
+    def _terms(self, x: Array, length: Integer | None = None, method: str = "sqrt") -> Array:
         if not self._is_exact:
-            return super()._terms(x, length)
+            return super()._terms(x, length, method)
         system, status = self._system(x, length)
         terms = forward(system, ("terms",), "auto")[1].terms
         return xp.where(status == 0, terms.reshape(len(x), -1).sum(1), xp.nan)

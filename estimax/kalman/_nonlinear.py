@@ -182,6 +182,10 @@ class NonlinearStateSpace(Sequential):
         spread = alpha**2 * (self.states + kappa)
         return max(1.0, self.states / spread) if self.approximation == "unscented" else 1.0
 
+    @property
+    def _needs_root(self) -> bool:
+        return self.dof is not None or self._space.curved or self.iterations > 1
+
     def _noise_size(self) -> int:
         return self._pushes or self.states
 

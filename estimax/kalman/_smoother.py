@@ -73,7 +73,7 @@ def _smooth(model: Any, y: Array, method: str) -> Smoothed:
         total, moments = smoothed(system, method)
         moments = Moments(*(x[system.stride - 1 :: system.stride] for x in moments))
     else:
-        model, found, status = model._walked(y, _WALKED)
+        model, found, status = model._walked(y, _WALKED, None, method)
         total, system = found.log_likelihood.sum(), believed_system(model, found)
         whole = system_of(model, found.linearised)
         if model.dof is not None:

@@ -3,10 +3,12 @@
 from jax import Array
 
 from estimax._checks.arrays import all_finite, as_array, checked, expect_shape, reshaped
+from estimax._jax.derivatives import with_derivative
 from estimax._jax.namespace import xp
+from estimax._jax.platforms import by_platform
 from estimax._jax.programs import staged
 from estimax._linalg.conditioning import rounding_level
-from estimax._linalg.information import Information, Inverse, regress
+from estimax._linalg.information import Information, Inverse, rank_level, regress
 from estimax._linalg.noise import smooth_root
 from estimax._linalg.small import abs2, adjoint, eps, mm, mv, norm, or_one
 from estimax._types import Data, Flag, Matrix, Scalar, Vector
@@ -108,13 +110,21 @@ def _under_noise(problem: Regression, white: White, inverse: Inverse) -> Inverse
 
 @staged
 def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None) -> Estimate:
-    problem, constraints = problem.promoted(constraints)
-    white, known = problem.whiten(), problem.noise is not None
+    parts = problem.promoted(constraints)
+    whole = lambda parts: _solved(*parts, parts[0].whiten())
+    if not problem.is_tall:
+        return whole(parts)
+    # An accelerator does better with all the rows at once.
+    by_blocks = lambda parts: _solved(*parts, parts[0].condensed())
+    quickest = lambda parts: by_platform(lambda: by_blocks(parts), lambda: whole(parts))
+    return with_derivative(quickest, whole)(parts)
+
+
+def _solved(problem: Regression, constraints: tuple[Array, Array] | None, white: White) -> Estimate:
+    known = problem.noise is not None
     if constraints is None:
-        (value, inverse), consistent = (
-            regress(white.H, white.y, level=problem.level),
-            xp.array(True),
-        )
+        level = max(problem.level, rank_level(white.H, len(problem.y)))
+        (value, inverse), consistent = regress(white.H, white.y, level=level), xp.array(True)
     else:
         value, inverse, consistent = _constrained(white, *constraints)
     residual = white.y - mv(white.H, value)
@@ -137,7 +147,7 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
     error = eps(value) * xp.stop_gradient(norm(white.y) + norm(inverse.scale * value))
     deviation = 1.0 if known else xp.stop_gradient(length) * xp.rsqrt(or_one(dof))
     spoilt = is_displaced(value, inverse) | (is_noisy(error, white.samples, deviation) & (not both))
-    spoilt &= known | ~is_exact(length, white.y, white.observed)
+    spoilt &= known | ~is_exact(length, white.readings, white.observed)
     status = first_failure(inherited(status), (skewed | spoilt, Status.INACCURATE))
     value, root, length = void_unless(white.valid & consistent, (value, inverse.root, length))
     parts = 2 if xp.iscomplexobj(value) else 1

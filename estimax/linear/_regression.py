@@ -4,12 +4,14 @@ import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_data, checked, expect_shape, reshaped
 from estimax._checks.conversion import column_names
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
+from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import settled
 from estimax._jax.trees import Internal, cast, common_dtype
@@ -19,16 +21,24 @@ from estimax._linalg.small import adjoint, matmul, safe_sqrt
 from estimax._types import Data, Flag, Mask, Matrix, Scalar, Vector
 from estimax.results._status import Status
 
+_BLOCK_VALUES = 2**15  # of a tall design; they stay in the cache while they are factored
+_FEWEST_BLOCKS = 8
+_LEAST_SHRINKAGE = 16  # of a block's rows
+
 
 class White(NamedTuple):
     """A regression whose noise is white. Rows that are missing are zero."""
 
     H: Matrix
     y: Vector
+    readings: Vector  # y, a sample to a row even where H and y are condensed
     observed: Mask
     log_det: Scalar  # of the covariance that was whitened
-    faults: tuple[tuple[Flag, Status], ...]
     valid: Flag
+
+    @property
+    def faults(self) -> tuple[tuple[Flag, Status], ...]:
+        return (~self.valid, Status.INVALID_INPUT), (~self.observed.any(), Status.NO_DATA)
 
     @property
     def samples(self) -> Scalar:
@@ -125,5 +135,35 @@ class Regression(Internal):
             own = weights if weights.ndim < 2 else xp.diag(weights)
             observed &= own.real > 0
             log_det = -whitener(weights, observed).log_variances.sum()
-        faults = ((~valid, Status.INVALID_INPUT), (~observed.any(), Status.NO_DATA))
-        return White(H, y, observed, log_det, faults, valid)
+        return White(H, y, y, observed, log_det, valid)
+
+    @property
+    def _block(self) -> int:
+        """The rows in one."""
+        columns = self.H.shape[1] + 1
+        return max(_BLOCK_VALUES // columns, _LEAST_SHRINKAGE * columns)
+
+    @property
+    def is_tall(self) -> bool:
+        """Whether `condensed` serves. With both noise and weights, the rows are needed again."""
+        given = jax.tree.leaves((self.noise, self.weights))
+        by_row = len(given) < 2 and all(x.ndim < 2 for x in given)
+        return by_row and len(self.y) >= _FEWEST_BLOCKS * self._block
+
+    def condensed(self) -> White:
+        """`whiten`, with each block of rows replaced by its triangular factor (Demmel, Grigori,
+        Hoemmen and Langou, 2012). That reads H once and copies none of it. Not differentiable."""
+        total, width = len(self.y), self._block
+
+        def block(start: Array) -> White:
+            first = xp.minimum(start, total - width)  # the last block overlaps the one before it
+            cut = lambda x: loops.stretch(x, first, first + width, width)[0] if x.ndim else x
+            part = jax.tree.map(cut, self)
+            repeated = xp.arange(width, dtype=start.dtype) < start - first
+            white = part._with(y=xp.where(repeated, xp.nan, part.y)).whiten()
+            factor = xp.linalg.qr(xp.concatenate([white.H, white.y[:, None]], 1), mode="r")
+            return white._replace(H=factor[:, :-1], y=factor[:, -1])
+
+        *rows, log_det, valid = loops.in_turn(block, xp.arange(0, total, width, dtype=np.int32))
+        joined = (x.reshape(-1, *x.shape[2:]) for x in rows)
+        return White(*joined, log_det.sum(), valid.all())  # type: ignore[call-arg]

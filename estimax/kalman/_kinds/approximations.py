@@ -75,7 +75,9 @@ def _unscented_transition(model: Any, belief: Belief, Q: Matrix, root: Matrix) -
     joint = belief._replace(mean=jnp.pad(space.centre(belief.mean), (0, extra)))
     if not model.additive:
         cov = None if joint.cov is None else block_diagonal(joint.cov, Q)
-        joint = joint._replace(cov=cov, root=block_diagonal(joint.root, root))
+        joint = joint._replace(
+            cov=cov, root=None if joint.root is None else block_diagonal(joint.root, root)
+        )
     image = pushed(model, belief.mean, joint.mean) if space.curved else None
     f = lambda at: space.coordinates(image, pushed(model, belief.mean, at))
     turning = np.pad(space.turning, (0, extra)) if space.curved else None

@@ -194,17 +194,20 @@ class Sequential(Dynamic):
         return self._with(Q=or_identity(self.Q, sound), R=or_identity(self.R, sound), m0=m0)
 
     def _walked(
-        self, y: Array, keep: tuple[str, ...], length: Integer | None = None
+        self, y: Array, keep: tuple[str, ...], length: Integer | None = None, method: str = "sqrt"
     ) -> tuple[Self, walk.Report, Integer]:
         """The harmless model, what its filter reports, and a status."""
         model, y, status = self._harmless(y)
-        report = walk.walk(model, y, ("log_likelihood", "valid", *keep), length)
+        report = walk.walk(model, y, ("log_likelihood", "valid", *keep), length, None, method)
         invalid = ~walk.all_valid(report, length), Status.INVALID_INPUT
         return model, report, first_failure(inherited(status), invalid)
 
-    def _terms(self, x: Array, length: Integer | None = None) -> Array:
-        _, report, status = self._walked(x, (), length)
+    def _terms(self, x: Array, length: Integer | None = None, method: str = "sqrt") -> Array:
+        _, report, status = self._walked(x, (), length, method)
         return void_unless(status == 0, report.log_likelihood)
+
+    def _total(self, x: Array, length: Integer | None = None, method: str = "sqrt") -> Scalar:
+        return self._terms(x, length, method).sum()
 
     # The next four are of one step, from a state that is known. `white` is standard normal.
 
@@ -244,6 +247,11 @@ class Sequential(Dynamic):
     def _magnification(self) -> float:
         """The factor by which its linear forms enlarge the rounding of a mean."""
         return 1.0
+
+    @property
+    def _needs_root(self) -> bool:
+        """Whether its steps need a belief that has a square root."""
+        return True
 
     def _callables(self) -> dict[str, Any]:
         """The arguments that were given as functions."""

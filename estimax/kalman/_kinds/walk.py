@@ -1,17 +1,22 @@
 """The filter for any kind of model: at each step the model's hooks supply the linear forms."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
+from estimax._checks.arrays import all_finite
 from estimax._jax import loops
 from estimax._jax.derivatives import with_derivative
-from estimax._jax.namespace import xp
+from estimax._jax.lanes import LOOPS_ARE_KERNELS, unless_batched
+from estimax._jax.namespace import is_host, is_wide, xp
 from estimax._linalg.belief import Belief, rebuild
-from estimax._linalg.small import mm, mv, or_one
+from estimax._linalg.small import diagonal, mm, mv, or_one
 from estimax._types import Flag, Integer, Mask, Scalar, Vector
 from estimax.kalman._kinds.intake import Intake, predicted_spread, take_in
+from estimax.kalman._recursion.sequential import extremes_of, is_too_wide
 from estimax.kalman._recursion.step import Step, Transition, predict
 from estimax.kalman._recursion.system import System, assemble
 from estimax.results._quantiles import chi_square
@@ -42,6 +47,12 @@ def _linearised(space: Any, before: Belief, taken: Intake, move: Transition) -> 
     return Step(taken.y, seen.H, seen.R, F, move.Q, d, c)
 
 
+def _guarded(taken: Intake) -> Scalar:
+    """The log-density of an update by covariance; NaN if that lost digits."""
+    spoilt = is_too_wide(extremes_of(taken.gain), diagonal(taken.R))
+    return xp.where(spoilt, xp.nan, taken.log_likelihood)
+
+
 def _step(
     given: tuple[Any, Vector | None, tuple[str, ...]],
     belief: Belief,
@@ -58,7 +69,7 @@ def _step(
     move = model._transition(after)
     whitened = lambda: taken.surprise * xp.rsqrt(or_one(gain.variance))
     offered = Report(
-        log_likelihood=lambda: taken.log_likelihood,
+        log_likelihood=lambda: _guarded(taken) if belief.root is None else taken.log_likelihood,
         valid=lambda: xp.asarray(seen.valid) & move.valid,
         rejected=lambda: taken.rejected,
         outlier=lambda: outlier,
@@ -76,19 +87,39 @@ def _step(
 
 
 def walk(
-    model: Any, y: Array, keep: tuple[str, ...], length: Integer | None = None, limits: Any = None
+    model: Any,
+    y: Array,
+    keep: tuple[str, ...],
+    length: Integer | None = None,
+    limits: Any = None,
+    method: str = "sqrt",
 ) -> Report:
-    """The fields in `keep`, with a row for each step."""
+    """The fields in `keep`, with a row for each step.
 
-    def run(parts: Any, smooth: bool) -> Report:
-        model, y, length, limits = parts
-        rows, first = model._rows(len(y)), model._first_belief()
-        given = model._with(**dict.fromkeys(rows)), limits, keep
-        first, style = (first, "frugal") if smooth else (first._replace(cov=None), "plain")
-        return loops.scan(_step, given, first, (y, rows), length=length, style=style)[1]
+    Unless `method` is "sqrt", a program in float64 first tries covariance arithmetic, if the model
+    allows. `keep` must then have the log-likelihood, in which a step that lost digits is NaN.
+    """
 
-    both = with_derivative(lambda parts: run(parts, False), lambda parts: run(parts, True))
-    return both((model, y, length, limits))
+    def loop_of(parts: Any, **dropped: None) -> tuple[Any, ...]:
+        model, y, _, limits = parts
+        rows, first = model._rows(len(y)), model._first_belief()._replace(**dropped)
+        return _step, (model._with(**dict.fromkeys(rows)), limits, keep), first, (y, rows)
+
+    def run(parts: Any, style: str = "plain", **dropped: None) -> Report:
+        return loops.scan(*loop_of(parts, **dropped), length=parts[2], style=style)[1]
+
+    def fast(parts: Any) -> Report:
+        by_root, by_cov = functools.partial(run, cov=None), functools.partial(run, root=None)
+        double = y.dtype == np.float64 and not is_wide()  # rounded inputs may be indefinite
+        if method == "sqrt" or is_host() or not double or model._needs_root:
+            return by_root(parts)
+        in_windows = lambda parts: loops.scan_outputs(*loop_of(parts, root=None))
+        alone = by_cov if LOOPS_ARE_KERNELS or length is not None else in_windows
+        found = unless_batched(alone, by_cov, parts)
+        last = None if found.linearised is None else found.linearised.F[-1]  # no later step saw it
+        return loops.when(~all_finite(found.log_likelihood, last), lambda _: by_root(parts), found)
+
+    return with_derivative(fast, lambda parts: run(parts, "frugal"))((model, y, length, limits))
 
 
 def system_of(model: Any, steps: Step) -> System:

@@ -14,14 +14,12 @@ from estimax._jax.platforms import is_accelerated
 from estimax._linalg.small import diagonal
 from estimax._types import Flag
 from estimax.kalman._recursion.parallel import run_parallel
-from estimax.kalman._recursion.sequential import Pass, Totals, run_tuned, scan_steps
+from estimax.kalman._recursion.sequential import Pass, Totals, is_too_wide, run_tuned, scan_steps
 from estimax.kalman._recursion.start import cushioned, with_narrow_prior
 from estimax.kalman._recursion.system import System, as_one_program, in_lanes
 
 METHODS = ("auto", "covariance", "sqrt", "parallel")
 
-# The ratio of variances past which covariance arithmetic keeps too few digits, by precision.
-_WIDEST_RATIO = {np.dtype("float32"): 1e3, np.dtype("float64"): 1e6}
 # From this many rows, reusing a settled gain repays the host for compiling the loops that do it.
 _WORTH_COASTING = 2**15
 
@@ -39,18 +37,12 @@ def resolve(method: str, system: System) -> str:
 
 
 def lost_digits(system: System, totals: Totals, keep: tuple[str, ...]) -> Flag:
-    """Whether a covariance update subtracted numbers too close together.
-
-    The relative error is about eps times the ratio of a channel's largest predicted variance to
-    its smallest; for the filtered covariance, to its noise.
-    """
+    """Whether a pass by covariance has spoilt the records in `keep`."""
     assert totals.extremes is not None
-    peak, precision = totals.extremes[: system.channels], totals.extremes[system.channels :]
-    exact = precision == xp.inf
-    if "cov" in keep:
-        noise = diagonal(system.constant.R if system.varying.R is None else system.varying.R.min(0))
-        precision = xp.maximum(precision, 1 / noise)
-    return ((peak * precision > _WIDEST_RATIO[system.m0.dtype]) | exact).any(0)
+    if "cov" not in keep:
+        return is_too_wide(totals.extremes)
+    R = system.constant.R if system.varying.R is None else system.varying.R.min(0)
+    return is_too_wide(totals.extremes, diagonal(R))
 
 
 def unguarded(system: System, keep: tuple[str, ...], method: str) -> Pass:
@@ -89,6 +81,15 @@ def guarded(system: System, keep: tuple[str, ...], method: str) -> Pass:
     return mend(lost_digits(system, totals, keep), redo, (totals._replace(extremes=None), records))
 
 
+def _lean(system: System, keep: tuple[str, ...]) -> Pass:
+    by_root = lambda _: scan_steps(system, keep, "sqrt", "plain")
+    if is_host() or system.diffuse is not None or resolve("auto", system) == "sqrt":
+        return by_root(None)
+    totals, records = scan_steps(system, keep, "covariance", "plain")
+    found = totals._replace(extremes=None), records
+    return loops.when(lost_digits(system, totals, keep), by_root, found)
+
+
 def differentiable(system: System, keep: tuple[str, ...]) -> Pass:
     """The pass that every derivative goes through."""
     totals, records = scan_steps(
@@ -104,14 +105,14 @@ def differentiable(system: System, keep: tuple[str, ...]) -> Pass:
 def forward(system: System, keep: tuple[str, ...], method: str) -> Pass:
     """Filter, storing the records named in `keep`. Differentiable to any order.
 
-    Besides the public methods there is "lean": by square root, in the smallest program.
+    Besides the public methods there is "lean", for a search: single loops, in a small program.
     """
     method = resolve(method, system)
 
     def fast(system: System) -> Pass:
         system = cushioned(system)
         if method == "lean":
-            return scan_steps(system, keep, "sqrt", "plain")
+            return _lean(system, keep)
         return in_lanes(lambda lanes: guarded(lanes, keep, method), system)
 
     return with_derivative(fast, lambda system: differentiable(system, keep))(system)

@@ -37,6 +37,8 @@ from estimax.kalman._recursion.unknowns import Unknowns, step_with_unknowns
 # About as many steps as NumPy takes in a quarter of the time that compiling them would.
 _MOST_STEPS_BY_HAND = 300
 _STEPS_BETWEEN_CHECKS = 16  # of whether the covariance has settled
+# The ratio of variances past which covariance arithmetic keeps too few digits, by precision.
+_WIDEST_RATIO = {np.dtype("float32"): 1e3, np.dtype("float64"): 1e6}
 
 
 class Totals(NamedTuple):
@@ -91,6 +93,17 @@ def extremes_of(gain: Gain) -> Vector:
     variance = xp.where(gain.precision > 0, gain.variance, 0)
     before = variance + mv(abs2(gain.later).swapaxes(0, 1), variance)
     return xp.concatenate([before, xp.where(gain.exact, xp.inf, gain.precision)])
+
+
+def is_too_wide(extremes: Vector, noise: Vector | None = None) -> Flag:
+    """Whether a covariance update with these extremes subtracted numbers too close together.
+
+    The relative error is about eps times the ratio of a channel's largest predicted variance to
+    its smallest; for the filtered covariance, to its `noise`.
+    """
+    peak, precision = extremes[: len(extremes) // 2], extremes[len(extremes) // 2 :]
+    sharpest = precision if noise is None else xp.maximum(precision, 1 / noise)
+    return ((peak * sharpest > _WIDEST_RATIO[extremes.dtype]) | (precision == xp.inf)).any(0)
 
 
 def take_step(
