@@ -33,7 +33,7 @@ class Augmented(NamedTuple):
 def augment(system: System, method: str, style: str, states: bool = False) -> Augmented:
     """Filter, recording gains and surprises, and if asked the `states` too."""
     keep, directions = ("gain", "surprise", *(_STATES if states else ())), system.diffuse
-    proper = cushioned(system).replace(diffuse=None, anchored=0)
+    proper = cushioned(system).proper_part
     totals, records = forward(proper, keep, method)
     means = ("predicted_mean", "mean") if states else ()
     widened = {name: getattr(records, name)[..., None] for name in ("surprise", *means)}

@@ -48,13 +48,13 @@ def pullback(gain: Gain, H: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     return kept, mm(weighted, unmixed), weighted
 
 
-def _element(row: Row) -> tuple[Matrix, Adjoint]:
+def as_map(row: Row) -> tuple[Matrix, Adjoint]:
     """A step as a map of adjoints: the matrix that carries them back, and what the step adds."""
     kept, information, weighted = pullback(row.gain, row.step.H)
     return adjoint(mm(row.step.F, kept)), Adjoint(mm(weighted, row.surprise), information)
 
 
-def _apply(back: Matrix, own: Adjoint, later: Adjoint) -> Adjoint:
+def carried_back(back: Matrix, own: Adjoint, later: Adjoint) -> Adjoint:
     return Adjoint(own.r + mm(back, later.r), symmetric(own.N + sandwich(back, later.N)))
 
 
@@ -62,7 +62,13 @@ def _step_back(given: tuple[Step, Visit], carry: tuple[Adjoint, Any], row: Row) 
     (constant, visit), (later, sums) = given, carry
     row = row._replace(step=constant.joined(row.step, later.N.shape[2:]))
     terms, stacked = visit(row, later)
-    return (_apply(*_element(row), later), jax.tree.map(xp.add, sums, terms)), stacked
+    return (carried_back(*as_map(row), later), jax.tree.map(xp.add, sums, terms)), stacked
+
+
+def last_adjoint(system: System, rows: Row) -> Adjoint:
+    """That of the state past the data."""
+    zeros = lambda columns: xp.zeros((len(system.m0), columns, *system.lanes), rows.surprise.dtype)
+    return Adjoint(zeros(rows.surprise.shape[2]), zeros(len(system.m0)))
 
 
 def sweep_back(
@@ -72,9 +78,7 @@ def sweep_back(
 
     `sums` are the zeros to add to. `style` is "parallel", or as in `loops.scan`.
     """
-    n, lanes = len(system.m0), system.lanes
-    zeros = lambda columns: xp.zeros((n, columns, *lanes), rows.surprise.dtype)
-    last = Adjoint(zeros(rows.surprise.shape[2]), zeros(n))
+    last = last_adjoint(system, rows)
     if style != "parallel":
         given, options = (system.constant, visit), {"length": system.stop, "style": style}
         (first, sums), stacked = loops.scan(
@@ -83,10 +87,10 @@ def sweep_back(
         return first, sums, stacked
 
     def compose(later: tuple[Matrix, Adjoint], now: tuple[Matrix, Adjoint]) -> Any:
-        return mm(now[0], later[0]), _apply(*now, later[1])
+        return mm(now[0], later[0]), carried_back(*now, later[1])
 
     whole = lambda row: row._replace(step=system.step(row.step))
-    elements = jax.vmap(lambda row: _element(whole(row)))(rows)
+    elements = jax.vmap(lambda row: as_map(whole(row)))(rows)
     adjoints = lax.associative_scan(jax.vmap(compose), elements, reverse=True)[1]
     shifted = jax.tree.map(lambda x, end: xp.concatenate([x[1:], end[None]]), adjoints, last)
     terms, stacked = jax.vmap(lambda row, later: visit(whole(row), later))(rows, shifted)

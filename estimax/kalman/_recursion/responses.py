@@ -8,15 +8,15 @@ from jax import Array
 from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._linalg.conditioning import Gain
-from estimax._linalg.small import mm
+from estimax._linalg.small import adjoint, mm
 from estimax._types import Matrix
 from estimax.kalman._recursion.parallel import affine_scan
-from estimax.kalman._recursion.step import Step
+from estimax.kalman._recursion.step import Step, widen
 from estimax.kalman._recursion.system import System
 
 
 class Responses(NamedTuple):
-    """The change in each record, with a last axis for the directions of the shift."""
+    """The change in each record, with an axis for the directions of the shift."""
 
     surprise: Array
     predicted_mean: Array | None
@@ -27,9 +27,9 @@ def _respond(
     given: tuple[Step, bool], shift: Matrix, row: tuple[Step, Matrix, Matrix]
 ) -> tuple[Matrix, Responses]:
     (constant, means), (varying, unmix, state) = given, row
-    now = constant.joined(varying)
+    now = constant.joined(varying, shift.shape[2:])
     surprise = -mm(unmix, xp.where(xp.isfinite(now.y)[:, None], mm(now.H, shift), 0))
-    after = shift + mm(state.T, surprise)
+    after = shift + mm(adjoint(state), surprise)
     return mm(now.F, after), Responses(surprise, *((shift, after) if means else (None, None)))
 
 
@@ -42,6 +42,7 @@ def responses(
         (needed(system.constant), means),
         (needed(system.varying), gains.unmix, gains.state),
     )
+    directions = widen(directions, system.lanes)
     if style != "parallel":
         return loops.scan(_respond, given, directions, rows, length=system.stop, style=style)[1]
     identity = xp.eye(len(directions), dtype=directions.dtype)

@@ -192,7 +192,7 @@ class _Settling(NamedTuple):
     gain: Gain
 
 
-def _has_moved(before: Belief, after: Belief) -> Flag:
+def has_moved(before: Belief, after: Belief) -> Flag:
     """Whether a step changed the covariance by more than rounding."""
     if before.root is None:
         std = xp.sqrt(xp.abs(diagonal(before.cov)))
@@ -207,14 +207,17 @@ def _settling_step(
 ) -> tuple[Tally, Record]:
     """A step that holds a settled covariance still, as `_run_invariant` does."""
     before, (tally, found) = tally.belief, take_step(given, tally, row)
-    after, moved = tally.belief, _has_moved(before, tally.belief)
+    after, moved = tally.belief, has_moved(before, tally.belief)
     held = lambda new, old: None if new is None else xp.where(moved, new, old)
     belief = after._replace(cov=held(after.cov, before.cov), root=held(after.root, before.root))
     return tally._replace(belief=belief), found
 
 
-def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> Progress:
-    """Whenever a step leaves the covariance unchanged, reuse its gain until the gaps change."""
+def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> tuple[Progress, Array]:
+    """Whenever a step leaves the covariance unchanged, reuse its gain until the gaps change.
+
+    Also gives each row's source: the row that holds its `SPREADS`, which are not copied.
+    """
     spreads = tuple(name for name in keep if name in SPREADS)
     means = tuple(name for name in keep if name not in SPREADS)
     gaps = lambda t: xp.isfinite(loops.read(system.varying.y, t))
@@ -230,7 +233,7 @@ def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> Progr
             full_step, start, system.varying, records, t, system.end, most=_STEPS_BETWEEN_CHECKS
         )
         t += taken
-        end, pattern = xp.where(_has_moved(before, tally.belief), t, system.end), gaps(t - 1)
+        end, pattern = xp.where(has_moved(before, tally.belief), t, system.end), gaps(t - 1)
 
         def coast(at: Progress) -> Progress:
             row = loops.read(system.varying, at.t)
@@ -246,25 +249,41 @@ def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> Progr
         records = records._replace(**{name: getattr(at.records, name) for name in means})
         return Progress(tally, records, at.t), source
 
-    # The step whose covariances each step shares. They are copied in one go at the end.
     source = xp.arange(system.rows if spreads else 0, dtype=np.int32)
-    at, source = loops.while_loop(lambda state: state[0].t < system.end, window, (at, source))
-    copied = jax.tree.map(lambda x: xp.take(x, source, 0, mode="clip"), at.records.only(spreads))
-    return at._replace(records=at.records._replace(**{k: getattr(copied, k) for k in spreads}))
+    return loops.while_loop(lambda state: state[0].t < system.end, window, (at, source))
+
+
+def run_sparse(system: System, keep: tuple[str, ...], form: str) -> tuple[Pass, Array]:
+    """Within a program, `run_tuned` of a constant system, with the source of each row's spreads."""
+    system, first = system.start(form)
+    (tally, records, _), source = _run_invariant(system, resolve_diffuse(system, first, keep), keep)
+    return (tally.totals, records), source
+
+
+def filled_in(records: Record, source: Array) -> Record:
+    """With every row's own copy of the spreads."""
+    copied = lambda name: take(getattr(records, name), source)
+    return records._replace(**{name: copied(name) for name in SPREADS})
+
+
+def take(tree: Any, rows: Array) -> Any:
+    """These rows of every leaf."""
+    return jax.tree.map(lambda x: xp.take(x, rows, 0, mode="clip"), tree)
 
 
 def run_tuned(system: System, keep: tuple[str, ...], form: str) -> Pass:
     """Filter as fast as possible, across any lanes. Not differentiable."""
+    if system.time_invariant and not is_host():
+        (totals, records), source = run_sparse(system, keep, form)
+        return totals, filled_in(records, source)
     system, first = system.start(form)
-    tally, records, t = at = resolve_diffuse(system, first, keep)
+    tally, records, t = resolve_diffuse(system, first, keep)
     given = system.constant, keep
     if is_host():
         if t < system.rows:
             body = _settling_step if system.time_invariant and tally.unknowns is None else take_step
             tally, rest = loops.scan(body, given, tally, rows_of(system.varying, t, system.rows))
             records = loops.write(records, t, rest)
-    elif system.time_invariant:
-        tally, records, _ = _run_invariant(system, at, keep)
     else:
         step = lambda tally, row: take_step(given, tally, row)
         tally, records = loops.resume(step, tally, system.varying, records, t, system.end)

@@ -78,6 +78,11 @@ class System:
         """Whether the covariances see the same matrices at every step."""
         return not jax.tree.leaves(self.varying._replace(y=None, d=None, c=None))
 
+    @property
+    def proper_part(self) -> "System":
+        """Without the unknowns of its start."""
+        return self.replace(diffuse=None, anchored=0)
+
     def replace(self, **changes: Any) -> "System":
         return dataclasses.replace(self, **changes)
 

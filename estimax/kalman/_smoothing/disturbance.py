@@ -1,24 +1,35 @@
 """The covariance smoother, which also supplies the derivatives of the square-root one.
 
 It is the state smoother of Durbin and Koopman (Time Series Analysis by State Space Methods, 2012,
-section 4.4).
+section 4.4). It works across lanes.
 """
 
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
+from estimax._jax import loops
 from estimax._jax.namespace import xp
-from estimax._linalg.small import diagonal, mm, symmetric
-from estimax._types import Flag
-from estimax.kalman._recursion.backward import Adjoint, Row, sweep_back
+from estimax._linalg.belief import Belief
+from estimax._linalg.small import adjoint, diagonal, mm, symmetric
+from estimax._types import Flag, Integer, Matrix
+from estimax.kalman._recursion.backward import (
+    Adjoint,
+    Row,
+    as_map,
+    carried_back,
+    last_adjoint,
+    pullback,
+    sweep_back,
+)
 from estimax.kalman._recursion.responses import responses
-from estimax.kalman._recursion.sequential import Pass
+from estimax.kalman._recursion.sequential import Pass, filled_in, has_moved, take
 from estimax.kalman._recursion.system import System, time_last
 from estimax.kalman._smoothing.root import Moments, Smoothing
 
-Filter = Callable[[System, tuple[str, ...]], Pass]
-"""A forward pass. A log-likelihood of NaN says that it lost its accuracy."""
+NEEDED = ("gain", "cov", "mean", "surprise")
+"""The records that the smoother reads."""
 
 # The subtraction in `_visit` has a relative error of about eps times the shrinkage squared.
 _MOST_SHRINKAGE = {np.dtype("float32"): 30, np.dtype("float64"): 1e3}
@@ -28,24 +39,92 @@ _MOST_GROWTH = 1.001  # smoothing never adds variance, but for rounding
 def _visit(row: Row, later: Adjoint) -> tuple[None, Moments]:
     F, Q, (mean, cov) = row.step.F, row.step.Q, row.extra
     ahead = mm(F, cov)
-    pulled = mm(later.N, ahead)
-    lag = ahead - mm(mm(ahead, F.T) + Q, pulled)
-    return None, Moments(mean + mm(ahead.T, later.r), symmetric(cov - mm(ahead.T, pulled)), lag)
+    back, pulled = adjoint(ahead), mm(later.N, ahead)
+    lag = ahead - mm(mm(ahead, adjoint(F)) + Q, pulled)
+    return None, Moments(mean + mm(back, later.r), symmetric(cov - mm(back, pulled)), lag)
 
 
-def smooth_by_disturbance(system: System, filter: Filter, style: str) -> tuple[Smoothing, Flag]:
-    """The moments, and whether rounding has spoilt them."""
-    directions, system = system.diffuse, system.replace(diffuse=None, anchored=0)
-    totals, records = filter(system, ("gain", "cov", "mean", "surprise"))
-    gains, means, surprises = records.gain, records.mean[..., None], records.surprise[..., None]
+def _is_sound(filtered: Matrix, smoothed: Matrix) -> Array:
+    before, after = diagonal(filtered), diagonal(smoothed)
+    kept = (after * _MOST_SHRINKAGE[after.dtype] >= before) & (after <= _MOST_GROWTH * before)
+    return kept.all(0)
+
+
+def _stepping(system: System, rows: Row, style: str) -> tuple[Moments, Flag]:
+    moments = sweep_back(system, rows, _visit, None, style)[2]
+    return moments, _is_sound(*time_last((rows.extra[1], moments.cov))).all(-1)
+
+
+class _Return(NamedTuple):
+    """The state of `_coasting`, which has smoothed the rows from t on."""
+
+    t: Integer
+    later: Adjoint
+    moments: Moments
+    origin: Array  # for each row, the one that holds its covariances
+    sound: Flag
+
+
+def _coasting(system: System, rows: Row, source: Array) -> tuple[Moments, Flag]:
+    """The same for a filter that has reused its gains. Once N settles too, only the means move."""
+    means, covs = rows.extra
+
+    def step(at: _Return) -> _Return:
+        t = at.t - 1
+        gain, cov = loops.read((rows.gain, covs), shared := loops.read(source, t))
+        varying, surprise, mean = loops.read((rows.step, rows.surprise, means), t)
+        row = Row(system.step(varying), gain, surprise, (mean, cov))
+        found, (back, own) = _visit(row, at.later)[1], as_map(row)
+        now, moments = carried_back(back, own, at.later), loops.write(at.moments, t, found)
+        moved = has_moved(*(Belief(x.r, x.N, None, None) for x in (at.later, now)))
+        first, ahead = xp.where(moved, t, shared), adjoint(mm(row.step.F, cov))
+        weighted = pullback(gain, row.step.H)[2]
+
+        def coast(i: Integer, state: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
+            (r, smoothed), i = state, t - 1 - i
+            mean, surprise = loops.read((means, rows.surprise), i)
+            return mm(weighted, surprise) + mm(back, r), loops.write(
+                smoothed, i, mean + mm(ahead, r)
+            )
+
+        r, mean = loops.fori_loop(xp.int32(0), t - first, coast, (now.r, moments.mean))
+        origin = loops.fori_loop(first, t, lambda i, x: loops.write(x, i, t), at.origin)
+        sound = at.sound & _is_sound(cov, found.cov)
+        return _Return(first, now._replace(r=r), moments._replace(mean=mean), origin, sound)
+
+    start = _Return(
+        xp.int32(system.rows),
+        last_adjoint(system, rows),
+        Moments(*map(xp.zeros_like, (means, covs, covs))),
+        xp.arange(system.rows, dtype=np.int32),
+        xp.ones(system.lanes, bool),
+    )
+    end = loops.while_loop(lambda at: at.t > 0, step, start)
+    return Moments(end.moments.mean, *take(end.moments[1:], end.origin)), end.sound
+
+
+def smooth_by_disturbance(
+    system: System, filtered: Pass, style: str, source: Any = None
+) -> tuple[Smoothing, Flag]:
+    """The moments, and whether they are sound, given the pass over the system's proper part.
+
+    If that came from `run_sparse`, it has a `source`.
+    """
+    (totals, records), directions = filtered, system.diffuse
+    system, whole = system.proper_part, records if source is None else filled_in(records, source)
+    means, surprises = records.mean[:, :, None], records.surprise[:, :, None]
     if directions is not None:
-        effects = responses(system, gains, directions, True, style)
-        means = xp.concatenate([means, effects.mean], -1)
-        surprises = xp.concatenate([surprises, effects.surprise], -1)
-    rows = Row(system.varying, gains, surprises, (means, records.cov))
-    mean, cov, lag = sweep_back(system, rows, _visit, None, style)[2]
-    before, after = diagonal(time_last(records.cov)), diagonal(time_last(cov))
-    sound = (after * _MOST_SHRINKAGE[system.m0.dtype] >= before) & (after <= _MOST_GROWTH * before)
-    spoilt = ~sound.all() | xp.isnan(totals.log_likelihood)
-    more = () if directions is None else (surprises, gains.precision)
-    return Smoothing(totals.log_likelihood, Moments(mean, cov, lag), *more), spoilt
+        effects = responses(system, whole.gain, directions, True, style)
+        means = xp.concatenate([means, effects.mean], 2)
+        surprises = xp.concatenate([surprises, effects.surprise], 2)
+    rows = lambda x: Row(system.varying, x.gain, surprises, (means, x.cov))
+    if source is None:
+        moments, sound = _stepping(system, rows(records), style)
+    else:
+        moments, sound = loops.cond(
+            2 * (source == xp.arange(system.rows, dtype=np.int32)).sum() < system.rows,
+            lambda: _coasting(system, rows(records), source),
+            lambda: _stepping(system, rows(filled_in(records, source)), style),
+        )
+    more = () if directions is None else (surprises, whole.gain.precision)
+    return Smoothing(totals.log_likelihood, moments, *more), sound
