@@ -28,7 +28,13 @@ THREADS = "ESTIMAX_THREADS"
 # A filter takes about two milliseconds over this many values, ten times what sharing them costs.
 _LEAST_WORK = 2**16
 _PARTS_PER_THREAD = 8  # so that a thread with slow lanes holds up the others only briefly
-_GRAIN = 128  # lanes; every width of a group divides it
+_GRAIN = 128  # lanes, which the usual widths of a group divide
+# A program of its own can have what no nested one can: the widest vectors, and no sum handed to a
+# library, whose call costs more than a group's sums do.
+_PART_OPTIONS = OPTIONS | {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 
 Batched = Callable[[list[Array]], list[Array]]
 """Each array has the lanes on its first axis, which has length one for an input that they share."""
@@ -39,6 +45,11 @@ class _Role(threading.local):
 
 
 _role = _Role()
+
+
+def is_within_part() -> bool:
+    """Whether what is being lowered belongs to a part's own program."""
+    return _role.within_part
 
 
 def _threads() -> int:
@@ -128,7 +139,7 @@ def shared_out(run: Batched, arrays: list[Array], outputs: Sequence[Any], effort
     ]
     _role.within_part = True
     try:
-        lowered = jax.jit(part, compiler_options=OPTIONS, keep_unused=True).lower(*shapes)
+        lowered = jax.jit(part, compiler_options=_PART_OPTIONS, keep_unused=True).lower(*shapes)
     finally:
         _role.within_part = False
     if not _is_safe(lowered.as_text()):

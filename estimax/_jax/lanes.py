@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from estimax._jax.cores import Batched, shared_out
+from estimax._jax.cores import Batched, is_within_part, shared_out
 from estimax._jax.derivatives import sparse_jvp
 from estimax._jax.namespace import holding_the_batch, in_this_precision, is_host
 from estimax._jax.platforms import accelerated, is_accelerated
@@ -35,6 +35,7 @@ SEARCHING, SAMPLING = 32, 1024
 """About how many times a search goes over its data, and a method that takes samples."""
 
 _WHOLE = sys.maxsize
+_WIDER_IN_A_PART = 4  # elsewhere, XLA would hand the sums of so wide a group to a library
 
 
 class _Plan(NamedTuple):
@@ -235,7 +236,9 @@ def _lower(cpu: bool, ctx: Any, *values: Any, plan: _Plan) -> Any:
             return _vmapped(jaxpr_as_fun(plan.body), operands)
         return plan.run(operands)
 
-    local = functools.partial(_by_group, group, plan.width if cpu else _WHOLE)
+    def local(operands: list[Array]) -> list[Array]:
+        wider = _WIDER_IN_A_PART if plan.run and plan.width > 1 and is_within_part() else 1
+        return _by_group(group, plan.width * wider if cpu else _WHOLE, operands)
 
     def expand(*operands: Array) -> list[Array]:
         if lanes == 0:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from estimax._checks.arrays import all_finite, stored
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
-from estimax._jax.namespace import xp
+from estimax._jax.namespace import is_host, xp
 from estimax._jax.padding import pad
 from estimax._jax.programs import staged
 from estimax._jax.trees import cast, common_dtype, fields_of, is_traced
@@ -429,4 +429,8 @@ def _log_likelihood(model: StateSpace, y: Array, length: Integer | None, method:
     if not model._is_exact:
         return model._terms(y, length).sum()
     system, status = model._system(y, length)
-    return xp.where(status == 0, total_log_likelihood(system.unpadded(), method), xp.nan)
+    system = as_given = system.unpadded()
+    if not is_host():
+        model, y = xp.stop_gradient(model._with_data(y))
+        as_given = model._assembled(model._dynamics(len(y)), y, length)[0]
+    return xp.where(status == 0, total_log_likelihood(system, as_given, method), xp.nan)

@@ -110,12 +110,16 @@ def moves_matrices(tangent: System) -> bool:
     return tangent.fields.F is not None or tangent.fields.H is not None
 
 
-def total_log_likelihood(system: System, method: str) -> Scalar:
-    """The log-likelihood, storing nothing for each step."""
+def total_log_likelihood(system: System, as_given: System, method: str) -> Scalar:
+    """The log-likelihood, storing nothing for each step.
+
+    Only derivatives need the stand-ins that `system` has for an invalid model. The value comes from
+    the system `as_given`, in which the lanes of a batch still share what they shared.
+    """
     method = resolve(method, system)
     value = functools.partial(in_lanes, lambda lanes: guarded(lanes, (), method)[0].log_likelihood)
-    rule = functools.partial(_total_jvp, method)
-    return with_rule(lambda system: value(cushioned(system)), rule, system)
+    rule = lambda pair, tangents: _total_jvp(method, pair[0], tangents[0])
+    return with_rule(lambda pair: value(cushioned(pair[1])), rule, (system, as_given))
 
 
 def _total_jvp(method: str, system: System, tangent: System) -> tuple[Any, Any]:
