@@ -22,7 +22,7 @@ from estimax._types import Matrix, Vector
 
 _Carry = TypeVar("_Carry")
 
-_BROADCAST_WORK = 12**3
+_BROADCAST_WORK = 15**3
 _WRITTEN_OUT_TERMS = 4
 _LIBRARY_REDUCTION = 4096  # values, from which XLA hands a sum to a library
 _UNROLLED_STEPS = 4
