@@ -11,7 +11,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 ROOT = Path(__file__).parents[1]
 # These files test how calls are wired, and not their accuracy.
 STRUCTURAL = {"compiles", "conformance", "docs", "docstrings", "drivers", "mistakes", "plot"}
-STRUCTURAL |= {"plumbing", "results", "saved"}
+STRUCTURAL |= {"cores", "platforms", "plumbing", "results", "saved"}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -19,7 +19,8 @@ def pytest_collection_modifyitems(items):
     lines = (ROOT / "tests" / "exhaustive.txt").read_text().splitlines()
     patterns = [line.split() for line in lines if not line.startswith("#")]
     for item in items:
-        if any(all(word in item.nodeid for word in words) for words in patterns):
+        has = lambda word, name=item.nodeid: (word.lstrip("!") in name) != word.startswith("!")
+        if any(all(map(has, words)) for words in patterns):
             item.add_marker(pytest.mark.slow)
             item.add_marker(pytest.mark.exhaustive)
 

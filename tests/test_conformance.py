@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import estimax as ex
+from estimax._jax.platforms import accelerated
 from tests import estimators
 from tests.estimators import CASES
 from tests.helpers import close, slow
@@ -48,6 +49,13 @@ def test_jit_vmap_and_grad_in_both_precisions_and_cuda_export(name):
     assert not re.search(r"custom_call @\w*callback", text)
     for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", text):
         assert "HIGHEST" in product
+
+
+@slow
+@pytest.mark.parametrize("name", CASES)
+def test_the_accelerators_path(name):
+    with accelerated():
+        test_jit_vmap_and_grad_in_both_precisions_and_cuda_export(name)
 
 
 def test_every_public_function_has_a_case():

@@ -13,6 +13,7 @@ from estimax._checks.conversion import described, to_numpy, to_seconds
 from estimax._checks.warning import EstimationWarning as EstimationWarning  # pickles name it here
 from estimax._checks.warning import warn
 from estimax._jax.namespace import is_host, is_wide, xp
+from estimax._jax.residence import is_found, is_resident, sample_of, where_it_lies
 from estimax._jax.transfer import move
 from estimax._jax.trees import common_dtype, is_inexact, is_traced, is_weak, narrower
 from estimax._types import Data, Key
@@ -53,7 +54,7 @@ def warn_if_coarse(name: str, x: Any) -> None:
     """The same for an array that JAX has already rounded, judged by the grid that it lies on."""
     if is_traced(x) or x.dtype != np.float32 or x.size < _FEWEST_TO_JUDGE:
         return
-    values = np.asarray(x).ravel()
+    values = sample_of(x).ravel()
     if not (np.ptp(values) < _LOST * np.spacing(np.abs(values).max()) * len(values)):
         return
     distinct = np.unique(values)
@@ -95,6 +96,12 @@ def checked(
     if is_traced(value):
         array: Any = jnp.asarray(value)
         array = array if is_inexact(array) else array.astype(float)
+    elif is_resident(value):
+        kind = np.promote_types(value.dtype, np.float32) if is_inexact(value) else float
+        array = where_it_lies(lambda x: xp.asarray(x, kind), value)
+        refused = lambda x: (xp.isinf(x) & (not infinite)) | (xp.isnan(x) & (not missing))
+        if is_found(refused, array):  # only a refusal fetches it, to say where
+            _refuse_non_finite(name, host := np.asarray(array), host, missing, infinite)
     else:
         host = to_numpy(name, value)
         exact = host.astype(float) if host.dtype.kind in "biu" else host
@@ -138,6 +145,8 @@ def reshaped(x: Any, shape: tuple[int, ...]) -> Any:
         return x
     if is_traced(x):
         return jnp.broadcast_to(x, shape) if x.ndim == 0 else x.reshape(shape)
+    if is_resident(x):
+        return where_it_lies(lambda x: x.reshape(shape), x)
     if is_weak(x) and common_dtype() == np.float64 and not is_host():  # only JAX has weak arrays
         with jax.core.eval_context():
             return jnp.broadcast_to(x, shape) if np.ndim(x) == 0 else x.reshape(shape)

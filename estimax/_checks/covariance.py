@@ -7,6 +7,8 @@ from jax import Array
 
 from estimax._checks.arrays import checked, first_position, stored
 from estimax._jax.namespace import xp
+from estimax._jax.programs import compiled
+from estimax._jax.residence import is_resident, where_it_lies
 from estimax._jax.trees import common_dtype, is_traced
 from estimax._linalg.factor import cholesky
 from estimax._linalg.small import adjoint, diagonal, eps, eye, given_eps, or_one
@@ -46,7 +48,8 @@ def checked_covariance(
             f"{name} has shape {cov.shape}; expected a scalar, ({n},) variances or a "
             f"({n}, {n}) matrix{stack}."
         )
-    if not is_traced(cov):
+    test = lambda cov: _is_valid(cov, definite)
+    if not is_traced(cov) and not (is_resident(cov) and where_it_lies(test, cov)):
         _refuse_invalid(
             name, np.asarray(cov, common_dtype(cov) if type(cov) is float else None), definite
         )
@@ -97,6 +100,11 @@ def is_covariance(cov: Array, *, definite: bool = False) -> Flag:
     )
     shifted = correlation + eye(len(cov), cov) * (0 if definite else negative)
     return (plausible & (diagonal(cholesky(shifted)) > 0)[None]).all()
+
+
+@compiled
+def _is_valid(cov: Array, definite: bool) -> Flag:
+    return is_covariance(cov, definite=definite)
 
 
 def or_identity(cov: Array, valid: Flag) -> Array:

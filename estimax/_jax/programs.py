@@ -17,14 +17,22 @@ from jax.extend.core import get_opaque_trace_state
 from estimax._jax.meshes import unplaced
 from estimax._jax.namespace import is_host, is_in_lanes, is_wide, on_host, thrifty
 from estimax._jax.rehearsal import Program
-from estimax._jax.trees import ARRAYS, cast, common_dtype, is_traced, to_device, to_host
+from estimax._jax.residence import is_resident
+from estimax._jax.trees import (
+    ARRAYS,
+    cast,
+    common_dtype,
+    is_inexact,
+    is_traced,
+    to_device,
+    to_host,
+    wider,
+)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Each program holds several memory maps, of which Linux allows a process about 65,000.
 MOST_PROGRAMS = 256
-# An array this large on an accelerator is worth leaving there, even at the price of compiling.
-_TOO_LARGE_TO_FETCH = 2**20
 # JAX 0.10 still has XLA's older CPU code generator, which compiles our loops in half the time and
 # runs them as fast. Its library fusions can give wrong sums. Only an outermost program has a say.
 _FOR_0_10 = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
@@ -68,8 +76,7 @@ def is_bare(tree: Any = None) -> bool:
 
 
 def _is_fetchable(x: jax.Array) -> bool:
-    device, *others = x.devices()
-    return not others and (x.size < _TOO_LARGE_TO_FETCH or device.platform == "cpu")
+    return len(x.devices()) == 1 and not is_resident(x)
 
 
 @functools.lru_cache(MOST_PROGRAMS)
@@ -177,6 +184,11 @@ def _run_on_host(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     return result if is_wide() else to_device(result, precision)  # it is moved once narrowed
 
 
+def _widened(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    """What the host does with the arguments of a widened call."""
+    return function(*jax.tree.map(lambda x: x.astype(wider(x.dtype)) if is_inexact(x) else x, args))
+
+
 def staged(function: _Function) -> _Function:
     """The core of an estimator: run on the host if the call is bare, else as one program."""
 
@@ -184,7 +196,9 @@ def staged(function: _Function) -> _Function:
     def call(*args: Any) -> Any:
         if is_host():
             return function(*args)
-        return _run_on_host(function, args) if is_bare(args) else _run(function, args)
+        if is_bare(args):
+            return _run_on_host(function, args)
+        return _run(_widened, (function, args)) if is_wide() else _run(function, args)
 
     return call  # type: ignore[return-value]
 
@@ -207,6 +221,8 @@ def folded(function: _Function) -> _Function:
     def call(*args: Any) -> Any:
         if is_host():
             return function(*args)
-        return unplaced(function, *args) if is_traced(args) else _run_on_host(function, args)
+        if is_traced(args) or any(map(is_resident, jax.tree.leaves(args))):
+            return unplaced(function, *args)
+        return _run_on_host(function, args)
 
     return call  # type: ignore[return-value]

@@ -12,6 +12,7 @@ import numpy as np
 
 from estimax._checks.warning import ROUNDED_ON_LOADING, warn
 from estimax._jax.namespace import is_host, is_wide, xp
+from estimax._jax.residence import is_resident
 from estimax._jax.transfer import move
 
 ARRAYS = (jax.Array, np.ndarray, np.generic)
@@ -162,7 +163,9 @@ def narrowed(tree: Any) -> Any:
         if not isinstance(x, ARRAYS) or not isinstance(x.dtype, np.dtype):
             return x
         dtype = jax.dtypes.canonicalize_dtype(narrower(x.dtype))
-        return x if isinstance(x, jax.Array) and x.dtype == dtype else move(np.asarray(x, dtype))
+        if is_resident(x) or (isinstance(x, jax.Array) and x.dtype == dtype):
+            return x if x.dtype == dtype else x.astype(dtype)
+        return move(np.asarray(x, dtype))
 
     return jax.tree.map(convert, tree)
 

@@ -14,6 +14,7 @@ from estimax._checks.arrays import THREEFRY, as_data, as_threefry
 from estimax._checks.calls import trace_model
 from estimax._checks.conversion import described
 from estimax._jax.namespace import xp
+from estimax._jax.residence import is_found
 from estimax._jax.tracing import Traced, trace
 from estimax._jax.trees import is_traced
 from estimax._types import Data, Flag, Key
@@ -73,10 +74,12 @@ class Foreign(Distribution):
         x = as_data(name, x)
         if hasattr(self.inner, "batch_shape") and np.prod(self._shape()) > 1:
             self._check_shape(name, x)
-        if not is_traced(x) and np.isnan(gaps := np.asarray(x)).any():
+        if is_found(lambda x: x != x, x):
             terms = self._term_shape(x)
-            rows = np.isnan(gaps).reshape(terms.size, -1) if self._aligned(terms, x) else None
-            if rows is None or (rows.any(1) != rows.all(1)).any():
+            partly = lambda gaps: gaps.any(1) != gaps.all(1)
+            if not self._aligned(terms, x) or is_found(
+                lambda x: partly((x != x).reshape(terms.size, -1)), x
+            ):
                 raise ValueError(
                     f"{name} has gaps that a {type(self.inner).__name__} cannot leave out; its "
                     "log_prob must return one term for each entry, or each row, that is missing."
@@ -105,7 +108,7 @@ class Foreign(Distribution):
         gaps = (
             isinstance(like, jax.ShapeDtypeStruct)
             or is_traced(like)
-            or np.isnan(np.asarray(like)).any()
+            or is_found(lambda x: x != x, like)
         )
         terms = trace_model("log_prob", lambda x: self._terms(x, bool(gaps)), like)
         return TracedForeign(terms, draw, limits, type(self.inner).__name__)

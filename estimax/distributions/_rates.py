@@ -13,7 +13,8 @@ from estimax._checks.arrays import as_array, first_position
 from estimax._jax.derivatives import logarithm
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
-from estimax._jax.trees import common_dtype, is_traced
+from estimax._jax.residence import is_found, where_it_lies
+from estimax._jax.trees import common_dtype
 from estimax._linalg.information import Information
 from estimax._linalg.small import eps, norm, or_one
 from estimax._types import Data, Flag, Key, Vector
@@ -27,7 +28,8 @@ _MANY = 16  # the count from which that series is exact in float64
 
 
 def _refuse(name: str, x: Array, is_bad: Callable[[np.ndarray], Any], expected: str) -> None:
-    if not is_traced(x) and (bad := is_bad(np.asarray(x))).any():
+    if is_found(is_bad, x):
+        bad = where_it_lies(is_bad, np.asarray(x))
         came = np.asarray(x)[bad][0]
         raise ValueError(f"{name} is {came:g}{first_position(bad)}; expected {expected}.")
 

@@ -25,6 +25,7 @@ from estimax._jax.lanes import divisible
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.padding import capacity, pad, rows_of
 from estimax._jax.programs import compiled, compiled_on_host, staged
+from estimax._jax.residence import is_found, sample_of
 from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._types import Data
 from estimax.inertial._tuning import Tuning
@@ -117,7 +118,9 @@ def attitude(
         expect_shape(name, x, gyr.shape, why=", like gyr. To line sensors up, use kalman.merge")
     dt, tuning = _as_intervals(dt, len(gyr)), _as_tuning(Tuning() if tuning is None else tuning)
     if not is_traced(data := (gyr, acc, mag, dt)):
-        warn_of_units(*jax.tree.map(lambda x: np.asarray(x, float), data))
+        samples = jax.tree.map(lambda x: sample_of(x).astype(float), data)
+        rows = min(map(len, jax.tree.leaves(samples[:3])))
+        warn_of_units(*jax.tree.map(lambda x: x[:rows], samples[:3]), samples[3])
     return announce(_attitude(gyr, acc, mag, dt, tuning, as_count("stride", stride)))
 
 
@@ -126,12 +129,13 @@ def _as_intervals(dt: Data, rows: int) -> Any:
     expect_shape("dt", dt, (), (rows - 1,), (rows,))
     if is_traced(dt) or not np.size(dt):
         return dt
-    if (bad := np.asarray(dt) < 0).any() or not np.any(dt):
+    if is_found(lambda x: (x < 0).any() | ~x.any(), dt):
+        bad = np.asarray(dt) < 0
         fault = f"negative{first_position(bad)}" if bad.any() else "zero"
         raise ValueError(
             f"dt is {fault}; expected the seconds between time stamps that are in order."
         )
-    if (usual := np.median(dt)) >= _LONGEST_STEP:
+    if (usual := np.median(sample_of(dt))) >= _LONGEST_STEP:
         warn(f"dt is typically {usual:g}; expected seconds between samples, not a rate or stamps.")
     return dt
 

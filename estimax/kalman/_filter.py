@@ -11,6 +11,7 @@ from estimax._checks.warning import warn
 from estimax._jax.lanes import divisible
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import staged
+from estimax._jax.residence import is_found
 from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg.conditioning import Gain, map_diffuse, with_infinities
 from estimax._linalg.noise import dense
@@ -78,7 +79,7 @@ def log_likelihood(model: Dynamic, y: Data, *, method: str = "auto") -> Scalar:
     -5.000
     """
     model, y = accept(model, y, Dynamic)
-    if not is_traced(y) and np.isnan(np.asarray(y)).all():
+    if is_found(lambda y: xp.isnan(y).all(), y):
         raise ValueError("y is all missing; expected at least one value that is not NaN.")
     value = _log_likelihood(model, y, check_method(method))
     if not is_traced(value) and not np.isfinite(total := np.asarray(value)):

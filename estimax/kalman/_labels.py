@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from estimax._jax.trees import is_traced
+from estimax._jax.residence import sliced
 from estimax._types import Data
 from estimax.kalman._kinds.parts import Parts
 
@@ -35,7 +35,7 @@ class Labels(NamedTuple):
 def _from(first: int, field: Any, rank: int) -> Any:
     if field is None or field.ndim == rank or not first:
         return field
-    return (field if is_traced(field) else np.asarray(field))[first:]
+    return sliced(field, slice(first, None))
 
 
 def index_of(data: Data) -> Any:

@@ -11,7 +11,8 @@ from estimax._checks.covariance import checked_covariance
 from estimax._jax import loops
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import folded
-from estimax._jax.trees import cast, common_dtype, is_traced
+from estimax._jax.residence import is_found
+from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.noise import dense
 from estimax._linalg.small import mm, sandwich, symmetric
 from estimax._types import Data, Matrix, Scalar
@@ -56,7 +57,8 @@ def discretize(A: Data, Qc: Data, dt: Data, *, G: Data = None, B: Data = None) -
     )
     if any(x is not None and x.ndim != 2 for x in (A, G, B)) or steps.ndim > 1:
         raise ValueError("A, G and B must be constant matrices, and dt a scalar or a vector.")
-    if not is_traced(steps) and (bad := np.asarray(steps) < 0).any():
+    if is_found(lambda x: x < 0, steps):
+        bad = np.asarray(steps) < 0
         raise ValueError(f"dt is negative{first_position(bad)}; expected steps forward in time.")
     Qc = checked_covariance("Qc", Qc, len(A) if G is None else G.shape[1])
     return _discretize(A, Qc, steps, G, B)

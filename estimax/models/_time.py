@@ -5,7 +5,8 @@ import numpy as np
 
 from estimax._checks.arrays import as_array, checked
 from estimax._checks.conversion import to_seconds
-from estimax._jax.meshes import unplaced
+from estimax._jax.programs import compiled
+from estimax._jax.residence import is_found, is_resident
 from estimax._jax.trees import is_traced
 from estimax._types import Data, Vector
 
@@ -22,8 +23,10 @@ def intervals(t: Data, future: Data = None) -> tuple[Vector, int]:
         if np.ndim(x) != 1 or np.size(x) == 0:
             raise ValueError(f"{name} has shape {np.shape(x)}; expected a list of time stamps.")
     ahead = 0 if future is None else len(future)
-    if is_traced(given):
-        return unplaced(_traced_intervals, *map(jnp.asarray, given.values())), ahead
+    if is_traced(given) or is_resident(t):
+        steps = _intervals(*map(jnp.asarray, given.values()))
+        if not is_found(lambda x: x - x != 0, steps):  # otherwise the host says what is wrong
+            return steps, ahead
     name = "t" if future is None else "t followed by future"
     stamps = to_seconds(name, t if future is None else [*t, *future], dates=True)
     checked(name, stamps)
@@ -36,7 +39,8 @@ def intervals(t: Data, future: Data = None) -> tuple[Vector, int]:
     return checked(name, np.diff(stamps, append=stamps[-1:])), ahead
 
 
-def _traced_intervals(*stamps: Vector) -> Vector:
+@compiled
+def _intervals(*stamps: Vector) -> Vector:
     t = jnp.concatenate(stamps)
     # Stamps are compared, not their difference: a fused multiply-add can make that negative.
     steps = as_array("t", jnp.maximum(jnp.diff(t), 0))

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import all_finite, expect_function, stored
 from estimax._checks.static import Static
 from estimax._jax.padding import pad
+from estimax._jax.residence import sample_of
 from estimax._jax.trees import common_dtype, is_traced
 from estimax._types import Data, Flag, Key, Matrix, Vector
 from estimax.distributions._base import Build
@@ -90,7 +90,7 @@ class MarkovModel(Dynamic):
     def _accept(self, name: str, x: Data) -> Array:
         y = super()._accept(name, x)
         if not is_traced(y) and not isinstance(self._given, Laws):
-            self._form.check_data(name, np.asarray(y), self._functions()[2], self.s)
+            self._form.check_data(name, sample_of(y), self._functions()[2], self.s)
         return y
 
     def _traced(self, like: Array | None = None, draws: bool = False) -> Self:

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from estimax._jax.namespace import is_wide, widened
-from estimax._jax.programs import is_bare
+from estimax._jax.namespace import is_host, is_wide, widened
+from estimax._jax.programs import is_outermost
 from estimax._jax.tracing import Unwidenable
-from estimax._jax.trees import narrowed
+from estimax._jax.trees import is_traced, narrowed
 from estimax.results._result import Result, announce
 from estimax.results._status import Status
 
@@ -45,7 +45,8 @@ def precisely(function: _Function) -> _Function:
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
         run, result = functools.partial(function, *args, **options), None
-        able = not is_wide() and is_bare((args, options)) and jax.default_backend() in _WITH_FLOAT64
+        bare = is_host() or (is_outermost() and not is_traced((args, options)))
+        able = bare and not is_wide() and jax.default_backend() in _WITH_FLOAT64
         at_once = able and not jax.enable_x64.value and options.get("key") is None
         if at_once:
             result = _widely(run)

@@ -7,6 +7,7 @@ from estimax._checks.arrays import as_count, as_data, checked, first_position, r
 from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import staged
+from estimax._jax.residence import is_found, sample_of, sliced
 from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg.small import or_one
 from estimax._types import Data, Vector
@@ -18,7 +19,8 @@ def as_samples(name: str, value: Data, *, gaps: bool = True) -> Array:
     x = as_data(name, value, allow_complex=True)
     if x.ndim == 0:
         raise ValueError(f"{name} is a scalar; expected samples along an axis.")
-    if not gaps and not is_traced(x) and (missing := np.isnan(np.asarray(x))).any():
+    if not gaps and is_found(lambda x: xp.isnan(x), x):
+        missing = np.isnan(np.asarray(x))
         raise ValueError(
             f"{name} has a gap{first_position(missing)}, but this estimator needs evenly spaced "
             "samples. kalman.smooth takes gaps."
@@ -49,7 +51,7 @@ def as_correlation(name: str, value: Data) -> Vector:
 def as_autocorrelation(name: str, value: Data) -> Vector:
     r = as_correlation(name, value)
     if not is_traced(r) and (
-        (power := np.asarray(r)[0]).real < 0 or abs(power.imag) > 1e-4 * power.real
+        (power := sample_of(r)[0]).real < 0 or abs(power.imag) > 1e-4 * power.real
     ):
         raise ValueError(f"{name} has {power} at lag 0; expected a real variance, not negative.")
     return r
@@ -84,11 +86,12 @@ def cross_correlation(
     if x.shape != y.shape:
         raise ValueError(f"y has shape {y.shape}; expected {x.shape}, like x.")
     for name, record in (("x", x), ("y", y)):
-        if not is_traced(record) and np.isnan(np.asarray(record)).all():
+        if is_found(lambda x: xp.isnan(x).all(), record):
             raise ValueError(f"{name} is all missing; expected at least one value that is not NaN.")
     lags = len(x) if max_lag is None else check_lag("max_lag", max_lag, len(x)) + 1
     r = correlate(x, y, lags, bool(remove_mean))
-    if not is_traced(r) and (unseen := np.isnan(np.asarray(r))).any():
+    if is_found(lambda r: xp.isnan(r), r):
+        unseen = np.isnan(np.asarray(r))
         raise ValueError(
             f"The gaps leave no pair of samples at lag {np.argmax(unseen)}; expected some at every "
             "lag up to max_lag."
@@ -98,7 +101,7 @@ def cross_correlation(
 
 def tail(x: Vector, count: int) -> Vector:
     """The last samples."""
-    return (x if is_traced(x) else np.asarray(x))[-count:]  # type: ignore[return-value]
+    return sliced(x, slice(-count, None))
 
 
 def check_lag(name: str, lag: int, length: int) -> int:

@@ -10,7 +10,8 @@ from estimax._checks.arrays import all_finite, checked, first_position, one_of, 
 from estimax._jax.derivatives import divide
 from estimax._jax.namespace import xp
 from estimax._jax.programs import staged
-from estimax._jax.trees import cast, common_dtype, is_traced
+from estimax._jax.residence import is_found
+from estimax._jax.trees import cast, common_dtype
 from estimax._linalg.small import abs2, eps, norm, or_one
 from estimax._types import Data
 from estimax.results._precision import precisely
@@ -86,7 +87,8 @@ def _as_spectrum(name: str, value: Data, shape: tuple[int, ...]) -> Array:
     power = checked(name, value)
     if np.shape(power) not in ((), shape):
         raise ValueError(f"{name} has shape {power.shape}; expected a scalar or {shape}, like x.")
-    if not is_traced(power) and (bad := np.asarray(power) < 0).any():
+    if is_found(lambda x: x < 0, power):
+        bad = np.asarray(power) < 0
         raise ValueError(f"{name} is negative{first_position(bad)}; expected a power spectrum.")
     return reshaped(power, np.shape(power) or (1,) * len(shape))
 

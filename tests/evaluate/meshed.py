@@ -1,6 +1,6 @@
 """Run by test_devices: estimators on four devices give what they do on one.
 
-The arguments are `batches`, `gradients` or `records`, and then the names of cases.
+Each argument is a function of this file, a colon and the name of a case.
 """
 
 import functools
@@ -9,6 +9,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import AxisType
 
 import estimax as ex
@@ -52,8 +53,7 @@ WAYS = {
 
 def batches(name):
     """Each device has its own problems."""
-    estimator, summary = CASES[name]
-    function = lambda s: jax.tree.leaves(estimator(s))
+    function = lambda s: jax.tree.leaves(CASES[name][0](s))
     single = jax.jit(jax.vmap(function))(POINTS)
     for way, run in WAYS.items():
         found = run(function)
@@ -102,6 +102,24 @@ def records(name):
             close(call(*spread((T, Y, H), kind)), single, 1e-6)
 
 
+def residents(name):
+    """A bare call in float32 fetches no record, and is as accurate as the host's."""
+    rows, fetched, array = 4096, [], type(jnp.zeros(1))
+    t = np.linspace(0, 4, rows, dtype="float32")
+    y = (2 * np.exp(-t) + 0.05 * RNG.normal(size=rows)).astype("float32")
+    given, fetch = (t, y, RNG.normal(size=(rows, 3)).astype("float32")), array.__array__
+    with jax.enable_x64(False), pytest.MonkeyPatch.context() as patch:
+        single, given = RECORDS[name](*given), spread(given, AxisType.Auto)
+        patch.setattr(
+            array, "__array__", lambda x, *a, **k: fetched.append(x.size) or fetch(x, *a, **k)
+        )
+        found = RECORDS[name](*given)
+        assert max(fetched, default=0) < rows, fetched
+        np.asarray(given[1])
+        assert fetched[-1] == rows  # so a fetch would have been seen
+    close(found, single, 1e-5)
+
+
 def gradients(name):
     """Of a total over the devices, in a parameter that they share."""
     estimator, summary = CASES[name]
@@ -116,6 +134,7 @@ def gradients(name):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:]:
-        globals()[sys.argv[1]](name)
+    for argument in sys.argv[1:]:
+        check, name = argument.split(":")
+        globals()[check](name)
     print("equal")

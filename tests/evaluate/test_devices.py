@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 import sys
@@ -7,6 +8,8 @@ import pytest
 
 import estimax as ex
 from tests.conftest import ROOT
+from tests.estimators import CASES
+from tests.evaluate.meshed import RECORDS
 from tests.helpers import close, slow
 
 
@@ -39,3 +42,37 @@ def test_sharded_equals_single_device(processes):
         for run in runs:
             run.kill()
             run.communicate()
+
+
+def on_four_devices(*checks):
+    settings = {"NUM_CPU_DEVICES": "4", "ENABLE_X64": "1", "DISABLE_MOST_OPTIMIZATIONS": "1"}
+    environment = os.environ | {f"JAX_{name}": x for name, x in settings.items()}
+    command = [sys.executable, "-m", "tests.evaluate.meshed", *checks]
+    assert b"equal" in subprocess.check_output(command, cwd=ROOT, env=environment, timeout=900)
+
+
+@slow
+@pytest.mark.parametrize(
+    "checks",
+    [
+        ("batches:kalman.learn_noise", "batches:batch_map", "gradients:wiener.burg"),
+        (
+            "records:least_squares",
+            "records:mle",
+            "residents:least_squares",
+            "residents:learn_noise",
+        ),
+    ],
+)
+def test_automatic_explicit_and_manual_axes(checks):
+    on_four_devices(*checks)
+
+
+@pytest.mark.parametrize(
+    "check",
+    [f"batches:{name}" for name in CASES]
+    + [f"{check}:{name}" for check in ("records", "residents") for name in RECORDS]
+    + [f"gradients:{name}" for name in ("mle", "kalman.filter", "kalman.learn_noise")],
+)
+def test_every_estimator_on_a_mesh(check):
+    on_four_devices(check)

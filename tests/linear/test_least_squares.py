@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.signal
+import statsmodels.api as sm
 from scipy import stats
 
 import estimax as ex
@@ -158,3 +159,31 @@ def test_a_million_rows_take_a_few_copies_of_H():
         jax.jit(lambda H, y, noise: ex.least_squares(H, y, noise=noise)).lower(*shapes).compile()
     )
     assert compiled.memory_analysis().temp_size_in_bytes < 4.5 * 10**6 * 20 * 8
+
+
+def tall_problem():
+    rng = np.random.default_rng(0)
+    H = rng.normal(size=(50_001, 5)) * [1, 1e-6, 1e6, 1, 1] + [0, 0, 0, 50, 0]
+    variances = rng.uniform(0.5, 2, len(H))
+    y = H @ [1, 2e6, 3e-6, 4, 5] + np.sqrt(variances) * rng.normal(size=len(H))
+    y[::97], H[-3, 1] = np.nan, np.nan
+    return H, y, variances
+
+
+@pytest.mark.parametrize("call", [lambda f: f, pytest.param(jax.jit, marks=pytest.mark.slow)])
+def test_a_tall_design_is_taken_in_blocks(call):
+    H, y, variances = tall_problem()
+    fit = call(lambda H, y, weights: ex.least_squares(H, y, weights=weights))(H, y, 1 / variances)
+    right = sm.WLS(y, H, 1 / variances, missing="drop").fit(method="qr")
+    np.testing.assert_allclose(fit.value, right.params, rtol=1e-9)
+    np.testing.assert_allclose(fit.std, right.bse, rtol=1e-9)
+    close((fit.rss, fit.log_likelihood, fit.dof), (right.ssr, right.llf, right.df_resid))
+    H[:, 4] = H[:, 0] - 0.3 * H[:, 3]
+    assert jax.jit(ex.least_squares)(H, y).status == ex.Status.UNIDENTIFIABLE
+
+
+@pytest.mark.slow
+def test_a_tall_fit_has_derivatives():
+    H, y, _ = tall_problem()
+    found = jax.jit(jax.grad(lambda s: ex.least_squares(H, s * np.nan_to_num(y)).value[0]))(2.0)
+    close(found, ex.least_squares(H, np.nan_to_num(y)).value[0])

@@ -14,6 +14,7 @@ from estimax._checks.arrays import as_data, reshaped
 from estimax._jax.batching import map_devices
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
+from estimax._jax.residence import is_resident
 from estimax._jax.trees import is_traced
 from estimax._types import Data, Flag, Integer, Params, Scalar, Vector
 from estimax.bounds._problem import Problem
@@ -87,7 +88,7 @@ class PooledProblem(Problem):
 
 def _pad(arrays: Sequence[Any], length: int, **how: Any) -> Array:
     """Stack after padding the first axis; on the host if possible, where shapes cost nothing."""
-    library: Any = jnp if is_traced(arrays) else np
+    library: Any = jnp if is_traced(arrays) or any(map(is_resident, arrays)) else np
     cut = [library.asarray(x)[:length] for x in arrays]  # a model may have future steps
     widths = lambda x: [(0, length - len(x))] + [(0, 0)] * (x.ndim - 1)
     return library.stack([library.pad(x, widths(x), **how) for x in cut])
@@ -121,7 +122,7 @@ def gather(model: Any, sequences: Data) -> tuple[Sequential, Sequential | None, 
     ]
     length = max(map(len, ys))
     data = _pad(
-        [(y if is_traced(y) else np.asarray(y)).reshape(len(y), -1) for y in ys],
+        [reshaped(y, (len(y), y.size // len(y))) for y in ys],
         length,
         constant_values=np.nan,
     )

@@ -11,6 +11,7 @@ from jax.dtypes import canonicalize_dtype
 
 from estimax._checks.arrays import checked
 from estimax._checks.conversion import to_numpy
+from estimax._jax.residence import is_resident
 from estimax._jax.trees import is_inexact, is_traced
 from estimax._types import Integer
 from estimax.params._layout import is_written_out
@@ -37,6 +38,8 @@ def as_records(name: str, given: Any) -> list[Any]:
             where = label + jax.tree_util.keystr(path)
             if is_traced(leaf):
                 return leaf
+            if is_resident(leaf):
+                return checked(where, leaf, missing=True) if is_inexact(leaf) else leaf
             host = to_numpy(where, leaf)
             observed = jax.tree_util.keystr(path, simple=True) in ("", "y")
             if hasattr(leaf, "dtype") and _can_index(host) and not observed:
@@ -88,7 +91,9 @@ def stacked(records: list[Any], padded: bool) -> list[Stack]:
         longer = [_lengthened(x, rows) for x, rows in zip(leaves[i], extra, strict=True)]
         one = Stack(structure.unflatten(longer), np.int32(i), extra)  # type: ignore[arg-type]
         groups.setdefault(tuple(x.shape for x in longer), []).append(one)
-    library: Any = jnp if is_traced(records) else np
+    library: Any = (
+        jnp if is_traced(records) or any(map(is_resident, jax.tree.leaves(records))) else np
+    )
     return [jax.tree.map(lambda *x: library.stack(x), *group) for group in groups.values()]
 
 
