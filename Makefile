@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile -q
 
-.PHONY: demo test test-slow test-all lint check bench reference notebooks
+.PHONY: demo test test-slow test-all lint check bench report reference notebooks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -36,6 +36,11 @@ check: lint test test-slow
 
 bench: $(VENV)/bench.stamp
 	$(BIN)/python -m benchmarks $(ROWS)
+
+# JAX= names a build of JAX for the device, such as "jax[cuda13]".
+report: $(VENV)/bench.stamp $(VENV)/test.stamp
+	$(if $(JAX),$(BIN)/python -m pip install --quiet --upgrade "$(JAX)")
+	$(BIN)/python -m benchmarks.report
 
 reference: $(VENV)/plot.stamp
 	$(BIN)/python -m docs.make_reference

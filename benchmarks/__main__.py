@@ -10,6 +10,7 @@ import sys
 import jax
 
 from benchmarks import scale, waits
+from benchmarks.harness import HEADER, measure
 
 jax.config.update("jax_enable_x64", True)
 # No cache on disk may shorten a compile time, here or in any process that this one starts.
@@ -51,6 +52,15 @@ def apart(name, tries=4):
     raise SystemExit(f"{name} hung {tries} times.")
 
 
+def warm(name):
+    """Print a row of warm speeds."""
+    build = getattr(importlib.import_module(f"benchmarks.{MODULES[name]}"), name)
+    try:
+        print(*measure(build), sep="\n", flush=True)
+    except FileNotFoundError:
+        print(f"| {name} | skipped: set ESTIMAX_DATA to the folder of reference data |")
+
+
 def main(names):
     if unknown := set(names) - set(ROWS):
         raise SystemExit(f"Unknown rows {sorted(unknown)}; choose from {ROWS}.")
@@ -60,22 +70,12 @@ def main(names):
     if rows := [waits.WAITS[name] for name in names if name in waits.WAITS]:
         print(waits.HEADER)
         for row in rows:
-            for x64 in (False, True)[: 1 if row.case == "demo" else 2]:
-                print(waits.measure(row, x64), flush=True)
+            print(waits.measure(row), flush=True)
         print()
     if rows := [name for name in names if name in MODULES]:
-        from benchmarks import harness
-
-        print(harness.HEADER)
+        print(HEADER)
         for name in rows:
-            if name in MAY_HANG:
-                apart(name)
-                continue
-            module = importlib.import_module(f"benchmarks.{MODULES[name]}")
-            try:
-                print(*harness.measure(getattr(module, name)), sep="\n", flush=True)
-            except FileNotFoundError:
-                print(f"| {name} | skipped: set ESTIMAX_DATA to the folder of reference data |")
+            (apart if name in MAY_HANG else warm)(name)
     if cases := [name for name in names if name in scale.CASES]:
         print(
             "\n| workload | size | first call, s | warm, ms | peak MB |\n" + "|---" * 5 + "|",

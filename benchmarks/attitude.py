@@ -35,8 +35,7 @@ def _apart(ours, theirs):
 
 
 def _row(title, ours, theirs, data):
-    with jax.enable_x64(False):
-        mine = compiled("estimax", ours, *(x.astype(np.float32) for x in data))
+    mine = compiled("estimax", ours, *data)
     return Row(title, [mine, Contender("vqf", theirs, tolerance=AGREEMENT)], {}, _apart)
 
 

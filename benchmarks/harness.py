@@ -2,12 +2,12 @@
 
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-COLUMNS = "workload", "library", "ms", "speed-up", "target", "float32, ms", "compile, s", "MB"
+COLUMNS = "workload", "library", "ms", "speed-up", "target", "float32, ms", "first call, s", "MB"
 HEADER = "| " + " | ".join(COLUMNS) + " |\n" + "|---" * len(COLUMNS) + "|"
 # A float32 time counts if this share of the answer is this close to float64's, beside its largest.
 _MOSTLY, _ROUGHLY = 0.99, 1e-2
@@ -24,19 +24,22 @@ class Contender(NamedTuple):
     share: float = 1.0
     tolerance: float = 1e-6
     arguments: tuple | None = None
+    answer: Any = None
     compile_seconds: float | None = None
     megabytes: float | None = None
 
     def ready(self):
-        """With its time to trace, compile and first run, and XLA's count of its memory."""
+        """With its answer; if jitted, with the time to that and XLA's count of its memory."""
         if self.arguments is None:
-            return self
+            return self._replace(answer=self.run())
         arguments, start = jax.device_put(self.arguments), time.perf_counter()
         executable = jax.jit(self.run).lower(*arguments).compile()
-        jax.block_until_ready(executable(*arguments))  # a batch's parts may still be compiling
+        # A batch's parts may still be compiling, so the first run counts too.
+        answer = jax.block_until_ready(executable(*arguments))
         seconds, memory = time.perf_counter() - start, executable.memory_analysis()
         return self._replace(
             run=lambda: executable(*arguments),
+            answer=answer,
             compile_seconds=seconds,
             megabytes=(memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6,
         )
@@ -101,7 +104,7 @@ def _in_float32(build, answer, names):
             c.name: f"{1e3 * seconds:.1f}"
             for c, seconds in zip(contenders, best_times(contenders), strict=True)
         }
-        if not row.random and not _mostly_agree(contenders[0].run(), answer):
+        if not row.random and not _mostly_agree(contenders[0].answer, answer):
             cells[ours.name] += " inexact"
     return cells
 
@@ -110,9 +113,9 @@ def measure(build):
     """Markdown lines for the row that `build` makes: estimax, then its peers from the fastest."""
     row = build()
     contenders = [contender.ready() for contender in row.contenders]
-    answer = jax.device_get(contenders[0].run())
+    answer = jax.device_get(contenders[0].answer)
     for peer in contenders[1:]:
-        error = (row.error or largest_error)(answer, peer.run())
+        error = (row.error or largest_error)(answer, peer.answer)
         if not error <= peer.tolerance:
             raise SystemExit(f"{row.title}: {peer.name} disagrees, by {error:.2g}")
     ours, *peers = zip(contenders, best_times(contenders), strict=True)

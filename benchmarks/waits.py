@@ -15,6 +15,7 @@ from benchmarks import first_calls
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "7945644"  # the first release, which some targets are shares of
+X64 = os.environ.get("JAX_ENABLE_X64", "0").lower() in ("1", "true")
 ROUNDS = int(os.environ.get("ROUNDS", 3))
 
 
@@ -78,10 +79,10 @@ def release():
     return folder
 
 
-def once(case, root, x64):
+def once(case, root):
     """Seconds and programs. The demo is timed whole, with its imports."""
     with tempfile.TemporaryDirectory() as output:
-        settings = {"PYTHONPATH": str(root), "JAX_ENABLE_X64": str(x64), "ESTIMAX_OUTPUT": output}
+        settings = {"PYTHONPATH": str(root), "JAX_ENABLE_X64": str(X64), "ESTIMAX_OUTPUT": output}
         environment = os.environ | settings
         command = ["-m", "examples.nile"] if case == "demo" else [first_calls.__file__, case]
         start = time.perf_counter()
@@ -97,14 +98,14 @@ def shown(seconds):
     return f"{seconds:.2f} s" if seconds >= 0.1 else f"{1e3 * seconds:.2g} ms"
 
 
-def measure(wait, x64):
+def measure(wait):
     """A Markdown line. The two sides take turns, and each time is the best of its rounds."""
     sides = [(wait.case, ROOT)]
     if wait.against:
         sides.append((wait.against, release().name if wait.released else ROOT))
-    rounds = [[once(case, root, x64) for case, root in sides] for _ in range(ROUNDS)]
+    rounds = [[once(case, root) for case, root in sides] for _ in range(ROUNDS)]
     (ours, programs), *others = (min(side) for side in zip(*rounds, strict=True))
-    cells = [wait.title, "float64" if x64 else "float32", shown(ours / wait.calls)]
+    cells = [wait.title, "float64" if X64 else "float32", shown(ours / wait.calls)]
     if others:
         name = f"{wait.against} at {RELEASE}" if wait.released else wait.against
         ratio = ours / others[0][0]

@@ -24,7 +24,7 @@ def three_threads(monkeypatch):
 
 
 def is_shared(function, *args):
-    return "callback" in jax.jit(function).lower(*args).as_text()
+    return "buffer_python_cpu_callback" in jax.jit(function).lower(*args).as_text()
 
 
 def plain(key, x, weights):

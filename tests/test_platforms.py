@@ -11,7 +11,7 @@ import estimax as ex
 from estimax._jax.platforms import accelerated
 from tests.helpers import KEY, close, slow
 
-LANES, STEPS = 100_000, 37
+LANES, STEPS = 100_000, 53
 F = np.array([[1.0, 0.5], [0.0, 0.9]])
 
 
@@ -50,13 +50,16 @@ def exported(function, *shapes, platform="cuda"):
 
 def loop_lengths(module):
     """For each loop, the constant to which it counts, or None if it does anything else."""
-    counting = re.compile(
-        r"\s*(%\w+) = stablehlo.constant dense<(\d+)> : tensor<i\d\d>.*\n"
-        r"\s*(%\w+) = stablehlo.compare +LT, %iterArg\w*, \1,.*\n\s*stablehlo.return \3 "
-    )
-    tests = re.findall(r"stablehlo.while\(.*\n\s*cond \{\n((?:.*\n)*?)\s*\} do \{", module)
-    assert len(tests) == module.count("stablehlo.while")
-    return [(found := counting.match(test)) and int(found[2]) for test in tests]
+    lengths = []
+    for loop in re.finditer(r"stablehlo.while\(.*\n\s*cond \{\n((?:.*\n)*?)\s*\} do \{", module):
+        counts = re.search(
+            r"(%\w+) = \S+compare +LT, %iterArg\w*, (%\w+),.*\n.*return \1 ", loop[1]
+        )
+        function = module[module.rindex("func.func", 0, loop.start()) : loop.end()]
+        limits = counts and re.findall(rf"{counts[2]} = stablehlo.constant dense<(\d+)>", function)
+        lengths.append(int(limits[-1]) if limits else None)
+    assert len(lengths) == module.count("stablehlo.while")
+    return lengths
 
 
 @pytest.mark.parametrize("x64", [False, pytest.param(True, marks=slow)])
@@ -102,7 +105,8 @@ def test_both_paths_give_one_answer(name):
     with accelerated():
         found, lengths = batch(q, y), loop_lengths(batch.lower(q, y).as_text())
     assert None not in lengths or name == "particle"  # a CPU hashes its keys in a loop
-    np.testing.assert_allclose(found, batch(q, y), rtol=1e-8)
+    # Particles are drawn in float32, whose rounding depends on what the compiler fuses.
+    np.testing.assert_allclose(found, batch(q, y), rtol=1e-5 if name == "particle" else 1e-8)
 
 
 def test_bad_values_in_a_record_that_stays_on_its_device_are_named():

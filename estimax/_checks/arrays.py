@@ -98,7 +98,7 @@ def checked(
         array = array if is_inexact(array) else array.astype(float)
     elif is_resident(value):
         kind = np.promote_types(value.dtype, np.float32) if is_inexact(value) else float
-        array = where_it_lies(lambda x: xp.asarray(x, kind), value)
+        array = where_it_lies(lambda x: xp.asarray(x, jax.dtypes.canonicalize_dtype(kind)), value)
         refused = lambda x: (xp.isinf(x) & (not infinite)) | (xp.isnan(x) & (not missing))
         if is_found(refused, array):  # only a refusal fetches it, to say where
             _refuse_non_finite(name, host := np.asarray(array), host, missing, infinite)

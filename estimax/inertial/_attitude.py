@@ -120,7 +120,7 @@ def attitude(
     if not is_traced(data := (gyr, acc, mag, dt)):
         samples = jax.tree.map(lambda x: sample_of(x).astype(float), data)
         rows = min(map(len, jax.tree.leaves(samples[:3])))
-        warn_of_units(*jax.tree.map(lambda x: x[:rows], samples[:3]), samples[3])
+        warn_of_units(*jax.tree.map(lambda x: x[:rows] if x.ndim else x, samples))
     return announce(_attitude(gyr, acc, mag, dt, tuning, as_count("stride", stride)))
 
 

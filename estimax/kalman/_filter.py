@@ -50,7 +50,7 @@ def filter(model: Dynamic, y: Data, *, method: str = "auto", gate: float | None 
         model: A `StateSpace`, a `NonlinearStateSpace` or a `Switching`.
         y: (T, m) observations, or (T,) for one channel. NaN marks a missing entry.
         method: "covariance", "sqrt", "parallel" or "auto". All give the same answer. A model
-            that is nonlinear or has `dof` tells only "sqrt" from the rest.
+            that is nonlinear or has `dof` is never filtered in parallel.
         gate: A probability such as 0.999. A step whose normalised innovation squared lies past
             that chi-square quantile is treated as missing and marked in `outlier`.
 

@@ -111,16 +111,16 @@ def _under_noise(problem: Regression, white: White, inverse: Inverse) -> Inverse
 @staged
 def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None) -> Estimate:
     parts = problem.promoted(constraints)
-    whole = lambda parts: _solved(*parts, parts[0].whiten())
+    whole = lambda parts: _solved(parts[0].whiten(), *parts)
     if not problem.is_tall:
         return whole(parts)
     # An accelerator does better with all the rows at once.
-    by_blocks = lambda parts: _solved(*parts, parts[0].condensed())
+    by_blocks = lambda parts: _solved(parts[0].condensed(), *parts)
     quickest = lambda parts: by_platform(lambda: by_blocks(parts), lambda: whole(parts))
     return with_derivative(quickest, whole)(parts)
 
 
-def _solved(problem: Regression, constraints: tuple[Array, Array] | None, white: White) -> Estimate:
+def _solved(white: White, problem: Regression, constraints: tuple[Array, Array] | None) -> Estimate:
     known = problem.noise is not None
     if constraints is None:
         level = max(problem.level, rank_level(white.H, len(problem.y)))
