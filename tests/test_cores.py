@@ -65,6 +65,7 @@ def test_what_stays_in_the_callers_program(monkeypatch):
     assert not is_shared(function, *given)  # too little work
     function, given = batch(divided, 100)
     assert not is_shared(jax.vmap(divisible(SAMPLING)(printing)), given[1])
+    assert not is_shared(jax.vmap(divisible(SAMPLING)(calling_back)), given[1])
     exported = jax.export.export(jax.jit(function))(*given)
     close(exported.call(*given)["z"], jax.jit(function)(*given)["z"])
     monkeypatch.setenv(cores.THREADS, "1")
@@ -72,6 +73,10 @@ def test_what_stays_in_the_callers_program(monkeypatch):
     monkeypatch.setenv(cores.THREADS, "many")
     with pytest.raises(ValueError, match="ESTIMAX_THREADS is 'many'"):
         is_shared(lambda *x: function(*x), *given)
+
+
+def calling_back(x):
+    return jax.pure_callback(np.sin, x, x, vmap_method="expand_dims")
 
 
 def printing(x):

@@ -21,6 +21,7 @@ from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
 from estimax._jax.programs import OPTIONS
+from estimax._jax.survey import names_in
 
 THREADS = "ESTIMAX_THREADS"
 """This variable limits the threads. With 1, no program holds a callback."""
@@ -35,6 +36,9 @@ _PART_OPTIONS = OPTIONS | {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# On JAX 0.10, two LAPACK calls on batches can each wait for the other's thread.
+_LAPACK = ("cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve")
+_DEADLOCKING = _LAPACK if jax.__version_info__ < (0, 11) else ()
 
 Batched = Callable[[list[Array]], list[Array]]
 """Each array has the lanes on its first axis, which has length one for an input that they share."""
@@ -106,10 +110,11 @@ def _is_key(x: Any) -> bool:
     return not isinstance(x.dtype, np.dtype)
 
 
-def _is_safe(module: str) -> bool:
-    """Not if it calls Python itself. And on JAX 0.10, LAPACK calls on a batch can deadlock when two
-    run at once."""
-    return "callback" not in module and (jax.__version_info__ >= (0, 11) or "lapack" not in module)
+def can_share(trace: Any) -> bool:
+    """Whether several threads may run this at once, away from the caller's device."""
+    names = names_in(trace)
+    foreign = any("callback" in name or name == "ffi_call" for name in names)
+    return not foreign and names.isdisjoint(_DEADLOCKING)
 
 
 def shared_out(run: Batched, arrays: list[Array], outputs: Sequence[Any], effort: int) -> Any:
@@ -143,8 +148,6 @@ def shared_out(run: Batched, arrays: list[Array], outputs: Sequence[Any], effort
         lowered = jax.jit(part, compiler_options=_PART_OPTIONS, keep_unused=True).lower(*shapes)
     finally:
         _role.within_part = False
-    if not _is_safe(lowered.as_text()):
-        return run(arrays)
     compiling = _start(threads, lowered.compile)  # beside the caller's own program
     program = lowered.compile if compiling is None else compiling.result
     return buffer_callback(functools.partial(_run_parts, program, size, threads), outputs)(*plain)

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from estimax._jax.cores import Batched, is_within_part, shared_out
+from estimax._jax.cores import Batched, can_share, is_within_part, shared_out
 from estimax._jax.derivatives import sparse_jvp
 from estimax._jax.namespace import holding_the_batch, in_this_precision, is_host
 from estimax._jax.platforms import accelerated, is_accelerated
@@ -243,7 +243,7 @@ def _lower(cpu: bool, ctx: Any, *values: Any, plan: _Plan) -> Any:
     def expand(*operands: Array) -> list[Array]:
         if lanes == 0:
             return [jnp.zeros(y.shape, y.dtype) for y in ctx.avals_out]
-        if lanes > 1 and cpu and alone:
+        if lanes > 1 and cpu and alone and can_share(plan.body):
             return shared_out(local, list(operands), ctx.avals_out, plan.effort)
         if devices == 1 or devices is None:
             return local(list(operands))

@@ -51,6 +51,12 @@ def _operations(jaxpr: Any, moving: list[bool], ruled: bool) -> Iterator[tuple[A
             yield from _operations(inner, passed, ruled or name in RULED)
 
 
+def names_in(trace: Any) -> set[str]:
+    """Of its operations, at any depth."""
+    still = [False] * len(getattr(trace, "jaxpr", trace).invars)
+    return {eqn.primitive.name for eqn, _, _ in _operations(trace, still, False)}
+
+
 def _is_opaque(eqn: Any) -> bool:
     name = eqn.primitive.name
     if name in RULED or not any(

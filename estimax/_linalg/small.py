@@ -22,7 +22,8 @@ from estimax._types import Matrix, Vector
 
 _Carry = TypeVar("_Carry")
 
-_BROADCAST_WORK = 15**3
+_BROADCAST_WORK = 12**3
+_TUNED_BROADCAST_WORK = 15**3  # where a first answer is not what is waited for
 _WRITTEN_OUT_TERMS = 4
 _LIBRARY_REDUCTION = 4096  # values, from which XLA hands a sum to a library
 _UNROLLED_STEPS = 4
@@ -131,7 +132,8 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
     # Without a lane axis we may be under vmap, where a reduction over a short axis is slow.
     if work <= _BROADCAST_WORK and 0 < inner <= _WRITTEN_OUT_TERMS and not summable:
         return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(inner)))
-    if work > _BROADCAST_WORK or not (summable or a.ndim == 2):
+    most = _BROADCAST_WORK if is_thrifty() or a.ndim > 2 else _TUNED_BROADCAST_WORK
+    if work > most or not (summable or a.ndim == 2):
         return einsum("ik...,kj...->ij...", a, b)
     return (a[:, :, None] * b[None]).sum(1)
 
