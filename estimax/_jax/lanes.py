@@ -185,7 +185,7 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     plan = eqn.params["plan"]
     if not any(used) or plan.run is not None:
         return [any(used)] * len(eqn.invars), eqn if any(used) else None
-    body = ClosedJaxpr(partial_eval.dce_jaxpr(plan.body.jaxpr, used, True)[0], [])
+    body = ClosedJaxpr(partial_eval.dce_jaxpr(plan.body.jaxpr, used, True)[0], plan.body.consts)
     kept = [var for var, wanted in zip(eqn.outvars, used, strict=True) if wanted]
     return [True] * len(eqn.invars), eqn.replace(
         outvars=kept, params={"plan": plan._replace(body=body)}

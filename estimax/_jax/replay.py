@@ -151,15 +151,17 @@ def _evaluate(eqn: Any, inputs: list[Any], manner: Manner) -> list[Any]:
         return replay(eqn.params["call_jaxpr"], inputs, manner)
     if manner.unplaced and name in PLACEMENTS:
         return inputs
-    if manner.unplaced and name == "remat2":  # whose trace may hold no constants
+    # Each operation remembers the mesh that it was traced in, and `vmap` wants the present one.
+    moved = manner.unplaced or not jax.sharding.get_abstract_mesh().empty
+    if moved and name == "remat2":  # whose trace may hold no constants
         body = lambda *inputs: replay(eqn.params["jaxpr"], inputs, manner)
         return jax.checkpoint(body, prevent_cse=eqn.params["prevent_cse"])(*inputs)
-    if (manner.wide or manner.unplaced) and name in RULED:
+    if (manner.wide or moved) and name in RULED:
         return _with_replayed_rule(eqn, inputs, manner._replace(guarded=()))
     params = eqn.params
     if manner.wide and name in _BY_BITS:
         inputs = [typed(x, var.aval) for x, var in zip(inputs, eqn.invars, strict=True)]
-    elif manner.wide or manner.unplaced or name in _CONTROL:
+    elif manner.wide or moved or name in _CONTROL:
         params = {key: _replayed(x, manner) for key, x in params.items()}
 
     def run(inputs: list[Any]) -> list[Any]:

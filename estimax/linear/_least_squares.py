@@ -158,6 +158,6 @@ def _solved(white: White, problem: Regression, constraints: tuple[Array, Array] 
         rss=void_unless(white.valid & consistent, rss),
         dof=None if known else dof * parts,
         log_likelihood=None if both else white.log_likelihood(length, known),
-        _tally=Tally(inverse.rank * parts + (not known), white.samples * parts),
+        _tally=Tally(inverse.rank * parts + int(not known), white.samples * parts),
     )
     return fit._with(names=problem.names or fit.names)
