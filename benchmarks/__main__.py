@@ -9,7 +9,7 @@ import sys
 
 import jax
 
-from benchmarks import scale, waits
+from benchmarks import cores, scale, waits
 from benchmarks.harness import HEADER, measure
 
 jax.config.update("jax_enable_x64", True)
@@ -40,7 +40,7 @@ WARM = {
     "beyond_gaussian": BEYOND,
 }
 MODULES = {name: module for module, names in WARM.items() for name in names}
-ROWS = [*waits.WAITS, *MODULES, *scale.CASES]
+ROWS = [*waits.WAITS, *MODULES, "cores", *scale.CASES]
 
 
 def apart(name, tries=4):
@@ -76,6 +76,8 @@ def main(names):
         print(HEADER)
         for name in rows:
             (apart if name in MAY_HANG else warm)(name)
+    if "cores" in names:
+        print("", *cores.measure(), sep="\n")
     if cases := [name for name in names if name in scale.CASES]:
         print(
             "\n| workload | size | first call, s | warm, ms | peak MB |\n" + "|---" * 5 + "|",

@@ -12,6 +12,7 @@ from jax import Array
 from estimax._checks.conversion import described, to_numpy, to_seconds
 from estimax._checks.warning import EstimationWarning as EstimationWarning  # pickles name it here
 from estimax._checks.warning import warn
+from estimax._jax.meshes import at_once, unplaced
 from estimax._jax.namespace import is_host, is_wide, xp
 from estimax._jax.residence import is_found, is_resident, sample_of, where_it_lies
 from estimax._jax.transfer import move
@@ -94,7 +95,7 @@ def checked(
     whose variation matters, and warn if float32 would lose it, unless they are no `series`.
     """
     if is_traced(value):
-        array: Any = jnp.asarray(value)
+        array: Any = value if isinstance(value, Array) else unplaced(jnp.asarray, value)
         array = array if is_inexact(array) else array.astype(float)
     elif is_resident(value):
         kind = np.promote_types(value.dtype, np.float32) if is_inexact(value) else float
@@ -148,8 +149,7 @@ def reshaped(x: Any, shape: tuple[int, ...]) -> Any:
     if is_resident(x):
         return where_it_lies(lambda x: x.reshape(shape), x)
     if is_weak(x) and common_dtype() == np.float64 and not is_host():  # only JAX has weak arrays
-        with jax.core.eval_context():
-            return jnp.broadcast_to(x, shape) if np.ndim(x) == 0 else x.reshape(shape)
+        return at_once(jnp.reshape if np.ndim(x) else jnp.broadcast_to, x, shape)
     x = np.asarray(x, common_dtype(x))
     return np.broadcast_to(x, shape) if x.ndim == 0 else x.reshape(shape)
 

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
+from estimax._jax.meshes import at_once
 from estimax._jax.programs import OPTIONS
 from estimax._jax.survey import names_in
 
@@ -154,8 +155,7 @@ def shared_out(run: Batched, arrays: list[Array], outputs: Sequence[Any], effort
 
 
 def _placement() -> Any:
-    with jax.core.eval_context():
-        return jax.device_put(np.zeros(()), _workshop()).sharding
+    return at_once(jax.device_put, np.zeros(()), _workshop()).sharding
 
 
 def _run_parts(

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from estimax._jax.meshes import at_once
+
 # Fits are differentiated through their Hessians, so a custom rule counts to the third order.
 _RULE_ORDERS = 3
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -36,8 +38,7 @@ def digest(x: Any) -> Hashable:
     if isinstance(x, jax.core.Tracer):
         return object()
     if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
-        with jax.core.eval_context():
-            return x.dtype, digest(jax.random.key_data(x))
+        return x.dtype, digest(at_once(jax.random.key_data, x))
     x = np.asarray(x)
     return x.dtype, x.shape, hashlib.sha256(x.tobytes()).digest()
 

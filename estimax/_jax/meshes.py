@@ -6,6 +6,7 @@ the compiler, and gives its results the types that they should have.
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,8 @@ import jax
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from estimax._jax.namespace import in_this_precision
 
 PLACEMENTS = ("pvary", "reshard", "mesh_cast", "sharding_constraint", "estimax_vary")
 """Operations that change only where a value lies."""
@@ -49,6 +52,16 @@ def is_placed(aval: Any) -> bool:
 def without_mesh() -> Any:
     """A context in which new arrays belong to no mesh."""
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
+def at_once(function: Callable[..., Any], *args: Any) -> Any:
+    """`function` of known arrays, now, whatever is being traced."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        with jax.core.eval_context():
+            return function(*args)
+    # Nothing runs within the mesh of a `shard_map`, which only another thread is outside of.
+    with ThreadPoolExecutor(1) as other:
+        return other.submit(in_this_precision(function), *args).result()
 
 
 def unplaced(function: Callable[..., Any], *args: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from estimax._jax.meshes import unplaced
+from estimax._jax.meshes import at_once, unplaced
 from estimax._jax.namespace import on_host
 from estimax._jax.platforms import is_accelerated
 
@@ -25,8 +25,8 @@ def is_resident(x: Any) -> bool:
 def where_it_lies(function: Callable[[Any], Any], x: Any) -> Any:
     """`function` of a known array, now, with `xp` the library of the place where that is."""
     if is_resident(x):
-        with jax.core.eval_context(), on_host(False):
-            return function(x)
+        with on_host(False):
+            return at_once(function, x)
     with on_host():
         return function(np.asarray(x))
 
@@ -53,5 +53,4 @@ def sample_of(x: Any) -> np.ndarray:
     if not is_resident(x):
         return np.asarray(x)
     part = x.addressable_data(0)
-    with jax.core.eval_context():
-        return np.asarray(part[: max(_FEW_VALUES * len(part) // part.size, 1)])
+    return np.asarray(at_once(lambda: part[: max(_FEW_VALUES * len(part) // part.size, 1)]))

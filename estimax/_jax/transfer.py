@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from estimax._jax.meshes import at_once
+
 _MOST_BYTES = 2**12  # larger arrays come in too many shapes to remember
 
 
@@ -43,8 +45,7 @@ def _mover(shape: tuple[int, ...], kind: Any, *_settings: Any) -> Callable[[Any]
 
 
 def _put(x: Any) -> Array:
-    with jax.core.eval_context():
-        return jax.device_put(x)
+    return at_once(jax.device_put, x)
 
 
 def move(x: Any) -> Array:

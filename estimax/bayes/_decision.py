@@ -153,7 +153,7 @@ def risk(
     if cost is not None:
         expect_function("cost", cost, "of an estimate and the parameters")
     belief, key = Prior.of(prior, proper=True), as_key(key)
-    problem = Problem.with_template(model, belief.layout.unpack(belief.sample(key)), like)
+    problem = Problem.with_template(model, belief.example(key), like)
     params = problem.layout.plain
     functions = (
         problem.estimator(estimator, problem.layout, key),

@@ -43,7 +43,7 @@ def bayesian_crlb(
     0.500
     """
     belief, key = Prior.of(prior, proper=True), as_key(key)
-    problem = Problem.with_template(model, belief.layout.unpack(belief.sample(key)), like)
+    problem = Problem.with_template(model, belief.example(key), like)
     return announce(_van_trees(problem, belief, key, as_count("samples", samples, 2)))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import as_data, as_key, refuse_size, stored
+from estimax._jax.meshes import unplaced
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import Module
@@ -73,11 +74,12 @@ class Distribution(Module):
     def log_prob(self, x: Data) -> Scalar:
         """The total log-density of the entries of `x` that are not NaN."""
         x = stored(self._accept("x", x))
-        return self._traced(x)._total(x)
+        return unplaced(lambda model, x: model._total(x), self._traced(x), x)
 
     def sample(self, key: Key, like: Data | None = None) -> Array:
         """One data set; with `like`, one that has its shape and its gaps."""
-        return self._traced()._sample(as_key(key), self._template(like))
+        given = self._traced(), as_key(key), self._template(like)
+        return unplaced(lambda model, *rest: model._sample(*rest), *given)
 
     def _sample(self, key: Key, like: Array) -> Array:
         return jnp.where(jnp.isnan(like), jnp.nan, self._draw(key, like).reshape(like.shape))

@@ -10,10 +10,11 @@ from jax import Array
 
 from estimax._checks.arrays import as_array
 from estimax._checks.covariance import as_covariance
+from estimax._jax.meshes import unplaced
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import Internal, cast, common_dtype
-from estimax._types import Data, Flag, Key, Matrix, Scalar, Vector
+from estimax._types import Data, Flag, Key, Matrix, Params, Scalar, Vector
 from estimax.distributions._base import Distribution
 from estimax.distributions._foreign import Foreign, TracedForeign, as_distribution
 from estimax.distributions._gaussian import Gaussian
@@ -129,6 +130,10 @@ class Prior(Internal):
         rows = zip(self.parts, keys, self.layout.leaves, strict=True)
         draws = [part._draw(key, leaf.value).astype(leaf.value.dtype) for part, key, leaf in rows]
         return jnp.concatenate([draw.reshape(-1) for draw in draws])
+
+    def example(self, key: Key) -> Params:
+        """A draw in the parameters' own shape, at which to try a user's model."""
+        return self.layout.unpack(unplaced(Prior.sample, self, key))
 
     def scatter(self, levels: Any, low: Vector, high: Vector) -> Matrix:
         """Points spread about like the prior within these limits, from levels in (0, 1)."""

@@ -4,6 +4,7 @@ Each argument is a function of this file, a colon and the name of a case.
 """
 
 import functools
+import re
 import sys
 
 import jax
@@ -53,7 +54,10 @@ WAYS = {
 
 def batches(name):
     """Each device has its own problems."""
-    function = lambda s: jax.tree.leaves(CASES[name][0](s))
+    # Rounding may change the step at which a search ends, and which of many roots a result keeps.
+    is_answer = lambda path: not re.search(r"\.(steps|_)", jax.tree_util.keystr(path))
+    kept = lambda pairs: [x for path, x in pairs if is_answer(path)]
+    function = lambda s: kept(jax.tree.leaves_with_path(CASES[name][0](s)))
     single = jax.jit(jax.vmap(function))(POINTS)
     for way, run in WAYS.items():
         found = run(function)
@@ -80,6 +84,8 @@ RECORDS = {
     "crlb": lambda t, y, H: ex.crlb(lambda a: ex.Gaussian(jnp.sin(a * t), 1.0), 1.0).std,
     "rls": lambda t, y, H: ex.rls(H, y, prior=ex.Gaussian(0.0, 1.0)).mean,
     "bayes": lambda t, y, H: ex.bayes.linear(H, y, ex.Gaussian(0.0, 1.0), 1.0).mean,
+    "density": lambda t, y, H: LEVEL.replace(R=1 + t.sum()).log_prob(y),
+    "draw": lambda t, y, H: ex.Gaussian(y, 1 + t).sample(jax.random.key(0)),
     "burg": lambda t, y, H: ex.wiener.burg(y, 2).coefficients,
     "particle": lambda t, y, H: (
         ex.particle.filter(
@@ -100,6 +106,9 @@ def records(name):
     for kind in KINDS:
         for call in (jax.jit(RECORDS[name]), RECORDS[name]):
             close(call(*spread((T, Y, H), kind)), single, 1e-6)
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        for given in ((T, Y, H), spread((T, Y, H), AxisType.Explicit)):
+            close(RECORDS[name](*given), single, 1e-6)
 
 
 def residents(name):
