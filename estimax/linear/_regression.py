@@ -23,6 +23,7 @@ from estimax.results._status import Status
 
 _BLOCK_VALUES = 2**15  # of a tall design; they stay in the cache while they are factored
 _FEWEST_BLOCKS = 8
+_MOST_VALUES = 2**31  # that an index can count
 _LEAST_SHRINKAGE = 16  # of a block's rows
 
 
@@ -148,17 +149,22 @@ class Regression(Internal):
         """Whether `condensed` serves. With both noise and weights, the rows are needed again."""
         given = jax.tree.leaves((self.noise, self.weights))
         by_row = len(given) < 2 and all(x.ndim < 2 for x in given)
-        return by_row and len(self.y) >= _FEWEST_BLOCKS * self._block
+        return by_row and len(self.y) >= _FEWEST_BLOCKS * self._block and self.H.size < _MOST_VALUES
 
     def condensed(self) -> White:
         """`whiten`, with each block of rows replaced by its triangular factor (Demmel, Grigori,
         Hoemmen and Langou, 2012). That reads H once and copies none of it. Not differentiable."""
         total, width = len(self.y), self._block
+        flats = jax.tree.map(xp.ravel, self)  # XLA would turn all of a matrix to LAPACK's order
+
+        def cut(x: Array, flat: Array, first: Array) -> Array:
+            row = x.size // total
+            some = loops.stretch(flat, first * row, (first + width) * row, width * row)[0]
+            return some.reshape(width, *x.shape[1:])
 
         def block(start: Array) -> White:
             first = xp.minimum(start, total - width)  # the last block overlaps the one before it
-            cut = lambda x: loops.stretch(x, first, first + width, width)[0] if x.ndim else x
-            part = jax.tree.map(cut, self)
+            part = jax.tree.map(lambda x, flat: cut(x, flat, first) if x.ndim else x, self, flats)
             repeated = xp.arange(width, dtype=start.dtype) < start - first
             white = part._with(y=xp.where(repeated, xp.nan, part.y)).whiten()
             factor = xp.linalg.qr(xp.concatenate([white.H, white.y[:, None]], 1), mode="r")
