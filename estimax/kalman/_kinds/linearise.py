@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from estimax._jax.derivatives import pin
+from estimax._jax.lanes import LOOPS_ARE_KERNELS
 from estimax._linalg.belief import Belief
 from estimax._linalg.factor import (
     cholesky,
@@ -61,6 +62,22 @@ def _factor(belief: Belief) -> tuple[Matrix, Callable[[Matrix], Matrix]]:
     return root, lambda rises: solve_upper(regular.T, rises).T
 
 
+def _by_halves(function: Function, mean: Vector, steps: Matrix) -> tuple[Matrix, Vector]:
+    """The changes along these steps and then their opposites, and the value at the mean.
+
+    The steps are upper triangular, so the later half leave the first coordinates alone. Whatever
+    reads only those, such as the bearing of a position, is then computed once for all of them.
+    """
+    half, centre = len(mean) // 2, function(mean)
+
+    def both_ways(steps: Matrix, first: int) -> Array:
+        moved = lambda step: function(jnp.concatenate([mean[:first], mean[first:] + step[first:]]))
+        return jax.vmap(moved)(jnp.concatenate([steps, -steps])).reshape(2, len(steps), -1)
+
+    found = jnp.concatenate([both_ways(steps[:half], 0), both_ways(steps[half:], half)], 1)
+    return found.reshape(-1, len(centre)) - centre[None], centre
+
+
 def unscented(
     function: Function,
     belief: Belief,
@@ -86,7 +103,8 @@ def unscented(
         found = jax.vmap(function)(belief.mean[None] + share * steps)
         return found[:-1] - found[-1:], found[-1]
 
-    changes, centre = images(1)
+    tuned = belief.root is None and LOOPS_ARE_KERNELS and n > 1
+    changes, centre = _by_halves(function, belief.mean, steps[:n]) if tuned else images(1)
     if angles:  # a sigma point may lie more than half a turn away, so follow the path to it
         shares = jnp.arange(1, _LEGS, dtype=steps.dtype) / _LEGS
         path = lax.stop_gradient(
