@@ -10,7 +10,7 @@ from estimax._jax.namespace import is_wide, xp
 from estimax._linalg.information import Information
 from estimax._linalg.small import diagonal, eps, given_eps, mm, mv, or_one
 from estimax._types import Flag, Matrix, Scalar, Vector
-from estimax.kalman._recursion.start import Yardsticks, yardsticks
+from estimax.kalman._recursion.start import Yardsticks, typical, yardsticks
 from estimax.kalman._recursion.system import System, time_last
 from estimax.results._rounding import MOST_SHIFT, displacement
 
@@ -58,10 +58,10 @@ def _from_others(
 
     Until the terms of an observation are told apart, any of them may be as large as the whole.
     """
-    fields, steps = xp.stop_gradient(system.all_steps()), means.shape[-1]
+    fields, steps = xp.stop_gradient(system.fields), means.shape[-1]
     # A filter's first means may be far larger than the states.
     settled = means if kind == "smoothed" else means[:, steps // 2 :]
-    F, H, sizes = (xp.abs(x).mean(-1) for x in (fields.F, fields.H, settled))
+    F, H, sizes = typical(xp.abs(fields.F)), typical(xp.abs(fields.H)), xp.abs(settled).mean(-1)
     weights = H / or_one(noise.channels)[:, None]
     whole = mv(weights.T, mv(H, sizes)) / or_one((weights * H).sum(0))
     wander = ((noise.channels - noise.measured) / or_one(noise.channels)).min()

@@ -68,14 +68,13 @@ def _by_halves(function: Function, mean: Vector, steps: Matrix) -> tuple[Matrix,
     The steps are upper triangular, so the later half leave the first coordinates alone. Whatever
     reads only those, such as the bearing of a position, is then computed once for all of them.
     """
-    half, centre = len(mean) // 2, function(mean)
-
-    def both_ways(steps: Matrix, first: int) -> Array:
-        moved = lambda step: function(jnp.concatenate([mean[:first], mean[first:] + step[first:]]))
-        return jax.vmap(moved)(jnp.concatenate([steps, -steps])).reshape(2, len(steps), -1)
-
-    found = jnp.concatenate([both_ways(steps[:half], 0), both_ways(steps[half:], half)], 1)
-    return found.reshape(-1, len(centre)) - centre[None], centre
+    half = len(mean) // 2
+    early, late = steps[:half], steps[half:, half:]
+    moved = lambda step: function(jnp.concatenate([mean[:half], mean[half:] + step]))
+    first = jax.vmap(function)(mean[None] + jnp.concatenate([early, -early]))
+    rest = jax.vmap(moved)(jnp.concatenate([late, -late, jnp.zeros_like(late[:1])]))
+    found = jnp.concatenate([first[:half], rest[: len(late)], first[half:], rest[len(late) : -1]])
+    return found - rest[-1:], rest[-1]
 
 
 def unscented(

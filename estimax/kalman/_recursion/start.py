@@ -44,9 +44,13 @@ class Yardsticks(NamedTuple):
     wander: Vector  # each state's variance from about n steps of process noise
 
 
+def typical(matrix: Array) -> Matrix:
+    """Its mean over time, if it has a value for each step."""
+    return matrix.mean(0) if matrix.ndim == 3 else matrix
+
+
 def yardsticks(system: System) -> Yardsticks:
     fields = xp.stop_gradient(system.fields)
-    typical = lambda x: x.mean(0) if x.ndim == 3 else x
     F, Q, seen, n = typical(fields.F), typical(fields.Q), typical(abs2(fields.H)), len(system.m0)
 
     def over_n_steps(F: Matrix, total: Matrix) -> Vector:
