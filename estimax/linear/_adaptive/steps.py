@@ -102,13 +102,13 @@ def _potter(
     Forgetting comes as a `stretch` of the root, which spares it a pass of its own over the matrix.
     """
     h, root = row[:-1], track.root
-    seen, error = matmul(h, root) * stretch, row[-1] - (h * track.mean).sum()
-    variance, reach = 1 + sign * abs2(seen).sum(), matmul(root, seen.conj()) * stretch
-    typed = lambda x: xp.asarray(x, root.dtype)
-    shrink = seen * typed(sign / (variance + xp.sqrt(variance)))
+    seen, error = matmul(h, root), row[-1] - (h * track.mean).sum()
+    variance = 1 + sign * abs2(seen * stretch).sum()
+    reach, typed = matmul(root, seen.conj()) * stretch**2, lambda x: xp.asarray(x, root.dtype)
+    shrink = reach * (stretch * typed(sign / (variance + xp.sqrt(variance))))
     mean, lost = compensated(track.mean, track.lost, reach * (error * typed(sign / variance)))
     track = track._replace(
-        mean=mean, lost=lost, root=root * stretch - reach[:, None] * shrink[None]
+        mean=mean, lost=lost, root=root * stretch - shrink[:, None] * seen[None]
     )
     if track.cov is not None:
         moved = frame.basis * reach * typed(xp.rsqrt(variance))
