@@ -77,8 +77,9 @@ def switching():
     from filterpy.kalman import IMMEstimator, KalmanFilter
 
     F, H, Q, R, _ = tracking(1)
-    model = ex.Switching([model_of(F, H, scale * Q, R) for scale in NOISES], TRANSITION)
-    y = np.asarray(ex.kalman.simulate(model, jax.random.key(0), SWITCHING_STEPS).observations)
+    build = lambda: ex.Switching([model_of(F, H, scale * Q, R) for scale in NOISES], TRANSITION)
+    with jax.enable_x64(True):  # draws depend on the precision
+        y = np.asarray(ex.kalman.simulate(build(), jax.random.key(0), SWITCHING_STEPS).observations)
 
     def ours(model, y):
         result = ex.kalman.filter(model, y)
@@ -95,7 +96,7 @@ def switching():
             peer.predict()
         return tuple(map(np.array, zip(*rows, strict=True)))
 
-    contenders = [compiled("estimax", ours, model, y), Contender("filterpy", theirs, 1 / 5)]
+    contenders = [compiled("estimax", ours, build(), y), Contender("filterpy", theirs, 1 / 5)]
     return Row("IMM, 3 modes", contenders, {"filterpy": (30, 100)})
 
 

@@ -107,9 +107,7 @@ def _potter(
     reach, typed = matmul(root, seen.conj()) * stretch**2, lambda x: xp.asarray(x, root.dtype)
     shrink = reach * (stretch * typed(sign / (variance + xp.sqrt(variance))))
     mean, lost = compensated(track.mean, track.lost, reach * (error * typed(sign / variance)))
-    track = track._replace(
-        mean=mean, lost=lost, root=root * stretch - shrink[:, None] * seen[None]
-    )
+    track = track._replace(mean=mean, lost=lost, root=root * stretch - shrink[:, None] * seen[None])
     if track.cov is not None:
         moved = frame.basis * reach * typed(xp.rsqrt(variance))
         track = track._replace(cov=track.cov * (stretch * stretch) - sign * outer(moved, moved))
