@@ -5,6 +5,8 @@ import pytest
 from scipy import signal
 
 import estimax as ex
+from estimax.linear._adaptive import steps
+from estimax.linear._adaptive.batch import begun
 from tests.differential.fits import by_qr
 from tests.helpers import close, fails, holds, slow
 
@@ -207,3 +209,17 @@ def test_units(float32, unit):
     expected = ex.rls(H, Y).mean[2:]
     close(ex.rls(H, unit * Y).mean[2:] / unit, expected, 1e-6)
     close(fails("INACCURATE", ex.rls, unit * H, unit * Y).mean[2:], expected, 1e-6)
+
+
+@pytest.mark.parametrize("forgetting", [0.9, 1.0])
+def test_tallied_variances_follow_the_root_through_a_steep_fall(forgetting):
+    rng, p = np.random.default_rng(0), 5
+    frame = steps.Frame(np.ones(p), np.array(forgetting), np.array(1e-12), None, "float64")
+    track = begun(jnp.zeros(p), 1e9 * jnp.eye(p), None, jnp.zeros(p), window=False)
+    rows = steps.Row(rng.normal(size=(600, 1, p + 1)), None, None)
+
+    def step(track, row):
+        track = steps.step(frame, track, row)[0]
+        return track, (track.variances, (track.root**2).sum(1))
+
+    np.testing.assert_allclose(*jax.lax.scan(step, track.tallied(), rows)[1], rtol=1e-11)

@@ -47,7 +47,7 @@ def condition(local: Belief, y: Vector, seen: Observation, dof: Array | None) ->
     """The same within one chart."""
     if dof is not None:
         return _robustly(local, y, seen, xp.broadcast_to(dof, y.shape))
-    after, gain, surprise, terms = update(local, y, seen, strict=True)
+    after, gain, surprise, terms = update(local, y, seen, strict=local.root is not None)
     return Intake(after, terms.sum(), seen, after.mean, None, gain, surprise, seen.R, y)
 
 

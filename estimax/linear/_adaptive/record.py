@@ -62,10 +62,16 @@ def _run(frame: Frame, scan: Any, track: Track, unknown: bool) -> tuple[Track, O
     """The steps that `scan` takes. They are cheaper if nothing is `unknown`."""
     if unknown:
         return scan(track)
-    kept_up = frame.history and frame.basis.ndim == 1 and len(track.root) > _FEW_PARAMETERS
-    end, outputs = scan(track._replace(null=None, cov=frame.cov(track.root) if kept_up else None))
+    start, many = track._replace(null=None), len(track.root) > _FEW_PARAMETERS
+    if many and frame.history and frame.basis.ndim == 1:
+        start = start._replace(cov=frame.cov(track.root))
+    elif many and track.extremes is None:  # a row that leaves a window would magnify its errors
+        start = start.tallied()
+    end, outputs = scan(start)
     identified = xp.ones(len(outputs.mean), bool)
-    return end._replace(null=track.null, cov=None), outputs._replace(identified=identified)
+    return end._replace(null=track.null, cov=None, tally=None), outputs._replace(
+        identified=identified
+    )
 
 
 def _doubts(given: Pass, at: Progress, outputs: Output, rows: Row, steps: Array) -> Mask:

@@ -31,6 +31,7 @@ MOST_ERROR = 0.005
 _MARGIN = 4.0  # a step sees a direction only this far above a batch fit's threshold
 _CANCELLED = 32  # roundings of its terms, within which an entry of a null vector is zero
 _ASTRAY = 1000  # roundings by which a variance that is kept up may differ from the root's
+_SHORT_SUM = 32  # terms; XLA makes three kernels of a longer one, but one of a product
 _PATIENCE = 1024  # steps for which to go without a batch fit while something is unknown
 
 
@@ -74,6 +75,15 @@ class Track(NamedTuple):
     peak: Vector  # the greatest |mean|² since then
     extremes: Matrix | None  # in a window: the greatest energy, and the greatest 1 / variance
     cov: Matrix | None = None  # of θ, if it is kept up step by step
+    tally: Matrix | None = None  # likewise the variances of z, and the sum that has rounded them
+
+    @property
+    def variances(self) -> Vector:
+        return abs2(self.root).sum(1) if self.tally is None else self.tally[0]
+
+    def tallied(self) -> "Track":
+        """With a fresh tally."""
+        return self._replace(tally=xp.stack([abs2(self.root).sum(1), 0 * self.energy]))
 
 
 class Wear(NamedTuple):
@@ -94,6 +104,10 @@ class Output(NamedTuple):
     cov: Matrix | None
 
 
+def _dot(a: Array, x: Vector) -> Array:
+    return matmul(a, x) if len(x) > _SHORT_SUM else (a * x[(None,) * (a.ndim - 1)]).sum(-1)
+
+
 def _potter(
     frame: Frame, track: Track, row: Vector, sign: int, stretch: Any = 1
 ) -> tuple[Track, Scalar, Scalar]:
@@ -102,8 +116,8 @@ def _potter(
     Forgetting comes as a `stretch` of the root, which spares it a pass of its own over the matrix.
     """
     h, root = row[:-1], track.root
-    seen, error = matmul(h, root), row[-1] - (h * track.mean).sum()
-    variance = 1 + sign * abs2(seen * stretch).sum()
+    seen, error = matmul(h, root), row[-1] - _dot(h, track.mean)
+    variance = 1 + sign * (_dot(seen, seen.conj()) * stretch**2).real
     reach, typed = matmul(root, seen.conj()) * stretch**2, lambda x: xp.asarray(x, root.dtype)
     shrink = reach * (stretch * typed(sign / (variance + xp.sqrt(variance))))
     mean, lost = compensated(track.mean, track.lost, reach * (error * typed(sign / variance)))
@@ -111,6 +125,11 @@ def _potter(
     if track.cov is not None:
         moved = frame.basis * reach * typed(xp.rsqrt(variance))
         track = track._replace(cov=track.cov * (stretch * stretch) - sign * outer(moved, moved))
+    if track.tally is not None:
+        before, rounded = track.tally * abs2(stretch)
+        after, rounded = before - sign * abs2(reach) / variance, rounded + before
+        astray, renewed = ~(rounded <= _ASTRAY * after).all(), lambda _: track.tallied().tally
+        track = track._replace(tally=when(astray, renewed, xp.stack([after, rounded])))
     return track, variance, abs2(error) / variance
 
 
@@ -148,7 +167,7 @@ def step(frame: Frame, track: Track, row: Row) -> tuple[Track, Output]:
 
     def enter(j: Any, state: tuple[Track, Scalar]) -> tuple[Track, Scalar]:
         track, surprise = _add(frame, state[0], row.entering[j], xp.where(j == 0, stretch, 1))
-        wear = track.wear + active * abs2(track.root).sum(1)
+        wear = track.wear + active * track.variances
         peak = xp.maximum(track.peak, abs2(track.mean))
         return track._replace(wear=wear, peak=peak), state[1] + surprise
 
@@ -157,13 +176,13 @@ def step(frame: Frame, track: Track, row: Row) -> tuple[Track, Output]:
         return track, state[1] * margin
 
     track, surprise = loop(len(row.entering), enter, (track, 0 * one))
-    variances, growth = abs2(track.root).sum(1), one
+    variances, growth = track.variances, one
     if row.leaving is not None:
         sharpness = xp.where(variances > 0, 1 / or_one(variances), 0)
         extremes = xp.maximum(track.extremes, xp.stack([track.energy, sharpness]))
         extremes = xp.where(xp.any(row.leaving != 0) | xp.any(track.extremes != 0), extremes, 0)
         track, margin = loop(len(row.leaving), leave, (track, one))
-        energy, variances = track.energy - abs2(row.leaving[:, :-1]).sum(0), abs2(track.root).sum(1)
+        energy, variances = track.energy - abs2(row.leaving[:, :-1]).sum(0), track.variances
         fall = xp.where(extremes[0] > 0, extremes[0] / xp.abs(energy), 1)
         growth = xp.maximum(xp.maximum(fall, extremes[1] * variances).max(), 1 / xp.abs(margin))
         track = track._replace(energy=xp.abs(energy), extremes=extremes)
@@ -171,8 +190,9 @@ def step(frame: Frame, track: Track, row: Row) -> tuple[Track, Output]:
         exact = abs2(frame.basis) * variances
         astray = xp.abs(xp.diagonal(track.cov).real - exact) > _ASTRAY * eps(exact) * exact
         track = track._replace(cov=when(astray.any(), lambda _: frame.cov(track.root), track.cov))
-    sums = xp.stack([variances, track.wear, abs2(track.mean), track.peak]) * track.energy[None]
-    measures = xp.concatenate([sums.sum(1), xp.stack([growth, surprise / len(row.entering)])])
+    sums = xp.stack([variances, track.wear, abs2(track.mean), track.peak])
+    rest = xp.stack([growth, surprise / len(row.entering)])
+    measures = xp.concatenate([_dot(sums, track.energy), rest])
     return track, report(frame, track, measures)
 
 
