@@ -23,6 +23,7 @@ _LOST = 25  # steps of this many units in the last place are rounded by a hundre
 _NARROW = 1e-2  # values that span more of their size than this are close only by being many
 _FEWEST_TO_JUDGE, _MANY_VALUES = 8, 32
 _LONG = 2**14  # values
+_SHARE = 64  # one part in this many of a long array is looked at first
 THREEFRY = "threefry2x32"
 
 
@@ -37,6 +38,11 @@ def _warn_if_rounded(name: str, exact: np.ndarray, rounded: np.ndarray) -> None:
         return
     with np.errstate(all="ignore"):
         known = lambda x: np.where(np.isfinite(x), np.abs(x), 0).sum(0)
+        if exact.size > _LONG:  # a share of its rows usually has more variation than could be lost
+            limits, peak = np.finfo(rounded.dtype), np.fmax.reduce(np.abs(rounded), 0)
+            most = len(exact) * (float(limits.eps) * peak.astype(float) + float(limits.tiny))
+            unsure = ~(most < 0.01 * known(np.diff(exact[: len(exact) // _SHARE], axis=0)))
+            exact, rounded = exact[:, unsure], rounded[:, unsure]
         variation = known(np.diff(exact, axis=0))
         lost = (variation > 1e-13 * known(exact)) & (known(exact - rounded) > 0.01 * variation)
     if lost.any():

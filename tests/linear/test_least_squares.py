@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -187,3 +189,15 @@ def test_a_tall_fit_has_derivatives():
     H, y, _ = tall_problem()
     found = jax.jit(jax.grad(lambda s: ex.least_squares(H, s * np.nan_to_num(y)).value[0]))(2.0)
     close(found, ex.least_squares(H, np.nan_to_num(y)).value[0])
+
+
+def test_a_long_array_is_judged_for_rounding_column_by_column(float32):
+    rng = np.random.default_rng(0)
+    H, y = np.c_[np.ones(20_000), rng.normal(size=20_000)], rng.normal(size=20_000)
+    H[7, 1] = np.nan
+    with warnings.catch_warnings(action="error"):
+        assert ex.least_squares(H, y).ok
+    for name, given in (("H", (H + np.array([0, 1e8]), y)), ("y", (H, y + 1e8))):
+        with pytest.warns(Warning) as seen:
+            ex.least_squares(*given)
+        assert any(f"{name} loses its variation" in str(x.message) for x in seen)
