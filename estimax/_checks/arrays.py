@@ -19,7 +19,8 @@ from estimax._jax.transfer import move
 from estimax._jax.trees import common_dtype, is_inexact, is_traced, is_weak, narrower
 from estimax._types import Data, Key
 
-_LOST = 25  # steps of this many units in the last place are rounded by a hundredth of themselves
+_MOST_ROUNDING = 0.01  # of a series' variation; more would show in an estimate of its noise
+_LOST = 25  # steps of this many units in the last place are rounded by that share of themselves
 _NARROW = 1e-2  # values that span more of their size than this are close only by being many
 _FEWEST_TO_JUDGE, _MANY_VALUES = 8, 32
 _LONG = 2**14  # values
@@ -41,10 +42,12 @@ def _warn_if_rounded(name: str, exact: np.ndarray, rounded: np.ndarray) -> None:
         if exact.size > _LONG:  # a share of its rows usually has more variation than could be lost
             limits, peak = np.finfo(rounded.dtype), np.fmax.reduce(np.abs(rounded), 0)
             most = len(exact) * (float(limits.eps) * peak.astype(float) + float(limits.tiny))
-            unsure = ~(most < 0.01 * known(np.diff(exact[: len(exact) // _SHARE], axis=0)))
+            least = known(np.diff(exact[: len(exact) // _SHARE], axis=0))
+            unsure = ~(most < _MOST_ROUNDING * least)
             exact, rounded = exact[:, unsure], rounded[:, unsure]
         variation = known(np.diff(exact, axis=0))
-        lost = (variation > 1e-13 * known(exact)) & (known(exact - rounded) > 0.01 * variation)
+        varies = variation > 1e-13 * known(exact)
+        lost = varies & (known(exact - rounded) > _MOST_ROUNDING * variation)
     if lost.any():
         _warn_of_loss(name)
 

@@ -366,6 +366,18 @@ def scan(
     return run(guarded, carry, (jnp.arange(count_rows(rows)), rows), reverse=reverse)
 
 
+def _blocked(rows: Any, width: int, fill: Any = None) -> Any:
+    """Every leaf as blocks of `width` rows, the last of them padded."""
+    count = -(-count_rows(rows) // width)
+    cut = lambda x: pad(x, count * width, fill).reshape(count, width, *x.shape[1:])
+    return jax.tree.map(cut, rows)
+
+
+def _unblocked(blocks: Any, length: int) -> Any:
+    join = lambda y: y.reshape(y.shape[0] * y.shape[1], *y.shape[2:])[:length]
+    return jax.tree.map(join, blocks)
+
+
 def _scan_in_blocks(step: Callable[[Any, Any], Any], carry: Any, rows: Any, reverse: bool) -> Any:
     """Reverse mode keeps one carry for each of √T blocks, and one block's steps (Griewank, 1992).
 
@@ -373,12 +385,10 @@ def _scan_in_blocks(step: Callable[[Any, Any], Any], carry: Any, rows: Any, reve
     """
     length = count_rows(rows)
     width = math.isqrt(length)
-    count = -(-length // width)
-    rows = pad_rows(rows[0], count * width, length), pad_rows(rows[1], count * width)
-    blocks = jax.tree.map(lambda x: x.reshape(count, width, *x.shape[1:]), rows)
+    blocks = _blocked(rows[0], width, length), _blocked(rows[1], width)
     block = jax.checkpoint(functools.partial(lax.scan, step, reverse=reverse), prevent_cse=False)
     carry, outputs = lax.scan(block, carry, blocks, reverse=reverse)
-    return carry, jax.tree.map(lambda y: y.reshape(count * width, *y.shape[2:])[:length], outputs)
+    return carry, _unblocked(outputs, length)
 
 
 def scan_outputs(body: Body, given: Any, carry: Any, rows: Any) -> Any:
@@ -386,12 +396,10 @@ def scan_outputs(body: Body, given: Any, carry: Any, rows: Any) -> Any:
 
     Those of "tuned" are read back, which keeps XLA from dropping an output that nobody uses.
     """
-    step, length = lambda carry, row: _step(body, given, carry, row), count_rows(rows)
-    width = _window(rows, _room(step, carry, rows))
-    count = -(-length // width)
-    blocks = jax.tree.map(lambda x: pad(x, count * width).reshape(count, width, *x.shape[1:]), rows)
+    step = lambda carry, row: _step(body, given, carry, row)
+    blocks = _blocked(rows, _window(rows, _room(step, carry, rows)))
     outputs = lax.scan(functools.partial(lax.scan, step), carry, blocks)[1]
-    return jax.tree.map(lambda y: y.reshape(count * width, *y.shape[2:])[:length], outputs)
+    return _unblocked(outputs, count_rows(rows))
 
 
 def stepwise(body: Body, given: Any, carry: Any, rows: Any) -> tuple[Any, Any]:

@@ -17,13 +17,12 @@ from jax.extend.core import get_opaque_trace_state
 from estimax._jax.meshes import unplaced
 from estimax._jax.namespace import is_host, is_in_lanes, is_wide, on_host, thrifty
 from estimax._jax.rehearsal import Program
-from estimax._jax.residence import is_resident
+from estimax._jax.residence import is_off_host
 from estimax._jax.trees import (
     ARRAYS,
     cast,
     common_dtype,
     is_inexact,
-    is_traced,
     to_device,
     to_host,
     wider,
@@ -72,11 +71,7 @@ def is_bare(tree: Any = None) -> bool:
     if not is_outermost():
         return False
     arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
-    return not is_traced(arrays) and all(map(_is_fetchable, arrays))
-
-
-def _is_fetchable(x: jax.Array) -> bool:
-    return len(x.devices()) == 1 and not is_resident(x)
+    return not is_off_host(arrays) and all(len(x.devices()) == 1 for x in arrays)
 
 
 @functools.lru_cache(MOST_PROGRAMS)
@@ -221,7 +216,7 @@ def folded(function: _Function) -> _Function:
     def call(*args: Any) -> Any:
         if is_host():
             return function(*args)
-        if is_traced(args) or any(map(is_resident, jax.tree.leaves(args))):
+        if is_off_host(args):
             return unplaced(function, *args)
         return _run_on_host(function, args)
 

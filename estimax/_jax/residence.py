@@ -22,6 +22,11 @@ def is_resident(x: Any) -> bool:
     return bool(others) or device.platform != "cpu" or is_accelerated()
 
 
+def is_off_host(tree: Any) -> bool:
+    """Whether any leaf is traced or resident, so that NumPy must leave the tree alone."""
+    return any(isinstance(x, jax.core.Tracer) or is_resident(x) for x in jax.tree.leaves(tree))
+
+
 def where_it_lies(function: Callable[[Any], Any], x: Any) -> Any:
     """`function` of a known array, now, with `xp` the library of the place where that is."""
     if is_resident(x):
@@ -38,7 +43,7 @@ def is_found(test: Callable[[Any], Any], x: Any) -> bool:
 
 def sliced(x: Any, rows: slice) -> Any:
     """These rows, by NumPy if the array is known and not resident, so that nothing is compiled."""
-    if isinstance(x, jax.core.Tracer) or is_resident(x):
+    if is_off_host(x):
         return _sliced(x, rows.start, rows.stop)
     return np.asarray(x)[rows]
 

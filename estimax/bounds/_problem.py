@@ -12,9 +12,9 @@ from estimax._checks.calls import call, trace_model
 from estimax._jax.namespace import as_caller, is_host, is_wide, on_host
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import is_bare, settled
-from estimax._jax.residence import is_resident
+from estimax._jax.residence import is_off_host
 from estimax._jax.tracing import Traced, trace
-from estimax._jax.trees import Internal, common_dtype, is_traced, narrowed, to_host
+from estimax._jax.trees import Internal, common_dtype, narrowed, to_host
 from estimax._types import Data, Flag, Integer, Key, Model, Params, Vector
 from estimax.distributions._base import Distribution
 from estimax.distributions._foreign import as_distribution
@@ -111,14 +111,7 @@ class Problem(Internal):
             nonlocal problem
             first = as_distribution(call_on(model, argument, params))
             problem = problem._with(data=(x := check(first)))
-            if (
-                padded
-                and bare
-                and not is_traced(x)
-                and not is_resident(x)
-                and first._extends(x)
-                and len(x) > 1
-            ):
+            if padded and bare and not is_off_host(x) and first._extends(x) and len(x) > 1:
                 with on_host():
                     problem = problem._with(data=np.asarray(x)).padded()
             return first._traced(problem.data, draws)

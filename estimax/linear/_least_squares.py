@@ -115,7 +115,7 @@ def _least_squares(problem: Regression, constraints: tuple[Array, Array] | None)
     if not problem.is_tall:
         return whole(parts)
     # An accelerator does better with all the rows at once.
-    by_blocks = lambda parts: _solved(parts[0].condensed(), *parts)
+    by_blocks = lambda parts: _solved(parts[0].whiten_by_blocks(), *parts)
     quickest = lambda parts: by_platform(lambda: by_blocks(parts), lambda: whole(parts))
     return with_derivative(quickest, whole)(parts)
 

@@ -146,12 +146,12 @@ class Regression(Internal):
 
     @property
     def is_tall(self) -> bool:
-        """Whether `condensed` serves. With both noise and weights, the rows are needed again."""
+        """Whether to go by blocks. With both noise and weights, the rows are needed again."""
         given = jax.tree.leaves((self.noise, self.weights))
         by_row = len(given) < 2 and all(x.ndim < 2 for x in given)
         return by_row and len(self.y) >= _FEWEST_BLOCKS * self._block and self.H.size < _MOST_VALUES
 
-    def condensed(self) -> White:
+    def whiten_by_blocks(self) -> White:
         """`whiten`, with each block of rows replaced by its triangular factor (Demmel, Grigori,
         Hoemmen and Langou, 2012). That reads H once and copies none of it. Not differentiable."""
         total, width = len(self.y), self._block

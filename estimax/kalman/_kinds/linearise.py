@@ -96,14 +96,14 @@ def unscented(
         turns = jnp.where(turning[:, None], root * root, 0).sum(0)[:, None]
         spread = spread / jnp.maximum(spread * turns / _WIDEST_TURN**2, 1)
     steps = spread**0.5 * root.T
-    steps = jnp.concatenate([steps, -steps, jnp.zeros_like(steps[:1])])  # the centre is the last
 
     def images(share: Array | int) -> tuple[Matrix, Vector]:
-        found = jax.vmap(function)(belief.mean[None] + share * steps)
+        moves = jnp.concatenate([steps, -steps, jnp.zeros_like(steps[:1])])  # the centre is last
+        found = jax.vmap(function)(belief.mean[None] + share * moves)
         return found[:-1] - found[-1:], found[-1]
 
     tuned = belief.root is None and LOOPS_ARE_KERNELS and n > 1
-    changes, centre = _by_halves(function, belief.mean, steps[:n]) if tuned else images(1)
+    changes, centre = _by_halves(function, belief.mean, steps) if tuned else images(1)
     if angles:  # a sigma point may lie more than half a turn away, so follow the path to it
         shares = jnp.arange(1, _LEGS, dtype=steps.dtype) / _LEGS
         path = lax.stop_gradient(

@@ -14,7 +14,7 @@ from estimax._checks.arrays import as_data, reshaped
 from estimax._jax.batching import map_devices
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
-from estimax._jax.residence import is_resident
+from estimax._jax.residence import is_off_host
 from estimax._jax.trees import is_traced
 from estimax._types import Data, Flag, Integer, Params, Scalar, Vector
 from estimax.bounds._problem import Problem
@@ -88,7 +88,7 @@ class PooledProblem(Problem):
 
 def _pad(arrays: Sequence[Any], length: int, **how: Any) -> Array:
     """Stack after padding the first axis; on the host if possible, where shapes cost nothing."""
-    library: Any = jnp if is_traced(arrays) or any(map(is_resident, arrays)) else np
+    library: Any = jnp if is_off_host(arrays) else np
     cut = [library.asarray(x)[:length] for x in arrays]  # a model may have future steps
     widths = lambda x: [(0, length - len(x))] + [(0, 0)] * (x.ndim - 1)
     return library.stack([library.pad(x, widths(x), **how) for x in cut])

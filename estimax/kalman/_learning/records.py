@@ -11,7 +11,7 @@ from jax.dtypes import canonicalize_dtype
 
 from estimax._checks.arrays import checked
 from estimax._checks.conversion import to_numpy
-from estimax._jax.residence import is_resident
+from estimax._jax.residence import is_off_host, is_resident
 from estimax._jax.trees import is_inexact, is_traced
 from estimax._types import Integer
 from estimax.params._layout import is_written_out
@@ -91,9 +91,7 @@ def stacked(records: list[Any], padded: bool) -> list[Stack]:
         longer = [_lengthened(x, rows) for x, rows in zip(leaves[i], extra, strict=True)]
         one = Stack(structure.unflatten(longer), np.int32(i), extra)  # type: ignore[arg-type]
         groups.setdefault(tuple(x.shape for x in longer), []).append(one)
-    library: Any = (
-        jnp if is_traced(records) or any(map(is_resident, jax.tree.leaves(records))) else np
-    )
+    library: Any = jnp if is_off_host(records) else np
     return [jax.tree.map(lambda *x: library.stack(x), *group) for group in groups.values()]
 
 
