@@ -22,7 +22,7 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from estimax._jax.meshes import at_once
 from estimax._jax.programs import OPTIONS
-from estimax._jax.survey import names_in
+from estimax._jax.survey import longest_sum, names_in
 
 THREADS = "ESTIMAX_THREADS"
 """This variable limits the threads. With 1, no program holds a callback."""
@@ -31,12 +31,7 @@ THREADS = "ESTIMAX_THREADS"
 _LEAST_WORK = 2**16
 _PARTS_PER_THREAD = 8  # so that a thread with slow lanes holds up the others only briefly
 _GRAIN = 128  # lanes, which the usual widths of a group divide
-# A program of its own can have what no nested one can: the widest vectors, and no sum handed to a
-# library, whose call costs more than a group's sums do.
-_PART_OPTIONS = OPTIONS | {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+_SHORT_SUM = 256  # terms, which lose only a few bits even when they are added in order
 # On JAX 0.10, two LAPACK calls on batches can each wait for the other's thread.
 _LAPACK = ("cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve")
 _DEADLOCKING = _LAPACK if jax.__version_info__ < (0, 11) else ()
@@ -111,6 +106,18 @@ def _is_key(x: Any) -> bool:
     return not isinstance(x.dtype, np.dtype)
 
 
+def _part_options(trace: Any) -> dict[str, Any]:
+    """A program of its own can be compiled as no nested one can."""
+    skipped = ["cpu-parallel-task-assigner"]  # the other cores have parts of their own
+    if longest_sum(trace) <= _SHORT_SUM:
+        skipped.append("tree_reduction_rewriter")  # it stores the terms of any sum longer than 32
+    return OPTIONS | {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "",  # a library call costs more than a group's sum
+        "xla_disable_hlo_passes": ",".join(skipped),
+    }
+
+
 def can_share(trace: Any) -> bool:
     """Whether several threads may run this at once, away from the caller's device."""
     names = names_in(trace)
@@ -146,11 +153,12 @@ def shared_out(run: Batched, arrays: list[Array], outputs: Sequence[Any], effort
     ]
     _role.within_part = True
     try:
-        lowered = jax.jit(part, compiler_options=_PART_OPTIONS, keep_unused=True).lower(*shapes)
+        traced = jax.jit(part, keep_unused=True).trace(*shapes)
+        build = functools.partial(traced.lower().compile, _part_options(traced.jaxpr))
     finally:
         _role.within_part = False
-    compiling = _start(threads, lowered.compile)  # beside the caller's own program
-    program = lowered.compile if compiling is None else compiling.result
+    compiling = _start(threads, build)  # beside the caller's own program
+    program = functools.cache(build) if compiling is None else compiling.result
     return buffer_callback(functools.partial(_run_parts, program, size, threads), outputs)(*plain)
 
 

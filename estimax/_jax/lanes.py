@@ -112,11 +112,11 @@ def in_groups(function: Callable[[Array], Any], argument: Array, width: int) -> 
     return _bind(function, (argument,), _Plan(None, width, SEARCHING, search=True))
 
 
-def divisible(effort: int = 1) -> Callable[[_Function], _Function]:
+def divisible(effort: int = 1, width: int = _WHOLE) -> Callable[[_Function], _Function]:
     """For the core of an estimator: under `vmap`, a CPU's cores each take a part of the batch.
 
-    `effort` is its work on each value, relative to a filter's. A derivative goes through the plain
-    function.
+    `effort` is its work on each value, relative to a filter's. A core runs at most `width` lanes at
+    once. A derivative goes through the plain function.
     """
 
     def decorate(function: _Function) -> _Function:
@@ -126,7 +126,7 @@ def divisible(effort: int = 1) -> Callable[[_Function], _Function]:
         def call(*args: Any) -> Any:
             if is_host():
                 return function(*args)
-            return _bind(lambda: program(*args), (), _Plan(effort=effort))
+            return _bind(lambda: program(*args), (), _Plan(None, width, effort))
 
         return call  # type: ignore[return-value]
 

@@ -1,5 +1,6 @@
 """What a trace contains, which decides how it can be evaluated, differentiated and searched."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -51,10 +52,30 @@ def _operations(jaxpr: Any, moving: list[bool], ruled: bool) -> Iterator[tuple[A
             yield from _operations(inner, passed, ruled or name in RULED)
 
 
+def _equations(trace: Any) -> Iterator[Any]:
+    still = [False] * len(getattr(trace, "jaxpr", trace).invars)
+    return (eqn for eqn, _, _ in _operations(trace, still, False))
+
+
 def names_in(trace: Any) -> set[str]:
     """Of its operations, at any depth."""
-    still = [False] * len(getattr(trace, "jaxpr", trace).invars)
-    return {eqn.primitive.name for eqn, _, _ in _operations(trace, still, False)}
+    return {eqn.primitive.name for eqn in _equations(trace)}
+
+
+def _terms(eqn: Any) -> int:
+    if eqn.primitive.name == "reduce_sum":
+        axes = eqn.params["axes"]
+    elif eqn.primitive.name == "dot_general":
+        (axes, _), _ = eqn.params["dimension_numbers"]
+    else:
+        return 0
+    array = eqn.invars[0].aval
+    return math.prod(array.shape[i] for i in axes) * jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def longest_sum(trace: Any) -> int:
+    """The most terms in a sum that rounds, at any depth."""
+    return max(map(_terms, _equations(trace)), default=0)
 
 
 def _is_opaque(eqn: Any) -> bool:

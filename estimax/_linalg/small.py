@@ -204,7 +204,8 @@ def put(a: Array, index: Any, row: Array) -> Array:
 def loop(
     count: int, body: Callable[[Any, _Carry], _Carry], carry: _Carry, hot: bool = False
 ) -> _Carry:
-    """`lax.fori_loop`, written out when short. That runs faster, but takes longer to compile."""
+    """`lax.fori_loop`, written out when short. That runs faster, but takes longer to compile, so
+    it goes further in a `hot` loop: one within a loop over time or over a search's steps."""
     if count > (_UNROLLED_STEPS if hot and not is_thrifty() else 2):
         return fori_loop(0, count, body, carry)
     for index in range(count):

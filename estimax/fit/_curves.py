@@ -42,6 +42,8 @@ from estimax.results._result import void_unless
 from estimax.results._rounding import is_displaced, is_exact, is_noisy
 from estimax.results._status import Status, first_failure, inherited
 
+_GROUP = 64  # short curves, whose Jacobians stay in the cache from the search to the errors
+
 
 class _Curve(Internal):
     signal: Traced
@@ -124,7 +126,7 @@ def nonlinear_least_squares(
 
 
 @staged
-@divisible(SEARCHING)
+@divisible(SEARCHING, _GROUP)
 def _fit_curve(curve: _Curve, others: Matrix | None, axes: dict[int, Array] | None) -> Estimate:
     layout, y, known = curve.layout.in_own_units(), curve.y.reshape(-1), curve.noise is not None
     seen, valid, white = xp.isfinite(y), layout.valid & ~xp.isinf(y).any(), None

@@ -17,6 +17,7 @@ from estimax._linalg.factor import cholesky, solve_lower, solve_upper
 from estimax._linalg.small import diagonal, eps, or_one
 from estimax._types import Flag, Matrix, Scalar, Vector
 from estimax.fit._loop import Search, begin, iterate, outcome, tolerances
+from estimax.fit._objective import Chart
 from estimax.fit._squares import Squares
 
 _MOST_STEPS = 25  # an easy fit takes five or so
@@ -33,6 +34,13 @@ class _Memory(NamedTuple):
     decrement: Scalar
 
 
+def _products(squares: Squares, chart: Chart) -> tuple[Vector, Matrix]:
+    """The residual, and the products of the Jacobian's columns and it with one another."""
+    # XLA would otherwise work out each column again for every product.
+    r, slopes = xp.optimization_barrier(squares.linearised(chart))
+    return r, columns.products([*slopes, r])
+
+
 def sprint(
     squares: Squares, start: Vector, max_steps: int, deviation: Callable[[Scalar], Scalar]
 ) -> tuple[Vector, Array, Flag]:
@@ -42,16 +50,16 @@ def sprint(
 
     def step(search: Search) -> Search:
         past = search.memory
-        r, slopes = squares.linearised(squares.chart(search.u))
-        trial = columns.products([*slopes, r])
+        r, trial = _products(squares, squares.chart(search.u))
         better = trial[p, p] <= past.products[p, p] * (1 + 1e3 * eps(r))
         best, known = xp.where(better, search.u, past.best), xp.where(better, trial, past.products)
         damping = xp.where(better, past.damping / 10, xp.maximum(10 * past.damping, _FIRST_DAMPING))
         scale = xp.sqrt(or_one(diagonal(known[:p, :p])))
-        lower = cholesky(known[:p, :p] / scale[:, None] / scale[None] + damping * identity)
-        pull = solve_lower(lower, known[:p, p] / scale)
+        damped = known[:p, :p] / scale[:, None] / scale[None] + damping * identity
+        lower = cholesky(damped, hot=True)
+        pull = solve_lower(lower, known[:p, p] / scale, hot=True)
         decrement = xp.sqrt((pull**2).sum()) / deviation(xp.sqrt(known[p, p]))
-        target = best - solve_upper(lower.T, pull) / scale
+        target = best - solve_upper(lower.T, pull, hot=True) / scale
         sound = (diagonal(lower) > eps(r) ** 0.25).all() & (scale > _PLATEAU * past.scale).all()
         sound &= (diagonal(known) > xp.finfo(r.dtype).tiny / eps(r)).all()  # no square underflowed
         # At the present rate, this step and the last will be enough.
@@ -79,8 +87,7 @@ def _finish(
 ) -> tuple[Vector, Flag]:
     """Newton's step, and whether it is short, ends no higher, and is at a regular minimum."""
     chart, p = squares.chart(u), len(u)
-    r, slopes = squares.linearised(chart)
-    known = columns.products([*slopes, r])
+    r, known = _products(squares, chart)
     scale = xp.sqrt(or_one(diagonal(known[:p, :p])))
     extra = squares.bending(chart, r) / scale[:, None] / scale[None]
     lower = cholesky(known[:p, :p] / scale[:, None] / scale[None] + extra)
