@@ -52,6 +52,13 @@ def test_parts_that_do_not_divide_the_batch_and_every_type(lanes, x64):
         np.testing.assert_array_equal(found[name], right[name], strict=True)
 
 
+def test_a_long_sum_in_a_part_keeps_its_digits():
+    x = np.full((6, 2**20), 0.1, "float32")
+    function = jax.vmap(divisible()(lambda x: (x * x).sum()))
+    assert is_shared(function, x)
+    close(jax.jit(function)(x), (x.astype(float) ** 2).sum(1), 1e-6)
+
+
 def test_nested_batches_and_derivatives():
     x = RNG.normal(size=(4, 9, 5))
     total = lambda f, w: jax.vmap(jax.vmap(lambda x: f(KEY, x, w)["z"].real ** 2))(x).sum()

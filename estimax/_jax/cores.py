@@ -29,7 +29,9 @@ THREADS = "ESTIMAX_THREADS"
 
 # A filter takes about two milliseconds over this many values, ten times what sharing them costs.
 _LEAST_WORK = 2**16
-_PARTS_PER_THREAD = 8  # so that a thread with slow lanes holds up the others only briefly
+# A thread takes several parts, so that slow lanes hold up the others only briefly, but only if each
+# has enough work to hide the cost of starting it.
+_PARTS_PER_THREAD, _WORK_PER_PART = 8, 2**18
 _GRAIN = 128  # lanes, which the usual widths of a group divide
 _SHORT_SUM = 256  # terms, which lose only a few bits even when they are added in order
 # On JAX 0.10, two LAPACK calls on batches can each wait for the other's thread.
@@ -97,7 +99,7 @@ def _start(threads: int, task: Callable[[], Any]) -> "Future[Any] | None":
 
 
 def _part_size(lanes: int, work: int, threads: int) -> int:
-    rounds = min(max(work // (_LEAST_WORK * threads), 1), _PARTS_PER_THREAD)
+    rounds = min(max(work // (_WORK_PER_PART * threads), 1), _PARTS_PER_THREAD)
     size = -(-lanes // (rounds * threads))
     return size if size < _GRAIN else -(-size // _GRAIN) * _GRAIN
 

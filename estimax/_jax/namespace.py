@@ -120,7 +120,6 @@ _HOST = (
     | {
         "fft": np.fft,
         "finfo": jnp.finfo,
-        "optimization_barrier": lambda tree: tree,
         "rsqrt": lambda x: 1 / np.sqrt(x),
         "stop_gradient": lambda tree: tree,
         "where": _where,
@@ -131,7 +130,6 @@ _TRACED = vars(jnp) | {
     "convolve": functools.partial(jnp.convolve, precision=lax.Precision.HIGHEST),
     "einsum": functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST),
     "matmul": functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST),
-    "optimization_barrier": lax.optimization_barrier,
     "rsqrt": lax.rsqrt,
     "stop_gradient": lax.stop_gradient,
 }

@@ -40,3 +40,8 @@ def by_platform(on_cpu: Callable[[], _Result], elsewhere: Callable[[], _Result])
     if is_accelerated():
         return elsewhere()
     return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+
+
+def stored(tree: _Result) -> _Result:
+    """The same values, worked out once. On a CPU, XLA would do so again for each term of a sum."""
+    return tree if is_host() or is_accelerated() else lax.optimization_barrier(tree)

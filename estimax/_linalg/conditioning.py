@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from estimax._jax.derivatives import divide, pin
-from estimax._jax.namespace import xp
+from estimax._jax.namespace import is_in_lanes, xp
+from estimax._jax.platforms import stored
 from estimax._linalg.small import (
     abs2,
     adjoint,
@@ -231,7 +232,8 @@ def _condition_quickly(
     state, unmix = shares[:, m:], reduced[:, m + n :]
     none = xp.zeros_like(observed)
     gain = Gain(later, state, unmix, variance, precision, none, observed & ~regular)
-    return cov - mm(state.swapaxes(0, 1), reduced[:, m : m + n]), None, gain
+    cov = cov - mm(state.swapaxes(0, 1), reduced[:, m : m + n])
+    return stored(cov) if is_in_lanes() else cov, None, gain
 
 
 def correct(gain: Gain, mean: Vector, innovation: Vector) -> tuple[Vector, Vector]:

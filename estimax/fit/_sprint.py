@@ -12,6 +12,7 @@ from jax import Array
 
 from estimax._jax import loops
 from estimax._jax.namespace import xp
+from estimax._jax.platforms import stored
 from estimax._linalg import columns
 from estimax._linalg.factor import cholesky, solve_lower, solve_upper
 from estimax._linalg.small import diagonal, eps, or_one
@@ -36,8 +37,7 @@ class _Memory(NamedTuple):
 
 def _products(squares: Squares, chart: Chart) -> tuple[Vector, Matrix]:
     """The residual, and the products of the Jacobian's columns and it with one another."""
-    # XLA would otherwise work out each column again for every product.
-    r, slopes = xp.optimization_barrier(squares.linearised(chart))
+    r, slopes = stored(squares.linearised(chart))
     return r, columns.products([*slopes, r])
 
 
