@@ -36,7 +36,8 @@ from estimax.kalman._recursion.unknowns import Unknowns, step_with_unknowns
 
 # About as many steps as NumPy takes in a quarter of the time that compiling them would.
 _MOST_STEPS_BY_HAND = 300
-_STEPS_BETWEEN_CHECKS = 16  # of whether the covariance has settled
+# Of whether the covariance has settled. Beside the steps of a batch, a check costs less.
+_STEPS_BETWEEN_CHECKS, _STEPS_BETWEEN_BATCH_CHECKS = 16, 8
 # The ratio of variances past which covariance arithmetic keeps too few digits, by precision.
 _WIDEST_RATIO = {np.dtype("float32"): 1e3, np.dtype("float64"): 1e6}
 
@@ -221,6 +222,7 @@ def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> tuple
     spreads = tuple(name for name in keep if name in SPREADS)
     means = tuple(name for name in keep if name not in SPREADS)
     gaps = lambda t: xp.isfinite(loops.read(system.varying.y, t))
+    most = _STEPS_BETWEEN_BATCH_CHECKS if system.lanes > (1,) else _STEPS_BETWEEN_CHECKS
 
     def full_step(state: _Settling, row: Step) -> tuple[_Settling, Record]:
         tally, found = take_step((system.constant, (*keep, "gain")), state.tally, row)
@@ -230,7 +232,7 @@ def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> tuple
         (tally, records, t), source = state
         start = _Settling(tally, tally.belief, _room(system, ("gain",)).gain)
         (tally, before, gain), records, taken = loops.scan_window(
-            full_step, start, system.varying, records, t, system.end, most=_STEPS_BETWEEN_CHECKS
+            full_step, start, system.varying, records, t, system.end, most=most
         )
         t += taken
         end, pattern = xp.where(has_moved(before, tally.belief), t, system.end), gaps(t - 1)
