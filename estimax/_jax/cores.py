@@ -108,12 +108,15 @@ def _is_key(x: Any) -> bool:
     return not isinstance(x.dtype, np.dtype)
 
 
-def _part_options(trace: Any) -> dict[str, Any]:
+def _part_options(trace: Any, effort: int) -> dict[str, Any]:
     """A program of its own can be compiled as no nested one can."""
     skipped = ["cpu-parallel-task-assigner"]  # the other cores have parts of their own
     if longest_sum(trace) <= _SHORT_SUM:
         skipped.append("tree_reduction_rewriter")  # it stores the terms of any sum longer than 32
+    # Light optimising compiles a search's long program a sixth sooner, and it runs as fast.
+    level = {"xla_backend_optimization_level": 1} if effort > 1 else {}
     return OPTIONS | {
+        **level,
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_experimental_ynn_fusion_type": "",  # a library call costs more than a group's sum
         "xla_disable_hlo_passes": ",".join(skipped),
@@ -156,7 +159,7 @@ def shared_out(run: Batched, arrays: list[Array], outputs: Sequence[Any], effort
     _role.within_part = True
     try:
         traced = jax.jit(part, keep_unused=True).trace(*shapes)
-        build = functools.partial(traced.lower().compile, _part_options(traced.jaxpr))
+        build = functools.partial(traced.lower().compile, _part_options(traced.jaxpr, effort))
     finally:
         _role.within_part = False
     compiling = _start(threads, build)  # beside the caller's own program

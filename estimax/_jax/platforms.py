@@ -42,6 +42,6 @@ def by_platform(on_cpu: Callable[[], _Result], elsewhere: Callable[[], _Result])
     return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 
 
-def stored(tree: _Result) -> _Result:
-    """The same values, worked out once. On a CPU, XLA would do so again for each term of a sum."""
+def computed_once(tree: _Result) -> _Result:
+    """The same values. On a CPU, XLA would work them out again for each term of a sum."""
     return tree if is_host() or is_accelerated() else lax.optimization_barrier(tree)

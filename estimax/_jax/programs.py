@@ -37,7 +37,10 @@ MOST_PROGRAMS = 256
 _FOR_0_10 = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 OPTIONS: dict[str, Any] = _FOR_0_10 if jax.__version_info__ < (0, 11) else {}
 # Not optimising saves a third or more of what is left, and slows a tiny loop up to threefold.
-_HASTY_OPTIONS = OPTIONS | {"xla_backend_optimization_level": 0}
+_HASTY_OPTIONS = OPTIONS | {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",  # what it moves needs a kernel
+}
 _SMALL = 2**13  # values in an array that even unoptimised code gets through in microseconds
 _DYNAMIC = (*ARRAYS, float, complex)
 

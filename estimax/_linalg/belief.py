@@ -73,7 +73,12 @@ def _root_of(cov: Matrix, known: Matrix | None) -> Matrix:
 
 
 def narrow(
-    belief: Belief, H: Matrix, R: Matrix, observed: Mask, R_root: Matrix | None = None
+    belief: Belief,
+    H: Matrix,
+    R: Matrix,
+    observed: Mask,
+    R_root: Matrix | None = None,
+    noisy: bool = False,
 ) -> tuple[Belief, Gain]:
     """The half of conditioning on y = H x + v that needs no data. It leaves the root wide."""
     mean, cov, root, diffuse = belief
@@ -81,7 +86,7 @@ def narrow(
     if root is not None:
         given: tuple[Any, Any, Any, Any] = (root, diffuse, H, _root_of(R, R_root))
         given = given if cov is None else xp.stop_gradient(given)
-        root, diffuse, gain = conditioning.condition_root(*given, observed)  # type: ignore[call-arg]
+        root, diffuse, gain = conditioning.condition_root(*given, observed, noisy)  # type: ignore[call-arg]
     if cov is not None:
         cov, diffuse, gain = conditioning.condition_cov(cov, belief.diffuse, H, R, observed, gain)
         cov = cov if root is None else pin(cov, gram(root))

@@ -15,7 +15,8 @@ from jax import Array
 
 from estimax._jax.derivatives import divide, pin
 from estimax._jax.namespace import is_in_lanes, xp
-from estimax._jax.platforms import stored
+from estimax._jax.platforms import computed_once
+from estimax._linalg.factor import cholesky
 from estimax._linalg.small import (
     abs2,
     adjoint,
@@ -163,19 +164,35 @@ def _sweep(
     return joint, None if directions is None else directions[m:], gain
 
 
+def is_clearly_definite(R: Matrix) -> bool:
+    """On the host, whether this covariance is definite by far more than rounding."""
+    least = eps(R) ** 0.5 * diagonal(R) + xp.finfo(R.dtype).tiny
+    return bool((diagonal(cholesky(R)) ** 2 > least).all())
+
+
 def condition_root(
-    root: Matrix, directions: Matrix | None, H: Matrix, noise_root: Matrix, observed: Mask
+    root: Matrix,
+    directions: Matrix | None,
+    H: Matrix,
+    noise_root: Matrix,
+    observed: Mask,
+    noisy: bool = False,
 ) -> tuple[Matrix, Matrix | None, Gain]:
     """Condition a square root. The result is wider by the columns of `noise_root`.
 
-    Rounding enters a variance squared, so this stands a prior 1/eps² times the noise.
+    Rounding enters a variance squared, so this stands a prior 1/eps² times the noise. If that is
+    known to be `noisy` in every direction, no channel can be exact, and a program is far shorter.
     """
     m, n = H.shape[:2]
     padding = xp.zeros((n, *noise_root.shape[1:]), root.dtype)
     top = xp.concatenate([mm(H, root), noise_root], 1)
     joint = xp.concatenate([top, xp.concatenate([root, padding], 1)])
-    # A channel with noise of its own is never exact, however wide the prior.
     noise = abs2(noise_root).sum(1)
+    if noisy:
+        none = xp.zeros_like(noise)
+        joint, directions, gain = _sweep(joint, directions, H, observed, floor=none, factored=True)
+        return joint[m:], directions, gain
+    # A channel with noise of its own is never exact, however wide the prior.
     junk = rounding_level(root) ** 2
     floor = junk * (abs2(mm(xp.abs(H), xp.abs(root))).sum(1) + noise)
     floor = xp.where(noise > 0, xp.minimum(floor, 8 * eps(root) * noise), floor)
@@ -233,7 +250,7 @@ def _condition_quickly(
     none = xp.zeros_like(observed)
     gain = Gain(later, state, unmix, variance, precision, none, observed & ~regular)
     cov = cov - mm(state.swapaxes(0, 1), reduced[:, m : m + n])
-    return stored(cov) if is_in_lanes() else cov, None, gain
+    return computed_once(cov) if is_in_lanes() else cov, None, gain
 
 
 def correct(gain: Gain, mean: Vector, innovation: Vector) -> tuple[Vector, Vector]:

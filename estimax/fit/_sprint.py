@@ -12,7 +12,7 @@ from jax import Array
 
 from estimax._jax import loops
 from estimax._jax.namespace import xp
-from estimax._jax.platforms import stored
+from estimax._jax.platforms import computed_once
 from estimax._linalg import columns
 from estimax._linalg.factor import cholesky, solve_lower, solve_upper
 from estimax._linalg.small import diagonal, eps, or_one
@@ -37,7 +37,7 @@ class _Memory(NamedTuple):
 
 def _products(squares: Squares, chart: Chart) -> tuple[Vector, Matrix]:
     """The residual, and the products of the Jacobian's columns and it with one another."""
-    r, slopes = stored(squares.linearised(chart))
+    r, slopes = computed_once(squares.linearised(chart))
     return r, columns.products([*slopes, r])
 
 

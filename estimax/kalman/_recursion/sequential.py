@@ -17,8 +17,8 @@ from estimax._jax import loops
 from estimax._jax.namespace import holding_the_batch, is_host, xp
 from estimax._jax.padding import rows_of
 from estimax._linalg.belief import Belief
-from estimax._linalg.conditioning import Gain
-from estimax._linalg.small import abs2, compensated, diagonal, eps, mv
+from estimax._linalg.conditioning import Gain, is_clearly_definite
+from estimax._linalg.small import abs2, compensated, diagonal, eps, gram, mv
 from estimax._types import Flag, Scalar, Vector
 from estimax.kalman._recursion.start import prior_rows
 from estimax.kalman._recursion.step import (
@@ -51,6 +51,14 @@ class Totals(NamedTuple):
 
 
 Pass = tuple[Totals, Record]
+
+
+class _Given(NamedTuple):
+    """What is the same at every step."""
+
+    constant: Step
+    keep: tuple[str, ...]  # the names of the records
+    noisy: bool = False  # see `condition_root`
 
 
 class Tally(NamedTuple):
@@ -108,10 +116,10 @@ def is_too_wide(extremes: Vector, noise: Vector | None = None) -> Flag:
 
 
 def take_step(
-    given: tuple[Step, tuple[str, ...]], tally: Tally, row: Step, gain: Gain | None = None
+    given: _Given, tally: Tally, row: Step, gain: Gain | None = None
 ) -> tuple[Tally, Record]:
-    """One step of a linear system, given its constants and the names of the records to keep."""
-    (constant, keep), (before, total, lost, unresolved, extremes, unknowns) = given, tally
+    """One step of a linear system."""
+    (constant, keep, noisy), (before, total, lost, unresolved, extremes, unknowns) = given, tally
     now, strict = constant.joined(row, unresolved.shape), extremes is None
     if unknowns is not None:
         step = _lane_by_lane(functools.partial(step_with_unknowns, keep), unresolved)
@@ -120,7 +128,7 @@ def take_step(
         return Tally(
             belief, *compensated(total, lost, terms), unresolved, extremes, unknowns
         ), found
-    after = update(before, now.y, now.observation(before), strict, gain)
+    after = update(before, now.y, now.observation(before), strict, gain, noisy)
     total, lost = compensated(total, lost, after.terms)
     if extremes is not None and gain is None:
         extremes = xp.maximum(extremes, extremes_of(after.gain))
@@ -142,7 +150,7 @@ def _lane_by_lane(function: Callable[..., Any], like: Flag) -> Callable[..., Any
 def scan_steps(system: System, keep: tuple[str, ...], form: str, style: str) -> Pass:
     """Filter in a single loop. `form` is as in `System.start`, and `style` as in `loops.scan`."""
     system, first = system.start(form)
-    given, tally = (system.constant, keep), Tally.start(system, first)
+    given, tally = _Given(system.constant, keep), Tally.start(system, first)
     tally, records = loops.scan(
         take_step, given, tally, system.varying, length=system.stop, style=style
     )
@@ -175,8 +183,9 @@ def resolve_diffuse(system: System, first: Belief, keep: tuple[str, ...]) -> Pro
     last = min(system.rows, len(first.mean) + _MOST_STEPS_BY_HAND) if is_host() else system.end
 
     def step(at: Progress) -> Progress:
-        tally, row = take_step((system.constant, keep), at.tally, loops.read(system.varying, at.t))
-        return Progress(tally, loops.write(at.records, at.t, row), at.t + 1)
+        given, row = _Given(system.constant, keep), loops.read(system.varying, at.t)
+        tally, found = take_step(given, at.tally, row)
+        return Progress(tally, loops.write(at.records, at.t, found), at.t + 1)
 
     apart = lambda function: _lane_by_lane(function, at.tally.unresolved)
     pending = lambda at: apart(lambda unknowns: unknowns.pending)(at.tally.unknowns).any()
@@ -203,9 +212,7 @@ def has_moved(before: Belief, after: Belief) -> Flag:
     return ~(xp.abs(change) <= 2 * eps(scale) * scale).all()
 
 
-def _settling_step(
-    given: tuple[Step, tuple[str, ...]], tally: Tally, row: Step
-) -> tuple[Tally, Record]:
+def _settling_step(given: _Given, tally: Tally, row: Step) -> tuple[Tally, Record]:
     """A step that holds a settled covariance still, as `_run_invariant` does."""
     before, (tally, found) = tally.belief, take_step(given, tally, row)
     after, moved = tally.belief, has_moved(before, tally.belief)
@@ -225,7 +232,7 @@ def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> tuple
     most = _STEPS_BETWEEN_BATCH_CHECKS if system.lanes > (1,) else _STEPS_BETWEEN_CHECKS
 
     def full_step(state: _Settling, row: Step) -> tuple[_Settling, Record]:
-        tally, found = take_step((system.constant, (*keep, "gain")), state.tally, row)
+        tally, found = take_step(_Given(system.constant, (*keep, "gain")), state.tally, row)
         return _Settling(tally, state.tally.belief, found.gain), found.only(keep)
 
     def window(state: tuple[Progress, Array]) -> tuple[Progress, Array]:
@@ -239,7 +246,7 @@ def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> tuple
 
         def coast(at: Progress) -> Progress:
             row = loops.read(system.varying, at.t)
-            tally, found = take_step((system.constant, means), at.tally, row, gain)
+            tally, found = take_step(_Given(system.constant, means), at.tally, row, gain)
             return Progress(tally, loops.write(at.records, at.t, found), at.t + 1)
 
         bare = tally._replace(belief=Belief(tally.belief.mean, None, None, None))
@@ -280,7 +287,9 @@ def run_tuned(system: System, keep: tuple[str, ...], form: str) -> Pass:
         return totals, filled_in(records, source)
     system, first = system.start(form)
     tally, records, t = resolve_diffuse(system, first, keep)
-    given = system.constant, keep
+    root = system.constant.R_root
+    noisy = is_host() and root is not None and is_clearly_definite(gram(root))
+    given = _Given(system.constant, keep, noisy)
     if is_host():
         if t < system.rows:
             body = _settling_step if system.time_invariant and tally.unknowns is None else take_step

@@ -94,19 +94,26 @@ class Update(NamedTuple):
     terms: Vector  # its log-density
 
 
-def update(belief: Belief, y: Vector, seen: Observation, strict: bool, gain: Any = None) -> Update:
+def update(
+    belief: Belief,
+    y: Vector,
+    seen: Observation,
+    strict: bool,
+    gain: Any = None,
+    noisy: bool = False,
+) -> Update:
     """Condition on y, in which NaN is missing. A known `gain` moves the mean alone.
 
     If `strict`, data that contradict a variance of zero have density zero. Only a square root is
-    accurate enough to tell.
+    accurate enough to tell. There is no such variance if R is known to be `noisy`.
     """
     observed = xp.isfinite(y)
     if gain is None:
-        belief, gain = narrow(belief, seen.H, seen.R, observed, seen.R_root)
+        belief, gain = narrow(belief, seen.H, seen.R, observed, seen.R_root, noisy)
     innovation = (y if seen.offset is None else y - seen.offset) - seen.mean
     mean, surprise = conditioning.correct(gain, belief.mean, xp.where(observed, innovation, 0))
     terms = conditioning.log_density(gain, surprise, observed)
-    if strict:
+    if strict and not noisy:
         size = xp.where(observed, xp.abs(y) + mv(xp.abs(seen.H), xp.abs(belief.mean)), 0)
         terms = xp.where(conditioning.contradicted(gain, surprise, size), -xp.inf, terms)
     return Update(belief._replace(mean=mean), gain, surprise, terms)
