@@ -6,6 +6,7 @@ body many times over, which doubles the time to compile it.
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -63,6 +64,20 @@ class Jet:
         """With zeros written out for `size` parameters, as a loop's state needs."""
         zeros = lambda *shape: xp.zeros(shape, self.value.dtype)
         return self + Jet(None, zeros(size), zeros(size, size)) if size else self
+
+    def packed(self) -> Array | None:
+        """Its parts end to end, if it has both derivatives; else its value."""
+        if self.slope is None or self.bend is None:
+            return self.value
+        return xp.concatenate([self.value[None], self.slope, self.bend.reshape(-1)])
+
+    @classmethod
+    def unpacked(cls, x: Array | None) -> "Jet":
+        """The reverse of `packed`."""
+        if x is None or x.ndim == 0:
+            return cls(x)
+        size = math.isqrt(len(x) - 1)
+        return cls(x[0], x[1 : 1 + size], x[1 + size :].reshape(size, size))
 
 
 def _as_jet(x: Any) -> Jet:

@@ -77,6 +77,12 @@ def _step(constant: Step, state: _State, row: Step) -> tuple[_State, None]:
     return after, None
 
 
+def _packed_step(constant: Step, state: list[Any], row: Step) -> tuple[list[Any], None]:
+    """Each array that a loop carries costs it a kernel and a copy, so each jet is just one."""
+    after, _ = _step(constant, _State(*map(Jet.unpacked, state)), row)
+    return [*map(Jet.packed, after)], None
+
+
 def _jets(steps: tuple[int, ...], value: Any, slope: Any = None, bend: Any = None) -> Any:
     """A field without its matrix axes. `steps` is its time axis, if it has one."""
     flat = lambda x, rank: None if x is None else x.reshape((*steps, *x.shape[x.ndim - rank :]))
@@ -99,10 +105,12 @@ def _log_likelihood(status: Integer, size: int, system: System, *derivatives: Sy
         choose(status == 0, zero, jnp.nan).filled(size),
         lost if zero.value.dtype == jnp.float32 else Jet(None),
     )
-    # A padded record is a bare call's, which nothing differentiates in reverse mode.
-    style = "plain" if LOOPS_ARE_KERNELS else "tuned"
-    options: Any = {} if system.length is None else {"length": system.stop, "style": style}
-    return loops.scan(_step, constant, first, rows, **options)[0].total
+    if system.length is None:
+        return loops.scan(_step, constant, first, rows)[0].total
+    # A padded record is a bare call's, which nothing batches or differentiates in reverse mode.
+    style, packed = "plain" if LOOPS_ARE_KERNELS else "tuned", [*map(Jet.packed, first)]
+    last = loops.scan(_packed_step, constant, packed, rows, length=system.stop, style=style)[0]
+    return _State(*map(Jet.unpacked, last)).total
 
 
 @compiled_on_host
