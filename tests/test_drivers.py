@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import estimax as ex
 from estimax._jax import progress
@@ -154,3 +155,17 @@ def test_a_long_fit_shows_progress_on_a_terminal_and_can_be_stopped(monkeypatch)
         shown(terminal)
     terminal.interrupt = False
     close(fit().value["mean"], Y.mean())
+
+
+@pytest.mark.parametrize("apart", [0.5, 1e-6, 1e-10, 0])
+def test_a_bare_filter_with_noise_that_is_all_but_shared(apart):
+    """The host has a shorter step for noise that is clearly definite."""
+    R = np.array([[1, 1], [1, 1 + apart]])
+    model = ex.StateSpace(np.eye(2), [[1, 0], [1, 0]], np.eye(2), R, P0=np.eye(2))
+    run = lambda: ex.kalman.filter(model, [[1, 1 + 1e-5]], method="sqrt")
+    if apart:  # the first channel, then its difference from the second, which is independent
+        right = norm.logpdf(1, scale=2**0.5) + norm.logpdf(1e-5, scale=(R[1, 1] - 1) ** 0.5)
+        close(run().check().log_likelihood, right, 1e-6)
+    else:
+        with pytest.warns(ex.EstimationWarning, match="SINGULAR"):
+            assert not run().ok

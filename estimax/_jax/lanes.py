@@ -244,7 +244,8 @@ def _lower(cpu: bool, ctx: Any, *values: Any, plan: _Plan) -> Any:
         if lanes == 0:
             return [jnp.zeros(y.shape, y.dtype) for y in ctx.avals_out]
         if lanes > 1 and cpu and alone and can_share(plan.body):
-            return shared_out(local, list(operands), ctx.avals_out, plan.effort)
+            search = plan.effort == SEARCHING
+            return shared_out(local, list(operands), ctx.avals_out, plan.effort, search)
         if devices == 1 or devices is None:
             return local(list(operands))
         if meshes and meshes[0].size == devices and lanes % devices == 0:
