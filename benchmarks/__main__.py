@@ -59,6 +59,10 @@ def warm(name):
         print(*measure(build), sep="\n", flush=True)
     except FileNotFoundError:
         print(f"| {name} | skipped: set ESTIMAX_DATA to the folder of reference data |")
+    except ImportError as error:
+        if error.name != "jaxlie":
+            raise
+        print(f"| {name} | skipped: {error} |")
 
 
 def main(names):

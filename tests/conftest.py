@@ -25,6 +25,17 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.exhaustive)
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """The newest JAX may be one that jaxlie cannot work with yet."""
+    try:
+        return (yield)
+    except ImportError as error:
+        if error.name != "jaxlie":
+            raise
+        pytest.skip(str(error))
+
+
 @pytest.fixture
 def float32():
     """JAX's default precision."""

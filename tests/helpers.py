@@ -5,6 +5,7 @@ import pytest
 import estimax as ex
 from tests.differential.trial import MOST_CHANGE, MOST_SHIFT, compare
 
+needs_jaxlie = lambda: pytest.importorskip("jaxlie", exc_type=ImportError)
 KEY = jax.random.key(0)
 METHODS = ("covariance", "sqrt", pytest.param("parallel", marks=pytest.mark.slow))
 slow = pytest.mark.slow

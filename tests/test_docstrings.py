@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 import estimax as ex
+from tests.helpers import needs_jaxlie
 
+needs_jaxlie()
 MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(ex.__path__, "estimax.")]
 EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
 

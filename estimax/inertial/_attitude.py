@@ -1,6 +1,5 @@
 """The attitude filter's arguments and result. The filter itself is in `_model`."""
 
-import importlib.util
 from typing import Any
 
 import jax
@@ -38,6 +37,19 @@ from estimax.results._table import Table
 _LONGEST_STEP = 1.0  # s
 
 
+def _jaxlie() -> Any:
+    """It is optional, and may be installed beside a JAX that it cannot work with."""
+    try:
+        import jaxlie
+    except ImportError as error:
+        raise ImportError(
+            f"attitude needs jaxlie, which cannot be imported with JAX {jax.__version__}: {error}. "
+            'Install the "lie" extra, which also picks a JAX that suits it.',
+            name="jaxlie",
+        ) from error
+    return jaxlie
+
+
 class Attitude(Result):
     """A sensor's orientation, given its samples so far.
 
@@ -57,8 +69,7 @@ class Attitude(Result):
     def error(self, reference: Data) -> Float[Array, "T 3"]:
         """The rotation vector, about the sensor's axes, to these (T, 4) quaternions. Its length is
         the angle between them. A row of the reference that has NaN gives NaN."""
-        from jaxlie import SO3
-
+        SO3 = _jaxlie().SO3
         # A still sensor's scalar part varies by less than float32 can hold, which is no loss.
         given = SO3(checked("reference", reference, missing=True, series=False))
         given = Space.of(SO3(self.quaternion)).checked("reference", given, missing=True)
@@ -73,8 +84,7 @@ class Attitude(Result):
 
 @compiled
 def _error(estimate: Array, reference: Array) -> Array:
-    from jaxlie import SO3
-
+    SO3 = _jaxlie().SO3
     known = jnp.isfinite(reference).all(-1, keepdims=True)
     with for_jaxlie():
         truth = SO3(jnp.where(known, reference.astype(estimate.dtype), estimate))
@@ -108,8 +118,7 @@ def attitude(
     >>> print(abs(ex.inertial.attitude(gyr, acc, dt=0.01).quaternion[-1]).round(2))
     [0.71 0.   0.   0.71]
     """
-    if importlib.util.find_spec("jaxlie") is None:
-        raise ImportError('attitude needs jaxlie: install the "lie" extra.')
+    _jaxlie()
     gyr, acc = as_data("gyr", gyr), as_data("acc", acc)
     if gyr.ndim != 2 or gyr.shape[1] != 3:
         raise ValueError(f"gyr has shape {gyr.shape}; expected (T, 3). For a batch, use jax.vmap.")

@@ -1,5 +1,7 @@
 """The attitude filter, on motions whose truth comes from SciPy, and on BROAD."""
 
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -167,6 +169,16 @@ def test_a_reference_that_barely_moves_draws_no_warning():
     turn = 1e-5 * np.random.default_rng(0).normal(size=(50, 3))
     still = ex.inertial.Attitude(0, np.eye(1, 4, dtype=np.float32).repeat(50, 0), None, None)
     close(still.error(np.roll(Rotation.from_rotvec(turn).as_quat(), 1, 1)), turn, 1e-5)
+
+
+@pytest.mark.parametrize("fault", ["ModuleNotFoundError('absent')", "ImportError('outdated')"])
+def test_a_jaxlie_that_cannot_be_imported_is_named(fault, tmp_path, monkeypatch):
+    (tmp_path / "jaxlie.py").write_text(f"raise {fault}")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "jaxlie", raising=False)
+    for call in (run, lambda: ex.inertial.Attitude(0, np.eye(4), None, None).error(np.eye(4))):
+        with pytest.raises(ImportError, match=r'JAX .*(absent|outdated)\. Install the "lie" extra'):
+            call()
 
 
 def test_mistakes_are_named():

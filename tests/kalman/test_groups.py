@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxlie import SE2, SE3, SO2, SO3
 from scipy import stats
 
 import estimax as ex
-from tests.helpers import KEY, close, fails, slope, slow
+from tests.helpers import KEY, close, fails, needs_jaxlie, slope, slow
 
+jaxlie = needs_jaxlie()
+SE2, SE3, SO2, SO3 = jaxlie.SE2, jaxlie.SE3, jaxlie.SO2, jaxlie.SO3
 K = ex.kalman
 AXIS = np.array([1.0, 2, 2]) / 3
 UNSCENTED = pytest.param({"approximation": "unscented"}, marks=slow)

@@ -4,7 +4,6 @@ import pickle
 
 import jax
 import jax.numpy as jnp
-import jaxlie
 import numpy as np
 import numpyro.distributions as dist
 import optax
@@ -14,7 +13,7 @@ from scipy import stats
 
 import estimax as ex
 from estimax.particle._forward import systematic
-from tests.helpers import KEY, close, compiles, fails, series, slope, slow
+from tests.helpers import KEY, close, compiles, fails, needs_jaxlie, series, slope, slow
 
 K, M, P = ex.kalman, ex.models, ex.particle
 Y = np.random.default_rng(0).normal(size=(20, 2)).cumsum(0) / 2
@@ -212,7 +211,7 @@ def test_a_heading_on_the_circle_or_the_group():
     right = K.smooth(ex.StateSpace(1, 1, 0.01, 0.01, 3.1, 0.02), y)
     wrapped, given = lambda x: jnp.angle(jnp.exp(1j * x)), {"angles": [0], "P0": 0.02}
     circle = ex.NonlinearStateSpace(wrapped, wrapped, 0.01, 0.01, 3.1, state_angles=[0], **given)
-    first = jaxlie.SO2.from_radians(3.1)
+    first = needs_jaxlie().SO2.from_radians(3.1)
     group = ex.NonlinearStateSpace(lambda x: x, lambda x: x.log(), 0.01, 0.01, first, **given)
     for model, angle in ((circle, lambda x: x), (group, lambda x: x.log())):
         found = P.smooth(model, wrapped(y), key=KEY, particles=20_000)
