@@ -57,6 +57,10 @@ def loop_lengths(module):
         )
         function = module[module.rindex("func.func", 0, loop.start()) : loop.end()]
         limits = counts and re.findall(rf"{counts[2]} = stablehlo.constant dense<(\d+)>", function)
+        if counts and not limits:  # JAX's own cumulative sum counts to the size of an axis
+            size = rf"get_dimension_size \S+, dim = (\d) : \(tensor<([\dx]+)x.*\n *{counts[2]} = "
+            axes = re.findall(size + r"stablehlo.convert", function)
+            limits = [shape.split("x")[int(axis)] for axis, shape in axes]
         lengths.append(int(limits[-1]) if limits else None)
     assert len(lengths) == module.count("stablehlo.while")
     return lengths

@@ -29,6 +29,11 @@ Body = Callable[[Any, Any, Any], tuple[Any, Any]]
 # dependency graph, unless every buffer that it touches is this small. That is 2-3 times faster.
 _WINDOW_BYTES = 512
 _USUAL_WINDOW = 16  # rows, where too few would fit in that
+# From JAX 0.12.2 a loop is not one kernel if two of its operations each touch 256 KiB, as do any
+# that index a long record. It then runs 2-5 times slower. So a loop sees only a slab at a time.
+_NEEDS_SLABS = jax.__version_info__ >= (0, 12, 2)
+_SLAB_BYTES = 2**16
+_THINNEST_SLAB = 32  # rows; those too large for that hide the cost of each operation anyway
 # A chunk is long enough to hide the cost of a call, and small enough to stay in the cache.
 _LONGEST_CHUNK = 1024
 _CHUNK_BYTES = 2**19
@@ -192,10 +197,21 @@ def _steps(
     return lax.fori_loop(jnp.int32(start), jnp.int32(stop), take, state)
 
 
+def _slab(rows: Any, outputs: Any) -> int:
+    """The rows in one, or zero if the record is best taken whole."""
+    fits = _SLAB_BYTES // max(1, sum(map(_row_bytes, jax.tree.leaves((rows, outputs)))))
+    return fits if _NEEDS_SLABS and _THINNEST_SLAB <= fits < count_rows(rows) / 2 else 0
+
+
 def _window(rows: Any, outputs: Any) -> int:
     """The rows in one."""
     fits = _WINDOW_BYTES // max(map(_row_bytes, jax.tree.leaves((rows, outputs))))
-    return min(count_rows(rows), fits if fits > 2 else _USUAL_WINDOW)
+    return _slab(rows, outputs) or min(count_rows(rows), fits if fits > 2 else _USUAL_WINDOW)
+
+
+def _rows_from(edge: Array, width: int, tree: Any) -> Any:
+    cut = lambda x: lax.dynamic_slice_in_dim(x, edge, width, allow_negative_indices=False)
+    return jax.tree.map(cut, tree)
 
 
 def scan_window(
@@ -206,18 +222,46 @@ def scan_window(
     start: Any,
     stop: Any,
     reverse: bool = False,
-    most: int = _WINDOW_BYTES,
+    most: int | None = None,
 ) -> tuple[Any, Any, Array]:
     """Take the first few of the rows from `start` to `stop`, or the last few. Says how many."""
     length = count_rows(rows)
-    width = min(most, _window(rows, outputs))
+    width = min(most or length, _window(rows, outputs))
     # A window at either end of the record overlaps its neighbour, and skips what they share.
     edge = jnp.clip(stop - width if reverse else start, 0, length - width)
     first, last = jnp.maximum(start - edge, 0), jnp.minimum(stop - edge, width)
-    cut = lambda x: lax.dynamic_slice_in_dim(x, edge, width, allow_negative_indices=False)
-    inputs, part = jax.tree.map(cut, (rows, outputs))
+    inputs, part = _rows_from(edge, width, (rows, outputs))
     carry, part = _steps(step, (carry, part), inputs, first, last, reverse)
     return carry, write(outputs, edge, part), last - first
+
+
+def scan_while(
+    wanted: Callable[[Any], Array],
+    step: Callable[[Any, Any], Any],
+    carry: Any,
+    rows: Any,
+    outputs: Any,
+    start: Array,
+    stop: Array,
+) -> tuple[Any, Any, Array]:
+    """Take the rows from `start` up to `stop`, or to the first that is not wanted. Says which."""
+
+    def run(take: Callable[..., Any], rows: Any, stop: Array, *state: Any) -> Any:
+        going = lambda state: (state[2] < stop) & wanted(read(rows, state[2]))
+        return lax.while_loop(going, lambda state: take(rows, *state), state)
+
+    def one(rows: Any, carry: Any, outputs: Any, t: Array) -> Any:
+        carry, output = step(carry, read(rows, t))
+        return carry, write(outputs, t, output), t + 1
+
+    def slab(rows: Any, carry: Any, outputs: Any, t: Array) -> Any:
+        edge = jnp.minimum(t, count_rows(rows) - width)
+        inputs, part = _rows_from(edge, width, (rows, outputs))
+        carry, part, end = run(one, inputs, jnp.minimum(stop - edge, width), carry, part, t - edge)
+        return carry, write(outputs, edge, part), edge + end
+
+    width = _slab(rows, outputs)
+    return run(slab if width else one, rows, stop, carry, outputs, start)
 
 
 @compiled
@@ -347,15 +391,17 @@ def scan(
     if style == "frugal":
         step = jax.checkpoint(step, prevent_cse=False)
     long = style != "plain" and count_rows(rows) > _LONGEST_STORED
+    whole = lambda: lax.scan(step, carry, rows, reverse=reverse)
+    if style == "plain" and _NEEDS_SLABS and _slab(rows, _room(step, carry, rows)):
+        style = "tuned"
     if style != "tuned" and length is None and not long:
-        return lax.scan(step, carry, rows, reverse=reverse)
+        return whole()
     stop = count_rows(rows) if length is None else length
     outputs = _room(step, carry, rows)
     if style == "plain":
         return _steps(step, (carry, outputs), rows, 0, stop, reverse)
     if style == "tuned":
         windowed = lambda: resume(step, carry, rows, outputs, 0, stop, reverse)
-        whole = lambda: lax.scan(step, carry, rows, reverse=reverse)
         return by_platform(windowed, whole) if length is None else windowed()
     blank = jax.tree.map(lambda y: jnp.zeros(y.shape[1:], y.dtype), outputs)
     choose = cond_in_loop if length is None else lax.cond  # only the host pads a record

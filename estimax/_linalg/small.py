@@ -18,6 +18,7 @@ from jax import Array
 
 from estimax._jax.loops import fori_loop
 from estimax._jax.namespace import is_host, is_in_lanes, is_thrifty, is_wide, xp
+from estimax._jax.platforms import by_platform
 from estimax._types import Matrix, Vector
 
 _Carry = TypeVar("_Carry")
@@ -37,7 +38,18 @@ def einsum(subscripts: str, *operands: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, with any batch axes first."""
-    return xp.matmul(a, b)
+    if is_host() or not _is_slow_when_exact(np.shape(a), np.shape(b)):
+        return xp.matmul(a, b)
+    on_cpu = lambda: jnp.matmul(a, b, precision=jax.lax.Precision.DEFAULT)  # which is full there
+    return by_platform(on_cpu, lambda: xp.matmul(a, b))
+
+
+def _is_slow_when_exact(a: tuple[int, ...], b: tuple[int, ...]) -> bool:
+    """From JAX 0.12.2, a CPU takes ten times as long over a matrix and a vector of these shapes
+    if it is asked for full precision."""
+    outer_sizes = math.prod(a[:-1]), math.prod(b[1:])
+    plain = jax.__version_info__ >= (0, 12, 2) and 0 < len(a) <= 2 and 0 < len(b) <= 2
+    return plain and min(outer_sizes) == 1 and max(outer_sizes) * b[0] > _BROADCAST_WORK
 
 
 @functools.cache
@@ -134,7 +146,7 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
         return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(inner)))
     most = _BROADCAST_WORK if is_thrifty() or a.ndim > 2 else _TUNED_BROADCAST_WORK
     if work > most or not (summable or a.ndim == 2):
-        return einsum("ik...,kj...->ij...", a, b)
+        return matmul(a, b) if a.ndim == b.ndim == 2 else einsum("ik...,kj...->ij...", a, b)
     return (a[:, :, None] * b[None]).sum(1)
 
 

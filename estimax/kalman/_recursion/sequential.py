@@ -243,15 +243,11 @@ def _run_invariant(system: System, at: Progress, keep: tuple[str, ...]) -> tuple
         )
         t += taken
         end, pattern = xp.where(has_moved(before, tally.belief), t, system.end), gaps(t - 1)
-
-        def coast(at: Progress) -> Progress:
-            row = loops.read(system.varying, at.t)
-            tally, found = take_step(_Given(system.constant, means), at.tally, row, gain)
-            return Progress(tally, loops.write(at.records, at.t, found), at.t + 1)
-
-        bare = tally._replace(belief=Belief(tally.belief.mean, None, None, None))
-        steady = lambda at: (at.t < end) & (gaps(at.t) == pattern).all()
-        at = loops.while_loop(steady, coast, Progress(bare, records.only(means), t))
+        coast = lambda tally, row: take_step(_Given(system.constant, means), tally, row, gain)
+        steady = lambda row: (xp.isfinite(row.y) == pattern).all()
+        bare, kept = Belief(tally.belief.mean, None, None, None), records.only(means)
+        coasting = tally._replace(belief=bare)
+        at = Progress(*loops.scan_while(steady, coast, coasting, system.varying, kept, t, end))
         if spreads:
             source = loops.fori_loop(t, at.t, lambda i, x: loops.write(x, i, t - 1), source)
         tally = at.tally._replace(belief=tally.belief._replace(mean=at.tally.belief.mean))
