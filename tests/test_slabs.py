@@ -16,7 +16,7 @@ DECAY = 0.9
 
 @pytest.fixture(autouse=True)
 def thin_slabs(monkeypatch):
-    for name, value in {"_NEEDS_SLABS": True, "_SLAB_BYTES": 256, "_THINNEST_SLAB": 2}.items():
+    for name, value in {"_NEEDS_SLABS": True, "_SLAB_BYTES": 128, "_THINNEST_SLAB": 2}.items():
         monkeypatch.setattr(loops, name, value)
     assert loops._slab(X, X) == 16
     yield

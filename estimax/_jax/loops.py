@@ -32,7 +32,7 @@ _USUAL_WINDOW = 16  # rows, where too few would fit in that
 # From JAX 0.12.2 a loop is not one kernel if two of its operations each touch 256 KiB, as do any
 # that index a long record. It then runs 2-5 times slower. So a loop sees only a slab at a time.
 _NEEDS_SLABS = jax.__version_info__ >= (0, 12, 2)
-_SLAB_BYTES = 2**16
+_SLAB_BYTES = 2**16  # of each array
 _THINNEST_SLAB = 32  # rows; those too large for that hide the cost of each operation anyway
 # A chunk is long enough to hide the cost of a call, and small enough to stay in the cache.
 _LONGEST_CHUNK = 1024
@@ -199,7 +199,7 @@ def _steps(
 
 def _slab(rows: Any, outputs: Any) -> int:
     """The rows in one, or zero if the record is best taken whole."""
-    fits = _SLAB_BYTES // max(1, sum(map(_row_bytes, jax.tree.leaves((rows, outputs)))))
+    fits = _SLAB_BYTES // max(1, *map(_row_bytes, jax.tree.leaves((rows, outputs))))
     return fits if _NEEDS_SLABS and _THINNEST_SLAB <= fits < count_rows(rows) / 2 else 0
 
 
