@@ -53,7 +53,7 @@ def loop_lengths(module):
     lengths = []
     for loop in re.finditer(r"stablehlo.while\(.*\n\s*cond \{\n((?:.*\n)*?)\s*\} do \{", module):
         counts = re.search(
-            r"(%\w+) = \S+compare +LT, %iterArg\w*, (%\w+),.*\n.*return \1 ", loop[1]
+            r"(%\w+) = \S+compare +LT, %iterArg\w*, (%\w+)\b.*\n.*return \1 ", loop[1]
         )
         function = module[module.rindex("func.func", 0, loop.start()) : loop.end()]
         limits = counts and re.findall(rf"{counts[2]} = stablehlo.constant dense<(\d+)>", function)
