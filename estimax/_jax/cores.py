@@ -108,15 +108,13 @@ def _is_key(x: Any) -> bool:
     return not isinstance(x.dtype, np.dtype)
 
 
-def _part_options(trace: Any, search: bool) -> dict[str, Any]:
+def _part_options(trace: Any) -> dict[str, Any]:
     """A program of its own can be compiled as no nested one can."""
     skipped = ["cpu-parallel-task-assigner"]  # the other cores have parts of their own
     if longest_sum(trace) <= _SHORT_SUM:
         skipped.append("tree_reduction_rewriter")  # it stores the terms of any sum longer than 32
-    # Light optimising compiles a search's long program sooner, and only that runs as fast.
-    level = {"xla_backend_optimization_level": 1} if search else {}
+    # Lighter optimising would compile a sixth sooner, but run some searches four times slower.
     return OPTIONS | {
-        **level,
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_experimental_ynn_fusion_type": "",  # a library call costs more than a group's sum
         "xla_disable_hlo_passes": ",".join(skipped),
@@ -130,15 +128,12 @@ def can_share(trace: Any) -> bool:
     return not foreign and names.isdisjoint(_DEADLOCKING)
 
 
-def shared_out(
-    run: Batched, arrays: list[Array], outputs: Sequence[Any], effort: int, search: bool
-) -> Any:
+def shared_out(run: Batched, arrays: list[Array], outputs: Sequence[Any], effort: int) -> Any:
     """`run(arrays)`, on several threads if that is worthwhile. For a program that is being lowered.
 
     Args:
         outputs: The shape and type of each result.
         effort: The work on each value, relative to that of a filter.
-        search: Whether that work is a fit's.
     """
     lanes, threads = max(map(len, arrays)), _threads()
     work = effort * lanes * sum(math.prod(x.shape[1:]) for x in arrays)
@@ -162,7 +157,7 @@ def shared_out(
     _role.within_part = True
     try:
         traced = jax.jit(part, keep_unused=True).trace(*shapes)
-        build = functools.partial(traced.lower().compile, _part_options(traced.jaxpr, search))
+        build = functools.partial(traced.lower().compile, _part_options(traced.jaxpr))
     finally:
         _role.within_part = False
     compiling = _start(threads, build)  # beside the caller's own program

@@ -244,8 +244,7 @@ def _lower(cpu: bool, ctx: Any, *values: Any, plan: _Plan) -> Any:
         if lanes == 0:
             return [jnp.zeros(y.shape, y.dtype) for y in ctx.avals_out]
         if lanes > 1 and cpu and alone and can_share(plan.body):
-            search = plan.effort == SEARCHING
-            return shared_out(local, list(operands), ctx.avals_out, plan.effort, search)
+            return shared_out(local, list(operands), ctx.avals_out, plan.effort)
         if devices == 1 or devices is None:
             return local(list(operands))
         if meshes and meshes[0].size == devices and lanes % devices == 0:
