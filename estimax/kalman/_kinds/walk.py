@@ -10,7 +10,7 @@ from jax import Array
 from estimax._checks.arrays import all_finite
 from estimax._jax import loops
 from estimax._jax.derivatives import with_derivative
-from estimax._jax.lanes import LOOPS_ARE_KERNELS, unless_batched
+from estimax._jax.lanes import unless_batched
 from estimax._jax.namespace import is_host, is_wide, xp
 from estimax._linalg.belief import Belief, rebuild
 from estimax._linalg.small import diagonal, mm, mv, or_one
@@ -114,7 +114,7 @@ def walk(
         if method == "sqrt" or is_host() or not double or model._needs_root:
             return by_root(parts)
         in_windows = lambda parts: loops.scan_outputs(*loop_of(parts, root=None))
-        alone = by_cov if LOOPS_ARE_KERNELS or length is not None else in_windows
+        alone = in_windows if length is None else by_cov
         found = unless_batched(alone, by_cov, parts)
         last = None if found.linearised is None else found.linearised.F[-1]  # no later step saw it
         return loops.when(~all_finite(found.log_likelihood, last), lambda _: by_root(parts), found)
