@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from estimax._jax.derivatives import pin
-from estimax._linalg import factor
+from estimax._linalg import columns, factor
 from estimax._linalg.information import Information
 from tests.helpers import close
 
@@ -34,3 +34,11 @@ def test_pinned_derivatives_survive_reverse_mode_through_a_scan():
         return jax.lax.scan(times_x, 1.0, length=3)[0]
 
     close((jax.hessian(cube)(2.0), jax.grad(jax.grad(cube))(2.0)), (12, 12))
+
+
+@pytest.mark.parametrize(("rows", "tolerance"), [(1, 1e-6), (256, 1e-6), (10**6, 1e-5)])
+def test_a_searchs_products_keep_their_digits_at_any_length(rows, tolerance):
+    tall = np.random.default_rng(0).uniform(1, 2, (2, 4, rows)).astype("float32")
+    found = jax.jit(jax.vmap(lambda x: columns.products(list(x), hot=True)))(tall)
+    assert found.dtype == np.float32
+    close(found, tall.astype(float) @ tall.swapaxes(1, 2), tolerance)

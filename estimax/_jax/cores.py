@@ -27,13 +27,15 @@ from estimax._jax.survey import longest_sum, names_in
 THREADS = "ESTIMAX_THREADS"
 """This variable limits the threads. With 1, no program holds a callback."""
 
+SHORT_SUM = 256
+"""So many terms lose only a few bits, even when they are added in order."""
+
 # A filter takes about two milliseconds over this many values, ten times what sharing them costs.
 _LEAST_WORK = 2**16
 # A thread takes several parts, so that slow lanes hold up the others only briefly, but only if each
 # has enough work to hide the cost of starting it.
 _PARTS_PER_THREAD, _WORK_PER_PART = 8, 2**18
 _GRAIN = 128  # lanes, which the usual widths of a group divide
-_SHORT_SUM = 256  # terms, which lose only a few bits even when they are added in order
 # On JAX 0.10, two LAPACK calls on batches can each wait for the other's thread.
 _LAPACK = ("cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve")
 _DEADLOCKING = _LAPACK if jax.__version_info__ < (0, 11) else ()
@@ -111,7 +113,7 @@ def _is_key(x: Any) -> bool:
 def _part_options(trace: Any) -> dict[str, Any]:
     """A program of its own can be compiled as no nested one can."""
     skipped = ["cpu-parallel-task-assigner"]  # the other cores have parts of their own
-    if longest_sum(trace) <= _SHORT_SUM:
+    if longest_sum(trace) <= SHORT_SUM:
         skipped.append("tree_reduction_rewriter")  # it stores the terms of any sum longer than 32
     # Lighter optimising would compile a sixth sooner, but run some searches four times slower.
     return OPTIONS | {

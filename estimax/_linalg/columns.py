@@ -4,13 +4,18 @@ Under `vmap`, XLA fuses a product and a sum over whole columns several times bet
 work on slices of a matrix.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
-from estimax._jax.namespace import xp
+import numpy as np
+from jax import lax
+
+from estimax._jax.cores import SHORT_SUM
+from estimax._jax.namespace import is_host, xp
 from estimax._linalg.factor import triangularize
 from estimax._linalg.small import adjoint, gram, mm, or_one
-from estimax._types import Matrix, Vector
+from estimax._types import Matrix, Scalar, Vector
 
 FEW = 4
 
@@ -37,8 +42,20 @@ def gram_along(tall: Matrix, basis: Matrix) -> Matrix:
     return products([sum(tall[:, k] * basis[k, j] for k in range(size)) for j in range(size)])
 
 
-def products(columns: Sequence[Any]) -> Matrix:
-    """The inner product of every pair of columns."""
+def products(columns: Sequence[Any], *, hot: bool = False) -> Matrix:
+    """The inner product of every pair of columns.
+
+    A `hot` call is in a search's loop, and needs no derivative. It reads short columns only once.
+    """
     size = range(len(columns))
-    lower = {(i, j): (columns[i].conj() * columns[j]).sum() for i in size for j in range(i + 1)}
+    pairs = [(i, j) for i in size for j in range(i + 1)]
+    terms = (columns[i].conj() * columns[j] for i, j in pairs)
+    one_pass = hot and not is_host() and len(columns) <= FEW + 1 and len(columns[0]) <= SHORT_SUM
+    sums = _sums_in_one_pass(list(terms)) if one_pass else [x.sum() for x in terms]
+    lower = dict(zip(pairs, sums, strict=True))
     return xp.array([[lower[i, j] if j <= i else lower[j, i].conj() for j in size] for i in size])
+
+
+def _sums_in_one_pass(terms: list[Vector]) -> list[Scalar]:
+    zeros = [np.zeros((), x.dtype) for x in terms]
+    return lax.reduce(terms, zeros, lambda a, b: list(map(operator.add, a, b)), (0,))

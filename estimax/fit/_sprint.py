@@ -38,7 +38,7 @@ class _Memory(NamedTuple):
 def _products(squares: Squares, chart: Chart) -> tuple[Vector, Matrix]:
     """The residual, and the products of the Jacobian's columns and it with one another."""
     r, slopes = computed_once(squares.linearised(chart))
-    return r, columns.products([*slopes, r])
+    return r, columns.products([*slopes, r], hot=True)
 
 
 def sprint(
