@@ -68,6 +68,7 @@ def test_constraints_and_known_parameters():
     close(ex.crlb(model, (1.0, ex.Fixed(1.0), ex.Fixed(1.0))).cov, [[1 / (H[:, 0] @ H[:, 0])]])
 
 
+@slow
 def test_constrained_bound_is_differentiable():
     model = lambda p: ex.Gaussian(p, np.array([1.0, 4.0]))
     circle = lambda angle: ex.crlb(
@@ -106,6 +107,7 @@ def test_a_million_samples_build_no_matrix():
     close(ex.crlb(lambda a: ex.Gaussian(a, a * jnp.ones(10**6)), 3.0).cov, [[9 / 3.5e6]])
 
 
+@slow
 def test_simulated_information_is_within_its_error():
     bound = ex.crlb(lambda p: dist.Gamma(p[0], p[1]), [3, 2], like=np.zeros(5), key=KEY)
     exact = 5 * np.array([[special.polygamma(1, 3), -1 / 2], [-1 / 2, 3 / 4]])

@@ -10,6 +10,7 @@ n, LIKE = np.arange(8), np.zeros(8)
 constant = lambda a: ex.Gaussian(a, 1.0)
 
 
+@slow
 def test_linear_gaussian_model_is_efficient():
     H, x = np.vander(n, 2), np.sin(n)
     test = ex.efficiency_test(lambda b: ex.Gaussian(H @ b, 2.0), [1, 0], key=KEY)

@@ -63,6 +63,7 @@ def test_start_at_the_optimum():
         assert fit.ok and fit.steps <= 2 and abs(fit.value - 3) < 1e-14
 
 
+@slow
 def test_pytrees_under_jit_and_vmap():
     model = lambda p: ex.Gaussian(jnp.append(p["b"], p["a"]), 1.0)
     starts = {"a": np.array([0.0, 5, -9]), "b": RNG.normal(size=(3, 2))}

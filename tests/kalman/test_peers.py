@@ -43,6 +43,7 @@ def test_diffuse_starts(method, partly):
     assert filtered.cov[0, 1, 1] == np.inf and filtered.ok
 
 
+@slow
 def test_steady_state():
     rng = np.random.default_rng(0)
     for Q, R in [

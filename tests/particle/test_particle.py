@@ -239,6 +239,7 @@ def test_a_large_offset_is_redone_in_float64_or_reported(float32):
     assert jax.jit(run)(y).status == ex.Status.INACCURATE
 
 
+@slow
 def test_memory_does_not_grow_with_the_record(float32):
     def megabytes(steps):
         run = jax.jit(lambda y: P.filter(counts(QUAKES), y, key=KEY, particles=10**6))
