@@ -85,7 +85,7 @@ def test_a_density_that_is_all_rounding_is_never_ok(call):
     assert (every_row(call, lambda y: ex.mle(model, y, start), ys).status != S.OK).all()
 
 
-@slow
+@pytest.mark.slow
 def test_a_runaway_stops_before_another_librarys_density_is_all_rounding():
     y = np.random.default_rng(0).binomial(10, 0.5, 200)  # less spread than a Poisson's
     model = lambda p: nd.NegativeBinomial2(p["mean"], p["size"])

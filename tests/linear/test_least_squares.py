@@ -147,7 +147,7 @@ def test_leave_one_out():
     fails("SINGULAR", ex.linear.leave_one_out, np.c_[H[:, :2], np.eye(12)[0]], Y)
 
 
-@slow
+@pytest.mark.slow
 def test_intervals_cover():
     ys = H @ [1, 2, 3] + np.random.default_rng(1).normal(size=(4000, 12))
     low, high = jax.vmap(lambda y: ex.least_squares(H, y))(ys).interval(0.95)
@@ -156,7 +156,7 @@ def test_intervals_cover():
     )
 
 
-@slow
+@pytest.mark.slow
 def test_a_million_rows_take_a_few_copies_of_H():
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in [(10**6, 20), (10**6,), (10**6,)]]
     compiled = (
