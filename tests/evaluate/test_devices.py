@@ -10,7 +10,7 @@ import estimax as ex
 from tests.conftest import ROOT
 from tests.estimators import CASES
 from tests.evaluate.meshed import RECORDS
-from tests.helpers import close, slow
+from tests.helpers import close, needs_jaxlie, slow
 
 
 def test_chunks_of_an_uneven_batch():
@@ -75,4 +75,6 @@ def test_automatic_explicit_and_manual_axes(checks):
     + [f"gradients:{name}" for name in ("mle", "kalman.filter", "kalman.learn_noise")],
 )
 def test_every_estimator_on_a_mesh(check):
+    if check.endswith(":inertial.attitude"):  # its ImportError would stay in the other process
+        needs_jaxlie()
     on_four_devices(check)
