@@ -12,8 +12,8 @@ from estimax._checks.arrays import as_data, checked, expect_shape, reshaped
 from estimax._checks.conversion import column_names
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
 from estimax._jax import loops
-from estimax._jax.namespace import xp
-from estimax._jax.precision import note_rounding
+from estimax._jax.namespace import is_host, xp
+from estimax._jax.precision import narrower, note_rounding
 from estimax._jax.programs import settled
 from estimax._jax.trees import Internal, cast, common_dtype
 from estimax._linalg.conditioning import gaussian_terms
@@ -156,12 +156,15 @@ class Regression(Internal):
         """`whiten`, with each block of rows replaced by its triangular factor (Demmel, Grigori,
         Hoemmen and Langou, 2012). That reads H once and copies none of it. Not differentiable."""
         total, width = len(self.y), self._block
-        flats = jax.tree.map(xp.ravel, self)  # XLA would turn all of a matrix to LAPACK's order
+        # Narrowing H to the type that it came in is exact, and spares a program its widened copy.
+        single = self.level >= np.finfo(np.float32).eps and not is_host()
+        given = self._with(H=self.H.astype(narrower(self.H.dtype))) if single else self
+        flats = jax.tree.map(xp.ravel, given)  # XLA would turn all of a matrix to LAPACK's order
 
         def cut(x: Array, flat: Array, first: Array) -> Array:
             row = x.size // total
             some = loops.stretch(flat, first * row, (first + width) * row, width * row)[0]
-            return some.reshape(width, *x.shape[1:])
+            return some.reshape(width, *x.shape[1:]).astype(x.dtype)
 
         def block(start: Array) -> White:
             first = xp.minimum(start, total - width)  # the last block overlaps the one before it
