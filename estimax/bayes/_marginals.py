@@ -31,6 +31,7 @@ class Integral(NamedTuple):
     marginals: Marginal  # with a leading axis over the coordinates
     log_evidence: Scalar
     error: Scalar
+    missed: Scalar  # the influence of the peaks that the points leave out
     inaccurate: Flag
     diverges: Mask  # (3, p): whether the moment of order 0, 1 or 2 fails to exist
     ess: Scalar | None = None

@@ -11,7 +11,7 @@ from estimax._jax import loops
 from estimax._jax.namespace import is_host, xp
 from estimax._linalg.information import Information
 from estimax._linalg.small import einsum, eps, gram, or_one
-from estimax._types import Mask, Matrix, Scalar, Vector
+from estimax._types import Flag, Mask, Matrix, Scalar, Vector
 from estimax.bayes import _scouting
 from estimax.bayes._scouting import Peaks, Scan
 from estimax.bayes._target import Depth, Target, log_sum
@@ -26,7 +26,35 @@ _MOST_SWEEPS, _BASES = 5, 4  # of the grids over rough axes, and the grids in ea
 _NEGLIGIBLE = 1e-9  # a mode's influence
 _LEFT_OVER = 1e-4  # the influence of peaks that are not worth climbing
 _WIDER = 3.0  # how much more log-volume a peak that was not climbed may have than the best
+# Nodes that are this near the top of a peak, on both sides, are at most 6 standard deviations
+# apart. The two halves of a quadrature then disagree about it, unless they have it right.
+_FLANK = 4.5
 _SAME = 4.0  # the squared distance, in standard deviations, within which two summits are one
+
+
+class Crowd(NamedTuple):
+    """The peaks that a program has no room to keep as modes."""
+
+    peaks: Peaks
+    influence: Vector
+
+    @property
+    def matters(self) -> Flag:
+        return self.influence.sum() > _LEFT_OVER
+
+    def spread(self) -> tuple[Vector, Vector]:
+        """The mean and the standard deviation of where the peaks that count are."""
+        counts = (self.influence > _LEFT_OVER / len(self.influence))[:, None]
+        average = lambda x: xp.where(counts, x, 0).sum(0) / xp.maximum(counts.sum(), 1)
+        centre = average(self.peaks.points)
+        return centre, xp.sqrt(average((self.peaks.points - centre[None]) ** 2))
+
+    def unseen(self, nodes: Vector, heights: Vector) -> Scalar:
+        """Of one parameter, the influence of the peaks that fall between these ascending nodes."""
+        after = xp.searchsorted(nodes, self.peaks.points[:, 0])
+        edged = xp.pad(heights, 1, constant_values=-xp.inf)
+        seen = xp.minimum(edged[after], edged[after + 1]) > self.peaks.hope - _FLANK
+        return xp.where(seen, 0, self.influence).sum()
 
 
 class Modes(NamedTuple):
@@ -38,6 +66,7 @@ class Modes(NamedTuple):
     log_mass: Vector
     real: Mask  # false for repeats and for negligible ones
     missed: Scalar  # the influence of all others; infinite if the search was out of reach
+    crowd: Crowd | None  # those others, in a program with one parameter
 
 
 class _Summits(NamedTuple):
@@ -207,9 +236,15 @@ def find_modes(target: Target, nodes: int) -> Modes:
     order = xp.argsort(-xp.where(heaviest, xp.inf, influence))
     kept = max(int((influence > _NEGLIGIBLE).sum()), 1) if is_host() else _KEPT
     real = influence[order[:kept]] > _NEGLIGIBLE
-    missed = influence[order[kept:]].sum() + summits.promise(left).sum()
+    climbed = Peaks(summits.centre, summits.height), influence
+    crowd = jax.tree.map(
+        lambda *both: xp.concatenate(both),
+        Crowd(*_rows(climbed, order[kept:])),
+        Crowd(left, summits.promise(left)),
+    )
     chosen = _rows(summits, xp.where(real, order[:kept], order[0]))
-    return Modes(*chosen[:4], real, xp.where(scan.fine, missed, xp.inf))  # type: ignore[call-arg]
+    missed = xp.where(scan.fine, crowd.influence.sum(), xp.inf)
+    return Modes(*chosen[:4], real, missed, None if is_host() or several else crowd)  # type: ignore[call-arg]
 
 
 def most_probable(target: Target, modes: Modes) -> Vector:
@@ -222,8 +257,15 @@ def most_probable(target: Target, modes: Modes) -> Vector:
         end = minimise(Depth(layout, target, False), start, Settings(target.problem.data.size))
         return layout.decode(end.search.u), xp.stop_gradient(end.value)
 
-    heights = target.survey(modes.centre) - xp.stop_gradient(span).log_slope(modes.centre).sum(1)
-    peaks, losses = loops.each(climb, modes.centre[xp.argsort(-heights)[: _KEPT // 2]])
+    def highest(points: Matrix, heights: Vector, count: int) -> Matrix:
+        heights -= xp.stop_gradient(span).log_slope(points).sum(1)
+        order = xp.argsort(-heights)[:count]
+        return xp.where(heights[order, None] > -xp.inf, points[order], modes.centre[:1])
+
+    starts = highest(modes.centre, target.survey(modes.centre), _KEPT // 2)
+    if modes.crowd is not None:
+        starts = xp.concatenate([starts, highest(*modes.crowd.peaks, _KEPT // 4)])
+    peaks, losses = loops.each(climb, starts)
     return peaks[xp.argmin(xp.where(xp.isnan(losses), xp.inf, losses))]
 
 

@@ -58,8 +58,8 @@ def posterior(
         key: For the sampling methods.
         method: "quadrature" (up to three parameters), "importance" (weighted draws from a fitted
             mixture) or "nuts" (needs BlackJAX). "auto" takes the first that applies.
-        points: Nodes along each axis, or the number of draws. Outside a trace, a default that
-            proves too small is raised.
+        points: Nodes along each axis, or the number of draws. A default that proves too
+            small is raised: outside a trace, and for one parameter within one too.
 
     >>> post = ex.bayes.posterior(ex.Exponential, ex.Exponential(1.0), 1.0)
     >>> print(f"{post.mean:.4f} {post.median:.4f} {post.mode:.4f}")
@@ -141,6 +141,9 @@ def _integrate(
         proposal = _importance.propose(target, modes, key, points)
         attempt, growth = partial(_importance.integrate, target, modes, proposal, key), 4
         most = min(_MOST_DRAWS, target.affordable // 8)
+    elif modes.crowd is not None and not fixed:
+        room = _quadrature.room_for_a_crowd(int(target.problem.size))
+        return _quadrature.integrate(target, modes, points, room)
     else:
         attempt, growth = partial(_quadrature.integrate, target, modes), 2
         most = min(min(_MOST_NODES, 4 * target.affordable // p) ** (1 / p), _MOST_ALONG_AN_AXIS)
@@ -162,8 +165,7 @@ def _posterior(target: Target, key: Any, method: str, points: int | None) -> Pos
     valid = target.prior.valid & ~xp.isinf(data).any() & (span.low < span.high).all()
     target = target._with(problem=target.problem._with(data=xp.where(xp.isinf(data), xp.nan, data)))
     count = points or _DRAWS.get(method) or _quadrature.default_points(p, int(target.problem.size))
-    # The host refines a line as it needs to, but a program has only one try.
-    line = count * (1 if is_host() else 4) if p == 1 and method == "quadrature" else 0
+    line = count if p == 1 and method == "quadrature" else 0
     modes = find_modes(target, max(line, _FIRST_LINE))
     integral = _integrate(target, modes, key, method, count, points is not None)
     weights, layout = integral.weights, target.prior.layout
@@ -178,7 +180,7 @@ def _posterior(target: Target, key: Any, method: str, points: int | None) -> Pos
     moved = xp.stop_gradient(
         xp.where(std > 0, xp.maximum(displacement(mean), 0) / or_one(std), xp.inf)
     ).max()
-    spoilt = ~(modes.missed < MOST_CHANGE / 2) | (xp.maximum(rounding, moved) > MOST_SHIFT)
+    spoilt = ~(integral.missed < MOST_CHANGE / 2) | (xp.maximum(rounding, moved) > MOST_SHIFT)
     improper, meanless, unbounded = integral.diverges
     status = first_failure(
         (~valid, Status.INVALID_INPUT),
@@ -203,7 +205,7 @@ def _posterior(target: Target, key: Any, method: str, points: int | None) -> Pos
     return Posterior(
         status=status,
         names=layout.names,
-        error=integral.error + modes.missed + rounding + moved + 16 * held_eps(mean),
+        error=integral.error + integral.missed + rounding + moved + 16 * held_eps(mean),
         ess=integral.ess,
         _layout=layout,
         _range=target.range,

@@ -58,4 +58,6 @@ def summarise(
 ) -> Integral:
     marginals = loops.each(lambda w: from_draws(w, weights), points.T)
     inaccurate, diverges = ~(error < MOST_ERROR), _diverges(target, modes)
-    return Integral(points, weights, marginals, log_evidence, error, inaccurate, diverges, ess)
+    return Integral(
+        points, weights, marginals, log_evidence, error, modes.missed, inaccurate, diverges, ess
+    )

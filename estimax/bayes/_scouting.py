@@ -2,7 +2,8 @@
 
 A likelihood with narrow peaks, as for a frequency or a delay, ripples on the same scale elsewhere.
 So a line is fine enough once its slope never reverses at two nodes in a row. The host halves the
-steps wherever it does, and then scans a grid over all the axes that proved rough.
+steps wherever it does, and then scans a grid over all the axes that proved rough. A program's
+arrays cannot grow, so it moves a window along the line, and halves or doubles the window's steps.
 """
 
 import itertools
@@ -16,7 +17,7 @@ from jax import Array
 from estimax._jax import loops
 from estimax._jax.namespace import is_host, xp
 from estimax._linalg.small import eps, or_one
-from estimax._types import Flag, Mask, Matrix, Vector
+from estimax._types import Flag, Mask, Matrix, Scalar, Vector
 from estimax.bayes._target import Heights, Target
 
 _SCOUTS = 512
@@ -30,6 +31,8 @@ _LEAST_SHARE = 1e-4
 _USUAL_SWING = 0.2  # of the median. Smaller swings come close together on a fine line too.
 _NEARBY = 8  # steps on each side of a reversal that are halved with it
 _MOST_NODES = 2**21
+_OVERLAP = 4  # nodes that two windows share, so that every step is in the interior of one
+_SPARSE = 1 / 32  # of a window's nodes. With fewer reversals, twice its steps would be fine too.
 _ROUGH = 7  # reversals on a line, from which its axis is rough
 _PER_REVERSAL = 3  # nodes of a grid
 
@@ -45,6 +48,12 @@ class Scan(NamedTuple):
     peaks: Peaks
     fine: Flag  # whether no peak can have slipped between the nodes
     rough: dict[int, Vector]  # on the host, nodes that resolve each rough axis
+
+
+class _Line(NamedTuple):
+    peaks: Peaks
+    fine: Flag
+    turns: Vector  # the nodes at which the slope reverses
 
 
 def scouts(target: Target) -> Matrix:
@@ -89,12 +98,17 @@ def _reversals(values: Vector, least: Vector) -> tuple[Mask, Mask]:
     return turns, turns[1:] & turns[:-1] & (size > xp.maximum(least[1:], usual))
 
 
-def _texture(heights: Heights, depth: float) -> tuple[Mask, Mask]:
-    """A line's reversals and coarse steps, where the prior is within `depth` of its top."""
+def _tops(heights: Heights) -> Vector:
+    """The greatest log-likelihood and the greatest log-prior."""
+    return xp.where(xp.isfinite(heights.total)[None], xp.stack(heights[:2]), -xp.inf).max(1)
+
+
+def _texture(heights: Heights, depth: float | Array, tops: Vector) -> tuple[Mask, Mask]:
+    """Reversals and coarse steps, where the prior is within `depth` of the whole line's top."""
     known = xp.isfinite(heights.total)
     top = lambda x: xp.where(known, x, -xp.inf).max()
-    values, within = heights.likelihood, known & (heights.prior > top(heights.prior) - depth)
-    least = _LEAST_SWING + _LEAST_SHARE * (top(values) - values) + 64 * eps(values) * xp.abs(values)
+    values, within = heights.likelihood, known & (heights.prior > tops[1] - depth)
+    least = _LEAST_SWING + _LEAST_SHARE * (tops[0] - values) + 64 * eps(values) * xp.abs(values)
     turns, coarse = _reversals(xp.where(within, values, xp.nan), least)
     # Without noise, the likelihood of a delay is level away from its peak. Its terms are not.
     step = lambda x: xp.abs(xp.diff(x, append=x[-1:]))
@@ -116,10 +130,11 @@ def _hopes(nodes: Vector, total: Array) -> Array:
     return xp.where((up >= 0) & (down > 0), total + xp.where(xp.isfinite(gain), gain, 0), -xp.inf)
 
 
-def _refined(target: Target, base: Vector, axis: Array, nodes: Vector) -> tuple[Vector, Heights]:
+def _by_halving(target: Target, base: Vector, axis: Array, nodes: Vector) -> _Line:
+    """On the host."""
     heights = target.heights(_on_line(base, axis, nodes))
-    wanting = lambda heights: _texture(heights, _SEARCHED)[1] | _texture(heights, _VOUCHED)[1]
-    while is_host() and (coarse := wanting(heights)).any():
+    texture = lambda depth: _texture(heights, depth, _tops(heights))
+    while (coarse := texture(_SEARCHED)[1] | texture(_VOUCHED)[1]).any():
         near = np.convolve(coarse, np.ones(2 * _NEARBY + 1), "same") > 0
         steps = np.flatnonzero(near)
         middles = (nodes[steps] + nodes[steps + 1]) / 2
@@ -129,30 +144,73 @@ def _refined(target: Target, base: Vector, axis: Array, nodes: Vector) -> tuple[
         more = target.heights(_on_line(base, axis, middles))
         insert = lambda old, new: xp.insert(old, steps + 1, new)  # noqa: B023
         nodes, heights = insert(nodes, middles), jax.tree.map(insert, heights, more)
-    return nodes, heights
+    peaks = Peaks(_on_line(base, axis, nodes), _hopes(nodes, heights.total))
+    return _Line(peaks, ~texture(_VOUCHED)[1].any(), nodes[texture(_SEARCHED)[0]])
+
+
+class _Window(NamedTuple):
+    start: Scalar  # in steps of the first line, as is:
+    step: Scalar
+    spent: Array  # nodes so far
+    turns: Array  # reversals so far
+    tops: Vector
+    best: tuple[Vector, Vector]  # the places and hopes of the highest peaks so far
+
+
+def _by_windows(target: Target, base: Vector, axis: Array, first: Vector) -> tuple[Peaks, Flag]:
+    """In a program. The first window is the whole line, and most often the only one.
+
+    It keeps as many peaks as a window has nodes. Any others matter less than each of those.
+    """
+    count, most = len(first), min(_MOST_NODES, target.affordable)
+    index = xp.arange(count, dtype=first.dtype)
+
+    def move(window: _Window) -> _Window:
+        place = window.start + window.step * index
+        nodes = xp.interp(place, index, first)
+        heights = target.heights(_on_line(base, axis, nodes))
+        heights = heights._replace(prior=xp.where(place <= count - 1, heights.prior, -xp.inf))
+        tops = xp.maximum(window.tops, _tops(heights))
+        depth = xp.where(window.spent < most // 2, _SEARCHED, _VOUCHED)
+        turns, coarse = _texture(heights, depth, tops)
+        # Whether a node at the window's edge is a peak is for the next window to say.
+        edge = ((index == 0) & (place > 0)) | ((index == count - 1) & (place < count - 1))
+        hopes = xp.where(edge | coarse.any(), -xp.inf, _hopes(nodes, heights.total))
+        nodes, hopes = map(xp.concatenate, zip(window.best, (nodes, hopes), strict=True))
+        highest = xp.argsort(-hopes)[:count]
+        onward = xp.where(place[-1] < count - 1, place[-_OVERLAP], count)
+        stride = xp.minimum(window.step * xp.where(turns.sum() < _SPARSE * count, 2, 1), 1)
+        return _Window(
+            xp.where(coarse.any(), window.start, onward),
+            xp.where(coarse.any(), window.step / 2, stride),
+            window.spent + count,
+            window.turns + turns.sum(dtype=np.int32),
+            tops,
+            (nodes[highest], hopes[highest]),
+        )
+
+    # Lines alone can miss a peak that needs other values of the other parameters too.
+    enough = lambda window: (len(base) == 1) | (window.turns < _ROUGH)
+    going = lambda window: (window.start < count) & (window.spent < most) & enough(window)
+    nothing, zero = xp.full_like(first, -xp.inf), xp.int32(0)
+    start = _Window(index[0], index[1], zero, zero, nothing[:2], (first, nothing))
+    end = loops.while_loop(going, move, start)
+    return Peaks(_on_line(base, axis, end.best[0]), end.best[1]), (end.start == count) & enough(end)
 
 
 def scan_lines(target: Target, spread: Matrix, base: Vector, count: int) -> Scan:
     """Along each axis through `base`, over the range of the scouts' `spread` and beyond."""
-    first = _nodes(target, spread, count)
-
-    def line(axis: Array) -> tuple[Peaks, Flag, Vector, Mask]:
-        nodes, heights = _refined(target, base, axis, first[:, axis])
-        peaks = Peaks(_on_line(base, axis, nodes), _hopes(nodes, heights.total))
-        return peaks, ~_texture(heights, _VOUCHED)[1].any(), nodes, _texture(heights, _SEARCHED)[0]
-
+    first, axes = _nodes(target, spread, count), xp.arange(len(base))
     if not is_host():
-        peaks, fine, _, turns = loops.each(line, xp.arange(len(base)))
-        # Lines alone can miss a peak that needs other values of the other parameters too.
-        fine = fine.all() & ((len(base) == 1) | (turns.sum(1) < _ROUGH).all())
-        return Scan(jax.tree.map(xp.concatenate, peaks), fine, {})
-    lines, rough = list(map(line, xp.arange(len(base)))), {}
-    for axis, (_, _, nodes, turns) in enumerate(lines):
-        if len(at := nodes[turns]) >= _ROUGH:
+        peaks, fine = loops.each(lambda i: _by_windows(target, base, i, first[:, i]), axes)
+        return Scan(jax.tree.map(xp.concatenate, peaks), fine.all(), {})
+    lines, rough = [_by_halving(target, base, i, first[:, i]) for i in axes], {}
+    for axis, line in enumerate(lines):
+        if len(at := line.turns) >= _ROUGH:
             places = np.arange(-_PER_REVERSAL, _PER_REVERSAL * len(at) + 1) / _PER_REVERSAL
             ends = np.r_[2 * at[0] - at[1], at, 2 * at[-1] - at[-2]]
             rough[axis] = xp.interp(places, np.arange(-1, len(at) + 1), ends)
-    return Scan(joined([x[0] for x in lines]), xp.all([x[1] for x in lines]), rough)
+    return Scan(joined([x.peaks for x in lines]), xp.all([x.fine for x in lines]), rough)
 
 
 def joined(several: list[Peaks]) -> Peaks:

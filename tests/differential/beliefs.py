@@ -19,8 +19,6 @@ from tests.differential.trial import (
 
 SIGMAS = 5  # of a simulation's own standard errors, which it may be out by
 
-UNREFINED = "A traced posterior cannot refine its scan for narrow peaks, and so is INACCURATE."
-
 
 def on_grid(grid, logs):
     """The mean, the variance and the log-integral, from a log-density at even steps."""

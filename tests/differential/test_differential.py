@@ -42,12 +42,9 @@ def test_bare_calls_are_right(draw, seeds):
 
 @slow
 @pytest.mark.parametrize("draw", DRAWS)
-def test_a_traced_call_is_right(draw, request):
+def test_a_traced_call_is_right(draw):
     found = verdict(draw, 0, jax.jit)
-    assert not found.wrong
-    if draw is beliefs.frequency:
-        request.applymarker(pytest.mark.xfail(reason=beliefs.UNREFINED, strict=True))
-    assert not found.refused
+    assert not found.wrong and not found.refused
 
 
 @slow

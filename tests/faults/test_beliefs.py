@@ -1,5 +1,6 @@
 """Posteriors, robust fits and mixtures."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as nd
@@ -8,9 +9,8 @@ import statsmodels.api as sm
 from scipy import stats
 
 import estimax as ex
-from tests.differential.beliefs import UNREFINED, schools, tone_posterior
+from tests.differential.beliefs import schools, tone_posterior
 from tests.differential.robust import mixture_terms
-from tests.faults.conftest import is_bare
 from tests.helpers import KEY, close, compiles, holds, slow
 
 R, posterior = np.random.default_rng, ex.bayes.posterior
@@ -40,9 +40,7 @@ def finds_the_tone(call, name, seed):
 
 
 @pytest.mark.parametrize("name", PRIORS)
-def test_a_narrow_peak_is_found(call, name, request):
-    if name == "gaussian" and not is_bare(call):
-        request.applymarker(pytest.mark.xfail(reason=UNREFINED, strict=True))
+def test_a_narrow_peak_is_found(call, name):
     finds_the_tone(call, name, 0)
 
 
@@ -50,6 +48,38 @@ def test_a_narrow_peak_is_found(call, name, request):
 @pytest.mark.parametrize("name", PRIORS)
 def test_the_peak_is_found_on_every_seed(name):
     assert all(finds_the_tone(lambda f, y: f(y), name, seed).ok for seed in range(100))
+
+
+@slow
+def test_a_crowd_of_peaks_in_a_training_step(float32):
+    """A hundred peaks share the faint tone's mass. The loud one's has one, and skips most nodes."""
+    n, amplitudes = np.arange(300), np.array([0.125, 1])
+    y = amplitudes[:, None] * np.sin(2 * np.pi * 0.21 * n) + R(0).normal(size=(2, 300))
+
+    def evidence(amplitude, y):
+        model = lambda f: ex.Gaussian(amplitude * jnp.sin(2 * jnp.pi * f * n), 1.0)
+        post = posterior(model, nd.Uniform(0, 0.5), y)
+        return post.log_evidence, post
+
+    slopes, posts = jax.jit(jax.vmap(jax.grad(evidence, has_aux=True)))(amplitudes, y)
+    for i, amplitude in enumerate(amplitudes):
+        post = jax.tree.map(lambda x: x[i], posts)  # noqa: B023
+        exact = lambda a: tone_posterior(y[i], a, lambda f: np.log(2), 0, 0.5)  # noqa: B023
+        holds(post, post.mean, post.std**2, *exact(amplitude)[:2])
+        close(slopes[i], (exact(amplitude + 1e-5)[2] - exact(amplitude - 1e-5)[2]) / 2e-5, 1e-3)
+        overlap = lambda f: y[i] @ np.sin(2 * np.pi * f * n[:, None])  # noqa: B023
+        grid = np.r_[post.mode, np.linspace(0, 0.5, 20_000)]
+        energy = (np.sin(2 * np.pi * grid * n[:, None]) ** 2).sum(0)
+        assert np.argmax(2 * overlap(grid) - amplitude * energy) == 0
+
+
+@slow
+def test_peaks_that_a_program_cannot_hold_are_admitted(float32):
+    """Forty aliases, each far narrower than the grid's step."""
+    y = 30 * np.sin(2 * np.pi * 0.21 * np.arange(20))
+    model = lambda f: ex.Gaussian(30 * jnp.sin(2 * jnp.pi * f * np.arange(20)), 1.0)
+    post = jax.jit(lambda y: posterior(model, nd.Uniform(0, 40), y))(y)
+    assert post.status == ex.Status.INACCURATE and post.error > 0.1
 
 
 def test_a_peak_out_of_reach_is_admitted(call, monkeypatch):
