@@ -74,6 +74,8 @@ def with_gaps(rng, y):
 def verdict(draw, seed, call=None):
     with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
         trial = draw(np.random.default_rng(seed))
+        if call:  # JAX rounds the data before estimax has them, so the judge gets those too
+            trial.data[...] = jax.device_put(trial.data)
         results = jax.device_get((call(trial.run) if call else trial.run)(trial.data))
         errors = trial.judge(*results)
     status = [*(ex.Status(int(x.status)).name for x in results if x.status), "OK"][0]
