@@ -34,6 +34,7 @@ from estimax.kalman._switching.mixture import (
     logarithms,
     mixed,
     normalised,
+    weighed,
 )
 
 
@@ -103,7 +104,7 @@ def _by_origin(
     kept, gained, V = mm(inverse, S), mm(inverse, identity - S), mm(C, inverse)
     cov = symmetric(mm(C, kept))
     log_likelihood = (delta * (mv(kept, a) - mv(gained, delta) / 2) + a * mv(cov, a) / 2).sum(0)
-    log_likelihood = log_likelihood - volume / 2
+    log_likelihood = log_likelihood + ((a * a).sum(0) - volume) / 2
     pairs = _Smoothed(
         paired(back.mean) + mv(colour, mv(adjoint(kept), delta) + mv(cov, a)),
         sandwich(colour, cov),
@@ -124,7 +125,10 @@ def _step(
 
     pairs, evidence = _by_origin(filtered.beliefs, start, gaps, origins, back)
     apart = is_diffuse(filtered.beliefs)
-    logs = normalised(logarithms(origins) + xp.where(apart, 0, evidence))[0]
+    logs, totals = normalised(logarithms(origins) + xp.where(apart, 0, evidence))
+    # Each total would be one if the mixed belief were Gaussian. Weighing the later modes by them
+    # drops a future that only the merging made possible, which would otherwise run away.
+    following = xp.exp(weighed(logarithms(following), totals)[0])
     joint = xp.exp(logs) * following[None]
     probability = joint.sum(1)
     shares, by_next = (joint / or_one(probability)[:, None]).T, lambda x: x.swapaxes(-1, -2)
