@@ -21,7 +21,7 @@ def turning(rate, q=0.1):
 
 def main(steps=2000):
     modes = [turning(rate) for rate in TURNS.values()]
-    states, y = ex.kalman.simulate(ex.Switching(modes, TRANSITION), jax.random.key(1), steps)
+    states, y = ex.kalman.simulate(ex.Switching(modes, TRANSITION), jax.random.key(0), steps)
     fit = ex.kalman.learn_transition(ex.Switching(modes, np.full((3, 3), 1 / 3)), y)
     smoothed = ex.kalman.smooth(fit.model, y)
     rivals = dict(zip(TURNS, modes, strict=True))

@@ -136,6 +136,18 @@ def test_the_smoother_is_near_the_sum_over_every_path():
     assert np.abs((sampled.mean - mean) / np.sqrt(variance)).max() < 0.05
 
 
+@slow
+@pytest.mark.parametrize(
+    "transition", [0.997 * np.eye(3) + 0.001, [[0.94, 0.06, 0], [0, 0.88, 0.12], [0.12, 0, 0.88]]]
+)
+def test_the_smoother_beats_the_filter_when_jumps_are_underrated(transition):
+    modes = [manoeuvres.turning(rate) for rate in manoeuvres.TURNS.values()]
+    states, y = K.simulate(ex.Switching(modes, manoeuvres.TRANSITION), KEY, 2000)
+    runs = [run(ex.Switching(modes, transition), y) for run in (K.filter, K.smooth)]
+    filtered, smoothed = (np.abs(x.mean - states)[:, :2] for x in runs)
+    assert np.mean(smoothed**2) < np.mean(filtered**2) / 2 and smoothed.max() < 50
+
+
 def hamilton(growth, stays, means, variance, ar, with_states):
     """A mode is the regimes of this quarter and the four before."""
     regimes = np.array(list(itertools.product((0, 1), repeat=5)))
@@ -198,10 +210,13 @@ def test_a_manoeuvring_target(float32, tmp_path, monkeypatch):
     # A turn takes several steps to show, so the approximate likelihood finds too few of them.
     assert fit.ok and np.abs(fit.value - manoeuvres.TRANSITION).max() < 0.05
 
+    assert not fit.on_boundary.any()  # a first search ends at a zero, 8 below the maximum
+
     clear = ex.Switching(
         [x.replace(R=0.25 * np.ones(2)) for x in fit.model.models], manoeuvres.TRANSITION
     )
-    fit = K.learn_transition(clear.replace(transition=fit.value), K.simulate(clear, KEY, 2000)[1])
+    start = [[0.96, 0.02, 0.02], [0.06, 0.9, 0.04], [0.09, 0, 0.91]]  # the zero must not hold it
+    fit = K.learn_transition(clear.replace(transition=start), K.simulate(clear, KEY, 2000)[1])
     assert fit.ok and np.all(np.abs(fit.value - manoeuvres.TRANSITION) < 3 * fit.std)
 
 

@@ -3,12 +3,13 @@
 import numpy as np
 from jax import Array
 
+from estimax._jax import loops
 from estimax._jax.lanes import SEARCHING, divisible
 from estimax._jax.namespace import xp
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import folded, is_bare, staged
 from estimax._jax.trees import Internal
-from estimax._types import Data, Matrix
+from estimax._types import Data, Matrix, Vector
 from estimax.bounds._problem import Problem
 from estimax.fit._likelihood import Options, maximise
 from estimax.kalman._kinds.base import accept
@@ -19,6 +20,11 @@ from estimax.params._shares import from_shares, to_shares
 from estimax.params._wrappers import Bounded
 from estimax.results._estimate import Estimate, transformed
 from estimax.results._precision import precisely
+
+# At a probability of exactly zero the likelihood can have a narrow maximum of its own, far below
+# the true one. So a search starts this far inside its limits, and again if it ends on one.
+_INSIDE = 0.01
+_BETTER = 1e-3  # in log-likelihood: more than two searches that end at one maximum differ by
 
 
 @keeping_names
@@ -93,4 +99,13 @@ def _learn(model: Switching, y: Array, rows: int | None, options: Options) -> Es
     # A start that is no set of probabilities makes the layout invalid.
     shares = xp.where(model._sound_chain(), _to_shares(model.transition), xp.nan)
     layout = Layout.of(Bounded(xp.stop_gradient(shares), 0, 1), "model")
-    return maximise(Problem(_ByShares(model), layout, y, length), options)
+    problem = Problem(_ByShares(model), layout, y, length)
+
+    def search(start: Vector) -> tuple[Vector, Estimate]:
+        fit = maximise(problem, options, xp.clip(start, _INSIDE, 1 - _INSIDE))
+        return xp.stop_gradient(fit.value).ravel(), fit
+
+    fits = loops.repeat(search, layout.flat, 2)[1]
+    gain = fits.log_likelihood[1] - fits.log_likelihood[0]
+    second = fits.on_boundary[0].any() & fits.ok[1] & (gain > _BETTER)
+    return loops.read(fits, second.astype(np.int32))
