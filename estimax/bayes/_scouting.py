@@ -152,7 +152,7 @@ class _Window(NamedTuple):
     start: Scalar  # in steps of the first line, as is:
     step: Scalar
     spent: Array  # nodes so far
-    turns: Array  # reversals so far
+    turns: Array  # reversals so far, not counting those that a finer window will count again
     tops: Vector
     best: tuple[Vector, Vector]  # the places and hopes of the highest peaks so far
 
@@ -179,12 +179,13 @@ def _by_windows(target: Target, base: Vector, axis: Array, first: Vector) -> tup
         nodes, hopes = map(xp.concatenate, zip(window.best, (nodes, hopes), strict=True))
         highest = xp.argsort(-hopes)[:count]
         onward = xp.where(place[-1] < count - 1, place[-_OVERLAP], count)
-        stride = xp.minimum(window.step * xp.where(turns.sum() < _SPARSE * count, 2, 1), 1)
+        found = turns.sum(dtype=np.int32)
+        stride = xp.minimum(window.step * xp.where(found < _SPARSE * count, 2, 1), 1)
         return _Window(
             xp.where(coarse.any(), window.start, onward),
             xp.where(coarse.any(), window.step / 2, stride),
             window.spent + count,
-            window.turns + turns.sum(dtype=np.int32),
+            window.turns + xp.where(coarse.any() & (found < _ROUGH), 0, found),
             tops,
             (nodes[highest], hopes[highest]),
         )
