@@ -14,7 +14,7 @@ from estimax._jax.meshes import unplaced
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.precision import note_rounding
 from estimax._jax.residence import is_found, is_resident, where_it_lies
-from estimax._jax.trees import anew, frozen, is_inexact, is_traced
+from estimax._jax.trees import anew, frozen, is_inexact, is_key, is_traced
 from estimax._types import Data, Key
 
 _LONG = 2**14  # values
@@ -127,9 +127,8 @@ def refuse_size(like: Any) -> None:
 
 def as_key(key: Any) -> Key:
     """A JAX random key."""
-    dtype = getattr(key, "dtype", None)
-    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    if not typed and not (dtype == np.uint32 and key.ndim == 1):
+    raw = getattr(key, "dtype", None) == np.uint32 and key.ndim == 1
+    if not raw and not (isinstance(key, Array) and is_key(key)):
         raise ValueError(f"key must be a JAX random key such as jax.random.key(0); got {key!r}.")
     return key
 
@@ -140,7 +139,7 @@ def is_threefry(key: Key) -> bool:
 
 def as_threefry(key: Key) -> Key:
     """A key of the kind whose draws under `vmap` do not depend on the rest of the batch."""
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if not is_key(key):
         key = jax.random.wrap_key_data(key)
     if is_threefry(key):
         return key

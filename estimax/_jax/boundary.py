@@ -26,7 +26,7 @@ from estimax._jax.precision import (
     working,
 )
 from estimax._jax.residence import is_resident
-from estimax._jax.trees import ARRAYS, Module, frozen, is_traced
+from estimax._jax.trees import ARRAYS, Module, frozen, is_key, is_traced
 
 _WITH_FLOAT64 = ("cpu", "gpu")
 
@@ -41,13 +41,13 @@ def is_outermost() -> bool:
 
 def _is_numbers(x: Any) -> bool:
     """Whether this is an array, and no typed key."""
-    return isinstance(x, ARRAYS) and isinstance(x.dtype, np.dtype)
+    return isinstance(x, ARRAYS) and not is_key(x)
 
 
 def has_jax_arrays(tree: Any) -> bool:
     """Random keys aside, which JAX also makes as two unsigned integers."""
-    is_key = lambda x: not _is_numbers(x) or (x.dtype == np.uint32 and x.shape == (2,))
-    return any(isinstance(x, jax.Array) and not is_key(x) for x in jax.tree.leaves(tree))
+    any_key = lambda x: not _is_numbers(x) or (x.dtype == np.uint32 and x.shape == (2,))
+    return any(isinstance(x, jax.Array) and not any_key(x) for x in jax.tree.leaves(tree))
 
 
 def as_numpy(tree: Any) -> Any:

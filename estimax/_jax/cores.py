@@ -23,6 +23,7 @@ from jax.experimental.buffer_callback import buffer_callback
 from estimax._jax.meshes import at_once
 from estimax._jax.programs import OPTIONS
 from estimax._jax.survey import longest_sum, names_in
+from estimax._jax.trees import is_key
 
 THREADS = "ESTIMAX_THREADS"
 """This variable limits the threads. With 1, no program holds a callback."""
@@ -106,10 +107,6 @@ def _part_size(lanes: int, work: int, threads: int) -> int:
     return size if size < _GRAIN else -(-size // _GRAIN) * _GRAIN
 
 
-def _is_key(x: Any) -> bool:
-    return not isinstance(x.dtype, np.dtype)
-
-
 def _part_options(trace: Any) -> dict[str, Any]:
     """A program of its own can be compiled as no nested one can."""
     skipped = ["cpu-parallel-task-assigner"]  # the other cores have parts of their own
@@ -141,11 +138,11 @@ def shared_out(run: Batched, arrays: list[Array], outputs: Sequence[Any], effort
     work = effort * lanes * sum(math.prod(x.shape[1:]) for x in arrays)
     size = _part_size(lanes, work, threads)
     pointless = _role.within_part or size >= lanes or threads == 1 or work < _LEAST_WORK
-    if pointless or not outputs or any(map(_is_key, outputs)) or _workshop() is None:
+    if pointless or not outputs or any(map(is_key, outputs)) or _workshop() is None:
         return run(arrays)
 
-    kinds = [jax.random.key_impl(x) if _is_key(x) else None for x in arrays]
-    plain = [jax.random.key_data(x) if _is_key(x) else x for x in arrays]
+    kinds = [jax.random.key_impl(x) if is_key(x) else None for x in arrays]
+    plain = [jax.random.key_data(x) if is_key(x) else x for x in arrays]
 
     def part(*given: Array) -> list[Array]:
         keyed = lambda x, kind: x if kind is None else jax.random.wrap_key_data(x, impl=kind)

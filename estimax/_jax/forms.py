@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from estimax._jax.meshes import at_once
+from estimax._jax.trees import is_key
 
 # Fits are differentiated through their Hessians, so a custom rule counts to the third order.
 _RULE_ORDERS = 3
@@ -37,7 +38,7 @@ def digest(x: Any) -> Hashable:
     """An array's contents. A traced array has none, and equals nothing."""
     if isinstance(x, jax.core.Tracer):
         return object()
-    if isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+    if is_key(x):
         return x.dtype, digest(at_once(jax.random.key_data, x))
     x = np.asarray(x)
     return x.dtype, x.shape, hashlib.sha256(x.tobytes()).digest()

@@ -19,6 +19,7 @@ from estimax._jax.namespace import is_host, thrifty, xp
 from estimax._jax.padding import pad, pad_rows, rows_of
 from estimax._jax.platforms import by_platform
 from estimax._jax.programs import compiled, hastily
+from estimax._jax.trees import is_key
 
 _State = TypeVar("_State")
 
@@ -45,7 +46,6 @@ _TINY_BYTES = 512  # a state this small gains little from the compiler's optimis
 
 def _typed_like(new: _State, old: _State) -> _State:
     """NumPy widens types where JAX does not, and a loop's state must keep its own."""
-    is_key = lambda x: not isinstance(x.dtype, np.dtype)
     retype = lambda x, like: x if is_key(like) else np.asarray(x, like.dtype)[()]
     return jax.tree.map(retype, new, old)
 
@@ -417,7 +417,6 @@ def scan(
 def _with_keys_as_bits(tree: Any) -> Callable[[], Any]:
     """What gives the tree again. JAX 0.10 mistypes a random key that a `cond` has to store."""
     leaves, structure = jax.tree.flatten(tree)
-    is_key = lambda x: isinstance(x, Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
     bits = [jax.random.key_data(x) if is_key(x) else None for x in leaves]
     key = lambda x, b: x if b is None else jax.random.wrap_key_data(b, impl=jax.random.key_impl(x))
     return lambda: jax.tree.unflatten(structure, map(key, leaves, bits))

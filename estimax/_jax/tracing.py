@@ -40,7 +40,7 @@ from estimax._jax.precision import (
 from estimax._jax.programs import MOST_PROGRAMS, compiled_on_host
 from estimax._jax.replay import UNPLACED, Manner, replay
 from estimax._jax.survey import Survey, contents_of, is_trace, opened, survey
-from estimax._jax.trees import Sealed
+from estimax._jax.trees import Sealed, is_key
 
 
 class _Code:
@@ -144,7 +144,6 @@ def _traced_for_float64(function: Callable[..., Any], args: Any, kind: type[Trac
         warnings.catch_warnings(action="ignore"),
     ):
         _held = _constants_within(_recorded(function, args)[0])
-    is_key = lambda x: jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
     wide = None
     # Whatever fails here is raised by the trace in float32, if it is a fault there too.
     with contextlib.suppress(Exception), working(None, True, users=True):

@@ -132,6 +132,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(x: Any) -> bool:
+    """Whether a leaf, or its abstract value, holds JAX's typed random keys."""
+    return hasattr(x, "dtype") and not isinstance(x.dtype, np.dtype)
+
+
 @functools.cache
 def _is_inexact(dtype: Any) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.inexact))
@@ -173,7 +178,7 @@ def to_host(tree: Any, widened: bool = False) -> Any:
     def convert(x: Any) -> Any:
         if widened and is_inexact(x):
             return np.asarray(x, circular if np.iscomplexobj(x) else real)
-        if isinstance(x, jax.Array) and isinstance(x.dtype, np.dtype):
+        if isinstance(x, jax.Array) and not is_key(x):
             return np.asarray(x)
         return x
 

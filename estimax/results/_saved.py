@@ -11,6 +11,7 @@ import numpy as np
 
 from estimax._jax.boundary import as_numpy, has_jax_arrays
 from estimax._jax.precision import wider
+from estimax._jax.trees import is_key
 
 
 def load(file: str | Path | IO[bytes], like: Any = None) -> Any:
@@ -29,7 +30,7 @@ def load(file: str | Path | IO[bytes], like: Any = None) -> Any:
     held = True
 
     def blank(x: Any) -> Any:
-        is_numbers = hasattr(x, "shape") and isinstance(x.dtype, np.dtype)
+        is_numbers = hasattr(x, "shape") and not is_key(x)
         return np.zeros(x.shape, wider(x.dtype)) if is_numbers else x
 
     def read(stream: IO[bytes], leaf: Any) -> Any:
