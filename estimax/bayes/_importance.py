@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from estimax._jax import loops
+from estimax._jax.derivatives import pin
 from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import compiled_on_host
 from estimax._linalg.factor import cholesky, solve_lower
@@ -21,8 +22,9 @@ from estimax._linalg.small import diagonal, matmul, or_one
 from estimax._types import Flag, Integer, Key, Matrix, Scalar, Vector
 from estimax.bayes._marginals import Integral
 from estimax.bayes._modes import Modes
-from estimax.bayes._sampling import MOST_ERROR, summarise
+from estimax.bayes._sampling import MOST_ERROR, divergence, summarise
 from estimax.bayes._target import Target, log_sum, shares_of
+from estimax.results._rounding import MOST_CHANGE
 
 _DOF = 8  # of each component, whose tails must outlast the posterior's
 _MOST_COMPONENTS = 12
@@ -144,7 +146,7 @@ def _fitted(target: Target, laplace: Mixture, key: Key, count: int) -> Mixture:
     return loops.while_loop(going, improve, start).best
 
 
-def propose(target: Target, modes: Modes, key: Key, count: int) -> Mixture:
+def _propose(target: Target, modes: Modes, key: Key, count: int) -> Mixture:
     """A distribution from which to take about this many draws."""
     shares = shares_of(xp.where(modes.real, modes.log_mass / 2, -xp.inf))
     laplace = Mixture(modes.centre, modes.cov, shares)
@@ -156,22 +158,69 @@ def propose(target: Target, modes: Modes, key: Key, count: int) -> Mixture:
     )
 
 
-def integrate(target: Target, modes: Modes, proposal: Mixture, key: Key, count: int) -> Integral:
-    like = modes.centre[0]
-    points = proposal.draw(_noise(key, xp.int32(0), like, count), _levels(count, like))
-    mass = target.differentiable(points, target.survey(points))
-    mass = mass - log_sum(proposal.log_parts(points))
-    weights = shares_of(mass)
-    # By the delta method, the greatest standard error of a mean, a std or the evidence.
+class _Pool(NamedTuple):
+    """The draws of highest priority so far, in that order."""
+
+    points: Matrix
+    height: Vector
+    log_weight: Vector
+    priority: Vector  # the log of a weight over a uniform number
+    batches: Integer
+
+    @property
+    def log_mass(self) -> Vector:
+        """Of all but the last. Raising a small weight to the last one's priority makes up for the
+        draws that were dropped, without bias (Duffield, Lund and Thorup, 2007)."""
+        return xp.maximum(self.log_weight[:-1], self.priority[-1])
+
+
+def _error(target: Target, points: Matrix, weights: Vector, varianceless: Flag) -> Scalar:
+    """By the delta method, the greatest standard error of a mean, a std or the evidence."""
     still, thetas = xp.stop_gradient((weights[:, None], target.range.value(points)))
     thetas = xp.where(still > 0, thetas, 0)
     squares = (thetas - (still * thetas).sum(0)[None]) ** 2
     squares, ess = squares / (still * squares).sum(0)[None], _effective(still[:, 0])
     of_means, of_stds = (still**2 * squares).sum(0), ((still * (squares - 1) / 2) ** 2).sum(0)
     error = xp.sqrt(xp.fmax(1 / ess, xp.maximum(of_means, of_stds).max()))
-    evidence = log_sum(mass) - log(count)
-    found = summarise(target, modes, points, weights, evidence, error, ess)
     # Without a variance, the standard error of a mean means nothing.
-    error = xp.where(found.diverges[2].any(), xp.rsqrt(ess), error)
-    error = xp.where((_tail_index(still[:, 0]) < _HEAVIEST) | (ess > count / 2), error, xp.inf)
-    return found._replace(error=error, inaccurate=~(error < MOST_ERROR))
+    error = xp.where(varianceless, xp.rsqrt(ess), error)
+    return xp.where((_tail_index(still[:, 0]) < _HEAVIEST) | (ess > len(still) / 2), error, xp.inf)
+
+
+def integrate(target: Target, modes: Modes, key: Key, count: int, most_batches: int) -> Integral:
+    """From `count` draws. While they are too few it makes as many again, and thins the whole."""
+    proposal, like = _propose(target, modes, key, count), modes.centre[0]
+    still, diverges = xp.stop_gradient(target), divergence(target, modes)
+    # They need only be spread evenly, and be independent of the draws.
+    uniform = xp.asarray(np.random.default_rng(0).random(count), like.dtype)
+
+    def draw_more(state: tuple[_Pool, Scalar]) -> tuple[_Pool, Scalar]:
+        *old, batches = state[0]
+        noise = _noise(key, (_MOST_ROUNDS + 1) * batches, like, count)  # past those of the fit
+        points = proposal.draw(noise, _levels(count, like))
+        height = still.survey(points)
+        log_weight = height - log_sum(proposal.log_parts(points))
+        new = points, height, log_weight, log_weight - xp.log(xp.roll(uniform, batches))
+        both = [xp.concatenate(pair) for pair in zip(new, old, strict=True)]
+        highest = xp.argsort(-both[-1], stable=True)[: count + 1]
+        pool = _Pool(*(x[highest] for x in both), batches + 1)  # type: ignore[call-arg]
+        return pool, _error(still, pool.points[:-1], shares_of(pool.log_mass), diverges[2].any())
+
+    def going(state: tuple[_Pool, Scalar]) -> Flag:
+        pool, error = state
+        hopeful = (error < xp.inf) & ~diverges[:2].any() & (modes.missed < MOST_CHANGE)
+        return (pool.batches == 0) | (
+            hopeful & (error >= MOST_ERROR) & (pool.batches < most_batches)
+        )
+
+    nothing = xp.full(count + 1, -xp.inf, like.dtype)
+    empty = _Pool(xp.tile(like[None], (count + 1, 1)), nothing, nothing, nothing, xp.int32(0))
+    pool, error = loops.while_loop(going, draw_more, (empty, nothing[0]))
+    points, height = pool.points[:-1], pool.height[:-1]
+    mass = pin(target.differentiable(points, height), pool.log_mass)
+    weights, evidence = (
+        shares_of(mass),
+        log_sum(mass) - xp.log(pool.batches.astype(like.dtype) * count),
+    )
+    ess = _effective(xp.stop_gradient(weights))
+    return summarise(modes, points, weights, evidence, error, ess, diverges)

@@ -52,9 +52,8 @@ def integrate(target: Target, modes: Modes, key: Key, count: int) -> Integral:
     points = jax.vmap(place)(draws.reshape(-1, draws.shape[-1]))
     heights = target.survey(points)
     weights = jax.nn.softmax(target.differentiable(points, heights) - heights)
-    proposal = _importance.propose(target, modes, keys[0], count)
-    weighted = _importance.integrate(target, modes, proposal, keys[0], count)
+    weighted = _importance.integrate(target, modes, keys[0], count, 1)
     evidence = jnp.where(weighted.ess > _FEWEST_EFFECTIVE, weighted.log_evidence, jnp.nan)  # type: ignore[operator]
     sound = mixed & (ess > _FEWEST_EFFECTIVE) & (divergent.mean() < 0.01)
-    found = summarise(target, modes, points, weights, evidence, ess**-0.5, ess)
+    found = summarise(modes, points, weights, evidence, ess**-0.5, ess, weighted.diverges)
     return found._replace(inaccurate=~sound)

@@ -1,6 +1,5 @@
 """The posterior for any prior and likelihood."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,7 +58,7 @@ def posterior(
         method: "quadrature" (up to three parameters), "importance" (weighted draws from a fitted
             mixture) or "nuts" (needs BlackJAX). "auto" takes the first that applies.
         points: Nodes along each axis, or the number of draws. A default that proves too
-            small is raised: outside a trace, and for one parameter within one too.
+            small is raised, but not under NUTS, nor for a traced grid of several parameters.
 
     >>> post = ex.bayes.posterior(ex.Exponential, ex.Exponential(1.0), 1.0)
     >>> print(f"{post.mean:.4f} {post.median:.4f} {post.mode:.4f}")
@@ -133,26 +132,23 @@ def _as_support(support: Any, layout: Layout) -> list[tuple[Any, Any]]:
 def _integrate(
     target: Target, modes: Modes, key: Any, method: str, points: int, fixed: bool
 ) -> Integral:
-    """Unless the `points` are `fixed`, the host raises them until they are enough."""
+    """Unless the `points` are `fixed`, it takes more until they are enough."""
     p = modes.centre.shape[1]
     if method == "nuts":
         return _nuts.integrate(target, modes, key, points)
     if method == "importance":
-        proposal = _importance.propose(target, modes, key, points)
-        attempt, growth = partial(_importance.integrate, target, modes, proposal, key), 4
-        most = min(_MOST_DRAWS, target.affordable // 8)
-    elif modes.crowd is not None and not fixed:
+        batches = min(_MOST_DRAWS, target.affordable // 8) // points
+        return _importance.integrate(target, modes, key, points, 1 if fixed else batches)
+    if modes.crowd is not None and not fixed:
         room = _quadrature.room_for_a_crowd(int(target.problem.size))
         return _quadrature.integrate(target, modes, points, room)
-    else:
-        attempt, growth = partial(_quadrature.integrate, target, modes), 2
-        most = min(min(_MOST_NODES, 4 * target.affordable // p) ** (1 / p), _MOST_ALONG_AN_AXIS)
     if fixed or not is_host() or not modes.real[0] or not modes.missed < MOST_CHANGE:
-        return attempt(points)
-    while p == 1 and points < _NODES_PER_MODE * len(modes.real) and growth * points <= most:
-        points *= growth
+        return _quadrature.integrate(target, modes, points)
+    most = min(min(_MOST_NODES, 4 * target.affordable // p) ** (1 / p), _MOST_ALONG_AN_AXIS)
+    while p == 1 and points < _NODES_PER_MODE * len(modes.real) and 2 * points <= most:
+        points *= 2
     while True:
-        found, points = attempt(points), growth * points
+        found, points = _quadrature.integrate(target, modes, points), 2 * points
         hopeless = found.diverges[:2].any() or np.isinf(found.error)
         if not found.inaccurate or hopeless or points > most:
             return found

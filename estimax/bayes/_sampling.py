@@ -17,7 +17,7 @@ MOST_ERROR = MOST_SHIFT / 3
 _NEGLIGIBLE = 30.0  # in log mass. So far down, a rise is only a ripple.
 
 
-def _diverges(target: Target, modes: Modes) -> Mask:
+def divergence(target: Target, modes: Modes) -> Mask:
     """Judge the moments by how the density falls along rays from the main mode.
 
     A moment fails if it grows along any one ray, or along all of them once the volume of a shell
@@ -48,16 +48,16 @@ def _diverges(target: Target, modes: Modes) -> Mask:
 
 
 def summarise(
-    target: Target,
     modes: Modes,
     points: Matrix,
     weights: Vector,
     log_evidence: Scalar,
     error: Scalar,
     ess: Scalar,
+    diverges: Mask,
 ) -> Integral:
     marginals = loops.each(lambda w: from_draws(w, weights), points.T)
-    inaccurate, diverges = ~(error < MOST_ERROR), _diverges(target, modes)
+    inaccurate = ~(error < MOST_ERROR)
     return Integral(
         points, weights, marginals, log_evidence, error, modes.missed, inaccurate, diverges, ess
     )

@@ -66,6 +66,12 @@ def test_posteriors_with_faint_ripples_or_a_long_tail(draw, seed):
 
 
 @slow
+def test_a_traced_posterior_draws_more_when_it_must():
+    found = verdict(beliefs.hierarchy, 900_666, jax.jit)
+    assert found.status == "OK" and not found.wrong
+
+
+@slow
 def test_float32_says_when_a_regressor_has_spoilt_a_slope(without_float64):
     assert not verdict(filters.structural, 300_154).wrong
 

@@ -134,6 +134,18 @@ def test_eight_schools(call):
 
 
 @slow
+def test_thinning_many_batches_of_draws_keeps_the_answer(monkeypatch):
+    monkeypatch.setattr(ex.bayes._importance, "MOST_ERROR", 0)  # so that it takes every batch
+    y, stds = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.full(8, 8.0)
+    model, prior, (mean, variance, evidence) = schools(y, stds)
+    post = posterior(model, prior, y, key=KEY)
+    misses = (np.array([post.mean["mu"], post.mean["tau"]]) - mean) / np.sqrt(variance)
+    assert np.abs([*misses, post.log_evidence - evidence]).max() < 3 * post.error
+    # One draw in sixteen is kept, so nearly all have the same weight.
+    assert posterior(model, prior, y, key=KEY, points=20_000).ess < 19_000 < post.ess
+
+
+@slow
 def test_a_neck_that_the_draws_do_not_reach_is_admitted():
     y, stds = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.full(8, 0.05)
     with pytest.warns(ex.EstimationWarning, match="INACCURATE"):
