@@ -94,7 +94,11 @@ def for_its_errors(function: Callable[..., Any], *args: Any) -> None:
     rounding could be the only fault; the function may then fail for its types, which is none.
     """
     wide = jax.enable_x64.value and not (present().single_caller and is_outermost())
-    with working(None, wide, present().single_caller), contextlib.suppress(TypeError):
+    with (
+        working(None, wide, present().single_caller),
+        jax.numpy_dtype_promotion("standard"),
+        contextlib.suppress(TypeError),
+    ):
         function(*_as_jax(args, wide))
 
 
