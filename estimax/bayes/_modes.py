@@ -45,7 +45,7 @@ class Crowd(NamedTuple):
     def spread(self) -> tuple[Vector, Vector]:
         """The mean and the standard deviation of where the peaks that count are."""
         counts = (self.influence > _LEFT_OVER / len(self.influence))[:, None]
-        average = lambda x: xp.where(counts, x, 0).sum(0) / xp.maximum(counts.sum(), 1)
+        average = lambda x: xp.where(counts, x, 0).sum(0) / or_one(counts.sum().astype(x.dtype))
         centre = average(self.peaks.points)
         return centre, xp.sqrt(average((self.peaks.points - centre[None]) ** 2))
 

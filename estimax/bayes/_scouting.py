@@ -32,7 +32,7 @@ _USUAL_SWING = 0.2  # of the median. Smaller swings come close together on a fin
 _NEARBY = 8  # steps on each side of a reversal that are halved with it
 _MOST_NODES = 2**21
 _OVERLAP = 4  # nodes that two windows share, so that every step is in the interior of one
-_SPARSE = 1 / 32  # of a window's nodes. With fewer reversals, twice its steps would be fine too.
+_SPARSE = 32  # nodes for each reversal, from which twice a window's steps would be fine too
 _ROUGH = 7  # reversals on a line, from which its axis is rough
 _PER_REVERSAL = 3  # nodes of a grid
 
@@ -180,7 +180,7 @@ def _by_windows(target: Target, base: Vector, axis: Array, first: Vector) -> tup
         highest = xp.argsort(-hopes)[:count]
         onward = xp.where(place[-1] < count - 1, place[-_OVERLAP], count)
         found = turns.sum(dtype=np.int32)
-        stride = xp.minimum(window.step * xp.where(found < _SPARSE * count, 2, 1), 1)
+        stride = xp.where(found < count // _SPARSE, xp.minimum(2 * window.step, 1), window.step)
         return _Window(
             xp.where(coarse.any(), window.start, onward),
             xp.where(coarse.any(), window.step / 2, stride),

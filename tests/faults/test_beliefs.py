@@ -53,7 +53,7 @@ def test_the_peak_is_found_on_every_seed(name):
 @slow
 def test_a_crowd_of_peaks_in_a_training_step(float32):
     """A hundred peaks share the faint tone's mass. The loud one's has one, and skips most nodes."""
-    n, amplitudes = np.arange(300), np.array([0.125, 1])
+    n, amplitudes = np.arange(300.0), np.array([0.125, 1])
     y = amplitudes[:, None] * np.sin(2 * np.pi * 0.21 * n) + R(0).normal(size=(2, 300))
 
     def evidence(amplitude, y):
@@ -61,7 +61,8 @@ def test_a_crowd_of_peaks_in_a_training_step(float32):
         post = posterior(model, nd.Uniform(0, 0.5), y)
         return post.log_evidence, post
 
-    slopes, posts = jax.jit(jax.vmap(jax.grad(evidence, has_aux=True)))(amplitudes, y)
+    with jax.numpy_dtype_promotion("strict"):
+        slopes, posts = jax.jit(jax.vmap(jax.grad(evidence, has_aux=True)))(amplitudes, y)
     for i, amplitude in enumerate(amplitudes):
         post = jax.tree.map(lambda x: x[i], posts)  # noqa: B023
         exact = lambda a: tone_posterior(y[i], a, lambda f: np.log(2), 0, 0.5)  # noqa: B023
@@ -143,6 +144,17 @@ def test_thinning_many_batches_of_draws_keeps_the_answer(monkeypatch):
     assert np.abs([*misses, post.log_evidence - evidence]).max() < 3 * post.error
     # One draw in sixteen is kept, so nearly all have the same weight.
     assert posterior(model, prior, y, key=KEY, points=20_000).ess < 19_000 < post.ess
+
+
+@slow
+def test_the_gradient_of_a_sampled_evidence(float32):
+    """Each y is N(0, s + 1)."""
+    y, s = R(0).normal(size=4), np.array([0.5, 2])
+    model, prior = lambda x: ex.Gaussian(x, 1.0), lambda s: ex.Gaussian(np.zeros(4), s)
+    evidence = lambda s: posterior(model, prior(s), y, key=KEY).log_evidence
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        slopes = jax.jit(jax.vmap(jax.grad(evidence)))(s)
+    assert np.abs(slopes - (y @ y / (s + 1) - 4) / (s + 1) / 2).max() < 0.03
 
 
 @slow
