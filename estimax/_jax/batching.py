@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from estimax._checks.arrays import expect
-from estimax._jax import loops
 
 
 def check_mesh(mesh: Any) -> Mesh | None:
@@ -20,33 +19,21 @@ def check_mesh(mesh: Any) -> Mesh | None:
     return Mesh(mesh.devices.reshape(-1), ("batch",))
 
 
-def map_chunks(
-    function: Callable[[Any], Any], xs: Any, chunk_size: int, wanted: Array | None = None
-) -> Any:
-    """`vmap(function)(xs)`, with at most `chunk_size` items at once.
-
-    If only the first `wanted` items matter, a chunk beyond them gives zeros and takes no time.
-    """
+def map_chunks(function: Callable[[Any], Any], xs: Any, chunk_size: int) -> Any:
+    """`vmap(function)(xs)`, with at most `chunk_size` items at once."""
     size = len(jax.tree.leaves(xs)[0])
     chunks = -(-size // chunk_size)
     width = -(-size // max(chunks, 1))
-    # A batch of one runs several times slower than no batch.
-    several = function if width == 1 else jax.vmap(function)
+    if width == 1:  # a batch of one runs several times slower than no batch
+        return lax.map(jax.checkpoint(function) if chunks > 1 else function, xs)
     if chunks <= 1:
-        return lax.map(function, xs) if width == 1 else several(xs)
-    shape = (chunks,) if width == 1 else (chunks, width)
-    folded = jax.tree.map(lambda x: _pad(x, chunks * width).reshape(*shape, *x.shape[1:]), xs)
-
-    def one(chunk: tuple[Any, Array]) -> Any:
-        items, start = chunk
-        if wanted is None:
-            return several(items)
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(several, items))
-        return loops.when(start < wanted, lambda _: several(items), zeros)
-
+        return jax.vmap(function)(xs)
+    folded = jax.tree.map(
+        lambda x: _pad(x, chunks * width).reshape(chunks, width, *x.shape[1:]), xs
+    )
     # Recomputing each chunk bounds the memory of a gradient too.
-    ys = lax.map(jax.checkpoint(one), (folded, width * jnp.arange(chunks)))
-    return jax.tree.map(lambda y: y.reshape(chunks * width, *y.shape[len(shape) :])[:size], ys)
+    ys = lax.map(jax.checkpoint(jax.vmap(function)), folded)
+    return jax.tree.map(lambda y: y.reshape(chunks * width, *y.shape[2:])[:size], ys)
 
 
 def map_devices(

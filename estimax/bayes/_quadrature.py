@@ -6,20 +6,22 @@ and strides geometrically through the tails. There is one grid for each paramete
 parameter is its first axis, and the other axes are sheared to follow the correlations.
 
 A program keeps few modes. Where a crowd of lesser peaks matters too, a term in tanh spreads nodes
-over it, and the grid uses the spare nodes that it otherwise skips.
+over it, and a second, finer grid replaces the first.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from estimax._jax import loops
 from estimax._jax.namespace import xp
+from estimax._jax.padding import pad
 from estimax._linalg.factor import cholesky, solve_lower
 from estimax._linalg.small import diagonal, einsum, eps, matmul, or_one
 from estimax._types import Matrix, Vector
-from estimax.bayes._marginals import Integral, from_masses
+from estimax.bayes._marginals import Integral, Marginal, from_masses
 from estimax.bayes._modes import Modes, spreads
 from estimax.bayes._target import Target, log_reach, log_sum, shares_of
 
@@ -70,11 +72,10 @@ class _Axis(NamedTuple):
         rise = xp.tanh((z - centre) / width)
         return t + gain * rise, slope + gain / width * (1 - rise**2)
 
-    def nodes(self, ends: Vector, count: int, used: Any) -> tuple[Vector, Vector]:
-        """z at `used` even steps of t between the ends, and dz for each step, which is then 0."""
-        (first, last), index = self.stretch(ends)[0], xp.arange(count, dtype=ends.dtype)
-        step = (last - first) / xp.asarray(used - 1, ends.dtype)
-        t = xp.minimum(first + step * index, last)
+    def nodes(self, ends: Vector, count: int) -> tuple[Vector, Vector]:
+        """z at even steps of t between the ends, and dz for each step."""
+        first, last = self.stretch(ends)[0]
+        t = xp.linspace(first, last, count)
 
         # Newton's method, from a table that reaches the ends from each mode.
         centres, widths = self.centres, self.widths
@@ -92,7 +93,7 @@ class _Axis(NamedTuple):
             return xp.clip(z + (t - reached) / slope, ends[0], ends[1])
 
         z = loops.fori_loop(0, 4, newton, xp.interp(t, self.stretch(table)[0], table))
-        return z, xp.where(index < used, step / self.stretch(z)[1], 0)
+        return z, (last - first) / (count - 1) / self.stretch(z)[1]
 
 
 def _along(x: Array, axis: int, reduce: Any) -> Vector:
@@ -108,7 +109,7 @@ def _one_grid(target: Target, modes: Modes, order: Array, count: int, room: int)
     unshear = solve_lower(shear, xp.eye(p, dtype=shear.dtype))
     widths = xp.sqrt(einsum("ij,kjl,il->ik", unshear, covs, unshear))
     near = xp.stack([(centres - 3 * widths).min(1), (centres + 3 * widths).max(1)], 1)
-    crowd, band, used = modes.crowd, None, None
+    crowd, band = modes.crowd, None
     if crowd is not None:
         centre, width = crowd.spread()
         gain = xp.where(crowd.matters & (width > 0), _CROWD_GAIN * modes.real.sum(), 0)
@@ -117,7 +118,6 @@ def _one_grid(target: Target, modes: Modes, order: Array, count: int, room: int)
             _CROWD_WIDTH * or_one(width) / shear[0],
             gain.astype(width.dtype),
         )
-        used = xp.where(crowd.matters, room, count)
     real = xp.broadcast_to(modes.real, centres.shape)
     axes = _Axis(centres, widths * modes.sharpness[:, order].T, real, band)
     reach = xp.where(target.range.bounded, log_reach(origin), _REACH * spreads(modes).max(0))
@@ -128,10 +128,9 @@ def _one_grid(target: Target, modes: Modes, order: Array, count: int, room: int)
         or_one(xp.abs(target.range.value(origin + spreads(modes)[0]) - anchor))
     )
 
-    def lay(ends: Matrix, count: int, used: Any = None) -> tuple[Array, ...]:
+    def lay(ends: Matrix, count: int) -> tuple[Array, ...]:
         """Nodes by axis, their steps, the points, their log masses, and their offsets in θ."""
-        nodes = lambda i: loops.read(axes, i).nodes(ends[i], count, count if used is None else used)
-        z, dz = loops.each(nodes, xp.arange(p))
+        z, dz = loops.each(lambda i: loops.read(axes, i).nodes(ends[i], count), xp.arange(p))
         mesh = lambda x: xp.stack(xp.meshgrid(*x, indexing="ij"), -1)
         shifts = matmul(mesh(z), shear.T)[..., back].reshape(-1, p)
         inside = (xp.abs(shifts) <= 1.001 * reach[None]).all(1)
@@ -158,31 +157,46 @@ def _one_grid(target: Target, modes: Modes, order: Array, count: int, room: int)
         )
 
     ends = loops.fori_loop(0, 2, trim, xp.stack([-limit, limit], 1))
-    z, dz, points, volume, offsets = lay(ends, room, used)
-    heights = xp.where(volume > -xp.inf, target.heights(points, used).total, -xp.inf)
-    mass = target.differentiable(points, heights, used) + volume
-    log_evidence = log_sum(mass)
-    weights = xp.exp(mass - log_evidence)
-    masses = _along(weights.reshape((room,) * p), 0, xp.sum)
-    marginal = from_masses(origin[order[0]] + shear[0, 0] * z[0], shear[0, 0] * dz[0], masses)
 
-    still = xp.stop_gradient(weights)
-    beyond = xp.where(target.range.bounded, 0.8, _FAR / _REACH) * reach
-    far = (xp.abs(points - origin[None]) > beyond[None]).any(1)
-    log_sizes = xp.log(xp.maximum(xp.abs(offsets), eps(offsets)))
-    shares = [shares_of(xp.stop_gradient(mass)[:, None] + k * log_sizes) for k in range(3)]
-    diverges = xp.stack([xp.where(far[:, None], share, 0).sum(0) > _TAIL_SHARE for share in shares])
-    # Every other node is a rule of its own. Its disagreement bounds the error of the finer one.
-    even = (np.indices((room,) * p) % 2 == 0).all(0).ravel()
-    squares = xp.where(still[:, None] > 0, (offsets - matmul(still, offsets)[None]) ** 2, 0)
-    second = _VARIANCE_WEIGHT * squares / or_one(matmul(still, squares))[None]
-    second = xp.where(diverges[2].any(), 0, second)
-    tame = xp.concatenate([xp.ones_like(still)[:, None], xp.arcsinh(offsets), second], 1)
-    error = xp.abs(matmul(still * xp.where(even, 2**p - 1, -1).astype(still.dtype), tame)).max()
-    missed = modes.missed
-    if crowd is not None:
-        missed = xp.where(missed < xp.inf, crowd.unseen(points[:, 0], heights), missed)
-    return points, weights, marginal, log_evidence, error, diverges, missed
+    def add_up(count: int) -> tuple[Any, ...]:
+        z, dz, points, volume, offsets = lay(ends, count)
+        heights = xp.where(volume > -xp.inf, target.survey(points), -xp.inf)
+        mass = target.differentiable(points, heights) + volume
+        log_evidence = log_sum(mass)
+        weights = xp.exp(mass - log_evidence)
+        masses = _along(weights.reshape((count,) * p), 0, xp.sum)
+        marginal = from_masses(origin[order[0]] + shear[0, 0] * z[0], shear[0, 0] * dz[0], masses)
+
+        still = xp.stop_gradient(weights)
+        beyond = xp.where(target.range.bounded, 0.8, _FAR / _REACH) * reach
+        far = (xp.abs(points - origin[None]) > beyond[None]).any(1)
+        log_sizes = xp.log(xp.maximum(xp.abs(offsets), eps(offsets)))
+        shares = [shares_of(xp.stop_gradient(mass)[:, None] + k * log_sizes) for k in range(3)]
+        diverges = xp.stack(
+            [xp.where(far[:, None], share, 0).sum(0) > _TAIL_SHARE for share in shares]
+        )
+        # Every other node is a rule of its own. Its disagreement bounds the error of the finer one.
+        even = (np.indices((count,) * p) % 2 == 0).all(0).ravel()
+        squares = xp.where(still[:, None] > 0, (offsets - matmul(still, offsets)[None]) ** 2, 0)
+        second = _VARIANCE_WEIGHT * squares / or_one(matmul(still, squares))[None]
+        second = xp.where(diverges[2].any(), 0, second)
+        tame = xp.concatenate([xp.ones_like(still)[:, None], xp.arcsinh(offsets), second], 1)
+        error = xp.abs(matmul(still * xp.where(even, 2**p - 1, -1).astype(still.dtype), tame)).max()
+        missed = modes.missed
+        if crowd is not None:
+            missed = xp.where(missed < xp.inf, crowd.unseen(points[:, 0], heights), missed)
+        return points, weights, marginal, log_evidence, error, diverges, missed
+
+    found = add_up(count)
+    if crowd is None or room == count:
+        return found
+    points, weights, (w, w_slope, cdf, cdf_slope), *rest = found
+    last, none = lambda x: pad(x, room), lambda x: pad(x, room, 0)
+    marginal = Marginal(last(w), none(w_slope), last(cdf), none(cdf_slope))
+    finer = jax.checkpoint(lambda: add_up(room))  # or a gradient would store its arrays regardless
+    return loops.when(
+        crowd.matters, lambda _: finer(), (last(points), none(weights), marginal, *rest)
+    )
 
 
 def integrate(target: Target, modes: Modes, count: int, room: int | None = None) -> Integral:

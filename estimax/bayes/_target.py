@@ -111,7 +111,7 @@ class Target(Internal):
         return _VALUES_AT_ONCE // self.problem.data.size + 1
 
     @compiled_on_host
-    def _parts(self, thetas: Matrix, wanted: Array | None = None) -> tuple[Vector, ...]:
+    def _parts(self, thetas: Matrix) -> tuple[Vector, ...]:
         data, length = self.problem.data, self.problem.length
 
         def one(theta: Vector) -> tuple[Scalar, ...]:
@@ -123,10 +123,10 @@ class Target(Internal):
             sums = terms.sum(), self.prior.log_prob(theta), (terms * signs).sum()
             return tuple(x.astype(theta.dtype) for x in sums)
 
-        return map_chunks(one, thetas, self._at_once, wanted)
+        return map_chunks(one, thetas, self._at_once)
 
-    def heights(self, points: Matrix, wanted: Array | None = None) -> Heights:
-        """With no derivatives. A program may skip all points but the first `wanted`."""
+    def heights(self, points: Matrix) -> Heights:
+        """With no derivatives."""
         still, points = xp.stop_gradient((self, points))
         thetas = still.range.value(points).astype(still.range.low.dtype)
         if is_host():
@@ -135,20 +135,20 @@ class Target(Internal):
             parts = [self._parts(pad(thetas[i : i + width], width)) for i in starts]
             likelihood, prior, ripple = np.concatenate(parts, 1)[:, : len(thetas)]
         else:
-            likelihood, prior, ripple = still._parts(thetas, wanted)
+            likelihood, prior, ripple = still._parts(thetas)
         return Heights(likelihood, prior + still.range.log_slope(points).sum(1), ripple)
 
     def survey(self, points: Array) -> Array:
         """The total of `heights`, at points along any leading axes."""
         return self.heights(points.reshape(-1, points.shape[-1])).total.reshape(points.shape[:-1])
 
-    def differentiable(self, points: Matrix, values: Vector, wanted: Array | None = None) -> Vector:
+    def differentiable(self, points: Matrix, values: Vector) -> Vector:
         """The surveyed `values` with derivatives, which far-off points would fill with NaN."""
         if is_host():
             return values
         matters = values > values.max() + 0.5 * math.log(xp.finfo(values.dtype).tiny)
         safe = xp.where(matters[:, None], points, points[xp.argmax(values)][None])
-        smooth = map_chunks(self.log_density, safe, self._at_once, wanted)
+        smooth = map_chunks(self.log_density, safe, self._at_once)
         return pin(xp.where(matters, smooth, 0), values)
 
     @compiled_on_host
