@@ -16,7 +16,7 @@ from tests.helpers import CRITICAL, close, slow
 
 QUICK = ("wiener.smooth", "kalman.initial kalman.predict kalman.update")
 MOST_USED = {"kalman.filter", "kalman.smooth", "kalman.learn_noise", "mle", "crlb"}
-MOST_USED |= {"least_squares", "rls"}
+MOST_USED |= {"least_squares", "rls", "bayes.posterior"}
 # One for each piece of code that has a second path for accelerators.
 TWO_PATHS = [
     *("least_squares", "rls linear.fir", "mle", "nonlinear_least_squares", "bayes.posterior"),

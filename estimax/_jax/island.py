@@ -160,3 +160,5 @@ ad.primitive_jvps[_island] = _differentiate
 ad.primitive_transposes[_island] = _transpose
 batching.fancy_primitive_batchers[_island] = _batch
 partial_eval.dce_rules[_island] = _prune
+# From JAX 0.12 a body may hold high-level primitives. `lower_fun` expands those, within the scope.
+_island.is_high = lambda *_, **__: False  # type: ignore[method-assign]
