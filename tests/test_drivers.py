@@ -77,6 +77,19 @@ def test_padding_leaves_a_simulation_its_draws(kind):
     close(*both_ways(lambda key: K.simulate(model, key), jax.random.key(1, impl=kind)))
 
 
+@pytest.mark.parametrize(("n", "m", "shocks"), [(1, 1, 1), (1, 3, 2), (5, 1, 1), (40, 3, 7)])
+def test_quick_streaming_steps_of_any_shape_follow_the_textbook(n, m, shocks):
+    rng = np.random.default_rng(n + m)
+    F, C, G = (rng.normal(size=shape) / n**0.5 for shape in [(n, n), (m, n), (n, shocks)])
+    model = ex.StateSpace(F, C, 1.0, 0.5, G=G, P0=2.0)
+    state, x, P = K.initial(model), np.zeros(n), 2 * np.eye(n)
+    for y in np.where(rng.random((8, m)) < 0.3, np.nan, rng.normal(size=(8, m))):
+        state, A = K.predict(model, K.update(model, state, y)), C[seen := ~np.isnan(y)]
+        gain = P @ A.T @ np.linalg.inv(A @ P @ A.T + 0.5 * np.eye(len(A)))
+        x, P = F @ (x + gain @ (y[seen] - A @ x)), F @ (P - gain @ A @ P) @ F.T + G @ G.T
+        close((state.mean, state.cov), (x, P))
+
+
 def test_quick_streaming_steps_equal_the_filter_and_the_batch_fit():
     rng = np.random.default_rng(0)
     F, y = np.eye(3) + rng.normal(size=(12, 3, 3)) / 9, rng.normal(size=(12, 2))

@@ -17,42 +17,52 @@ _DOUBLE = np.dtype(float)
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
-@functools.lru_cache(64)
-def _tools(states: int) -> tuple[Any, Any, Any, np.ndarray]:
-    """QR with a positive diagonal, a triangular solve, α A x + β y, and a triangle of ones."""
+@functools.cache
+def _tools() -> tuple[Any, Any, Any]:
+    """QR with a positive diagonal, a triangular solve, and α A x + β y."""
     from scipy.linalg import blas, lapack  # slow to import
 
-    return lapack.dgeqrfp, blas.dtrsv, blas.dgemv, np.tri(states)
+    return lapack.dgeqrfp, blas.dtrsv, blas.dgemv
+
+
+@functools.lru_cache(64)
+def _blocks(rows: int, columns: int, states: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Flat indices of S, K and root in the triangular form [[S, 0], [K, root]].
+
+    Indexing gives a block laid out for BLAS, several times faster than slicing, copying and
+    clearing. QR leaves its workings above the diagonal, so those entries point at the last column.
+    """
+    flat = np.arange(rows * columns).reshape(rows, columns)[:, :rows]
+    flat, m = np.where(np.tri(rows, dtype=bool), flat, columns - 1), rows - states
+    return flat[:m, :m].copy("F"), flat[m:, :m].copy("F"), flat[m:, m:].copy()
 
 
 class PreArray(NamedTuple):
-    """The rows [A root, noise], whose triangular form is the outcome of a step.
+    """The rows [A root, noise, 0], whose triangular form is the outcome of a step.
 
     The state's columns come first, so that a wide prior leaves the noise its digits.
     """
 
-    blank: np.ndarray  # [0, noise]
+    blank: np.ndarray  # [0, noise, 0]; the last column stays zero through QR
+    blocks: tuple[np.ndarray, np.ndarray, np.ndarray]
     qr: Any
     solve: Any
     gemv: Any
-    triangle: np.ndarray
 
     @classmethod
     def of(cls, noise: np.ndarray, states: int, more_rows: int = 0) -> "PreArray":
         """For this root of the noise, with some rows of zeros beneath it."""
-        blank = np.zeros((len(noise) + more_rows, states + noise.shape[1]))
-        blank[: len(noise), states:] = noise
-        return cls(blank, *_tools(states))
+        blank = np.zeros((len(noise) + more_rows, states + noise.shape[1] + 1))
+        blank[: len(noise), states:-1] = noise
+        return cls(blank, _blocks(*blank.shape, states), *_tools())
 
     def lower(self, A: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The triangular form, with QR's workings above it; and the state's new root, cleared."""
-        blank, qr, _, _, triangle = self
-        rows, n, size = blank.copy(), len(root), len(blank)
-        rows[:, :n] = A.dot(root)
-        qr(rows.T, size, True)  # in place
-        root = rows[-n:, size - n : size].copy()
-        root *= triangle
-        return rows, root
+        """The triangular form, flat, for `blocks` to index; and the state's new root."""
+        rows = self.blank.copy()
+        rows[:, : len(root)] = A.dot(root)
+        self.qr(rows.T, len(rows), True)  # in place
+        flat = rows.ravel()
+        return flat, flat[self.blocks[2]]
 
 
 class Sensor(NamedTuple):
@@ -94,13 +104,14 @@ def condition(belief: Any, sensor: Sensor, y: np.ndarray) -> tuple[Belief | None
         sensor, y = Sensor.of(sensor.H[seen], sensor.R_root[seen]), y[seen]
     (H, _, with_state, joint), m = sensor, len(y)
     lower, root = joint.lower(with_state, root)
-    if not all(stds := lower.diagonal().tolist()[:m]):
+    S, K = lower[joint.blocks[0]], lower[joint.blocks[1]]
+    if not all(stds := S.diagonal().tolist()):
         return None, math.nan
     innovation = joint.gemv(-1.0, H, mean, 1.0, y)
-    white = joint.solve(lower[:m, :m], innovation, 1, 0, True)  # stride, offset, lower
+    white = joint.solve(S, innovation, 1, 0, True)  # stride, offset, lower
     distance = math.hypot(*white.tolist())
     density = -sum(map(math.log, stds)) - (distance * distance + m * _LOG_TWO_PI) / 2
     if not math.isfinite(density):  # all that enters the belief has entered this
         return None, density
-    mean = joint.gemv(1.0, lower[m:, :m], white, 1.0, mean)
+    mean = joint.gemv(1.0, K, white, 1.0, mean)
     return Belief(mean, root.dot(root.T), root, diffuse), density
