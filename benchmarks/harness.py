@@ -112,10 +112,11 @@ def measure(build):
         if not error <= peer.tolerance:
             raise SystemExit(f"{row.title}: {peer.name} disagrees, by {error:.2g}")
     single, same = _at_defaults(build, answer)
-    *times, single_seconds = best_times([*contenders, single])
-    ours, *peers = zip(contenders, times, strict=True)
+    ours, *peers = zip(contenders, best_times(contenders), strict=True)
     peers.sort(key=lambda pair: pair[1])
-    ratio = single_seconds / ours[1]
+    # These take turns alone: a short call that follows a slow peer takes up to 1.3 times as long.
+    double_seconds, single_seconds = best_times([contenders[0], single])
+    ratio = single_seconds / double_seconds
     at_defaults = (
         f"{ratio:.2f}×" + " missed" * (ratio > _MOST_AT_DEFAULTS) + " inexact" * (not same)
     )
