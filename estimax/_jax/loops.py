@@ -447,15 +447,21 @@ def _scan_in_blocks(step: Callable[[Any, Any], Any], carry: Any, rows: Any, reve
     return carry, _unblocked(outputs, length)
 
 
-def scan_outputs(body: Body, given: Any, carry: Any, rows: Any) -> Any:
-    """Within a program for a CPU, the outputs alone of `scan`, in windows that are written afresh.
+def scan_in_windows(body: Body, given: Any, carry: Any, rows: Any) -> tuple[Any, Any]:
+    """Within a program for a CPU, `scan` in windows that are written afresh.
 
     Those of "tuned" are read back, which keeps XLA from dropping an output that nobody uses.
     """
     step = lambda carry, row: _step(body, given, carry, row)
-    blocks = _blocked(rows, _window(rows, _room(step, carry, rows)))
-    outputs = lax.scan(functools.partial(lax.scan, step), carry, blocks)[1]
-    return _unblocked(outputs, count_rows(rows))
+    length, width = count_rows(rows), _window(rows, _room(step, carry, rows))
+
+    def unless_padding(carry: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
+        after, output = step(carry, item[1])
+        return either(item[0], after, carry), output
+
+    blocks = _blocked(jnp.ones(length, bool), width, False), _blocked(rows, width)
+    carry, outputs = lax.scan(functools.partial(lax.scan, unless_padding), carry, blocks)
+    return carry, _unblocked(outputs, length)
 
 
 def stepwise(body: Body, given: Any, carry: Any, rows: Any) -> tuple[Any, Any]:

@@ -19,7 +19,7 @@ from estimax._linalg.small import matmul, mv, sandwich, symmetric
 from estimax._types import Data, Scalar
 from estimax.kalman._kinds.base import Dynamic, Sequential, accept, expect_exact
 from estimax.kalman._kinds.intake import is_lost
-from estimax.kalman._kinds.walk import believed_system, outliers
+from estimax.kalman._kinds.walk import outliers, typical_system
 from estimax.kalman._labels import labelled
 from estimax.kalman._model import StateSpace
 from estimax.kalman._recursion.forward import check_method, forward
@@ -37,7 +37,7 @@ _REPORTED = (
 )
 _WALKED = (
     *("mean", "cov", "predicted_mean", "predicted_cov", "predicted_y", "innovation_cov", "white"),
-    *("rejected", "linearised"),
+    *("rejected", "totals"),
 )
 
 
@@ -150,7 +150,7 @@ def _by_walking(model: Sequential, y: Array, method: str, judged: int) -> _Pass:
         "log_likelihood": total,
         "log_likelihoods": found.log_likelihood,
     }
-    system = believed_system(model, found)
+    system = typical_system(model, found, y)
     diffuse = xp.isinf(found.cov) & (system.diffuse is not None)
     finite = all_finite(found.mean, xp.where(diffuse, 0, found.cov))
     spoilt = is_too_alike(model, system.diffuse) | is_inaccurate(

@@ -13,7 +13,7 @@ from estimax._jax.derivatives import with_derivative
 from estimax._jax.lanes import unless_batched
 from estimax._jax.namespace import is_host, xp
 from estimax._linalg.belief import Belief, rebuild
-from estimax._linalg.small import diagonal, mm, mv, or_one
+from estimax._linalg.small import abs2, diagonal, mm, mv, or_one
 from estimax._types import Flag, Integer, Mask, Scalar, Vector
 from estimax.kalman._kinds.intake import Intake, predicted_spread, take_in
 from estimax.kalman._recursion.sequential import extremes_of, is_too_wide
@@ -38,6 +38,7 @@ class Report(NamedTuple):
     predicted_y: Any = None
     innovation_cov: Any = None
     white: Any = None
+    totals: Any = None  # one `Step` for the whole walk: the sums of its |H|², R, F and Q
 
 
 def _linearised(space: Any, before: Belief, taken: Intake, move: Transition) -> Step:
@@ -45,6 +46,11 @@ def _linearised(space: Any, before: Belief, taken: Intake, move: Transition) -> 
     d = seen.predicted - mv(seen.H, space.centre(before.mean))
     c = space.centre(move.mean) - mv(F, taken.coordinates)
     return Step(taken.y, seen.H, seen.R, F, move.Q, d, c)
+
+
+def _added(totals: Step, step: Step) -> Step:
+    matrices = Step(H=abs2(step.H), R=step.R, F=step.F, Q=step.Q)
+    return jax.tree.map(xp.add, totals, xp.stop_gradient(matrices))
 
 
 def _guarded(taken: Intake) -> Scalar:
@@ -55,11 +61,11 @@ def _guarded(taken: Intake) -> Scalar:
 
 def _step(
     given: tuple[Any, Vector | None, tuple[str, ...]],
-    belief: Belief,
+    carry: tuple[Belief, Step | None],
     row: tuple[Vector, dict[str, Array]],
-) -> tuple[Belief, Report]:
+) -> tuple[tuple[Belief, Step | None], Report]:
     """`given` has the model, a gate's limit for each channel count, and the fields to keep."""
-    (constant, limits, keep), (y, fields) = given, row
+    (constant, limits, keep), (belief, totals), (y, fields) = given, carry, row
     model, outlier = constant._with(**fields), None
     taken = take_in(model, belief, y)
     after, gain, seen = taken.belief, taken.gain, taken.seen
@@ -82,8 +88,11 @@ def _step(
         predicted_y=lambda: seen.predicted,
         innovation_cov=lambda: predicted_spread(belief, seen.H, taken.R),
         white=lambda: xp.where(gain.precision > 0, whitened(), xp.nan),
+        totals=lambda: None,
     )
-    return predict(after, move), Report(**{name: getattr(offered, name)() for name in keep})
+    totals = None if totals is None else _added(totals, offered.linearised())
+    report = Report(**{name: getattr(offered, name)() for name in keep})
+    return (predict(after, move), totals), report
 
 
 def walk(
@@ -103,16 +112,22 @@ def walk(
     def loop_of(parts: Any, **dropped: None) -> tuple[Any, ...]:
         model, y, _, limits = parts
         rows, first = model._rows(len(y)), model._first_belief()._replace(**dropped)
-        return _step, (model._with(**dict.fromkeys(rows)), limits, keep), first, (y, rows)
+        m, n, zeros = y.shape[1], model.states, lambda *shape: xp.zeros(shape, y.dtype)
+        totals = Step(H=zeros(m, n), R=zeros(m, m), F=zeros(n, n), Q=zeros(n, n))
+        given = model._with(**dict.fromkeys(rows)), limits, keep
+        return _step, given, (first, totals if "totals" in keep else None), (y, rows)
+
+    def gathered(carry: Any, report: Report) -> Report:
+        return report._replace(totals=carry[1])
 
     def run(parts: Any, style: str = "plain", **dropped: None) -> Report:
-        return loops.scan(*loop_of(parts, **dropped), length=parts[2], style=style)[1]
+        return gathered(*loops.scan(*loop_of(parts, **dropped), length=parts[2], style=style))
 
     def fast(parts: Any) -> Report:
         by_root, by_cov = functools.partial(run, cov=None), functools.partial(run, root=None)
         if method == "sqrt" or is_host() or y.dtype != np.float64 or model._needs_root:
             return by_root(parts)
-        in_windows = lambda parts: loops.scan_outputs(*loop_of(parts, root=None))
+        in_windows = lambda parts: gathered(*loops.scan_in_windows(*loop_of(parts, root=None)))
         alone = in_windows if length is None else by_cov
         found = unless_batched(alone, by_cov, parts)
         last = None if found.linearised is None else found.linearised.F[-1]  # no later step saw it
@@ -133,6 +148,12 @@ def believed_system(model: Any, report: Report) -> System:
     if report.rejected is not None:
         steps = steps._replace(y=xp.where(report.rejected, xp.nan, steps.y))
     return system_of(model, steps)
+
+
+def typical_system(model: Any, report: Report, y: Array) -> System:
+    """A constant one with a walk's mean matrices, which give its sizes. H is a root mean square."""
+    mean = jax.tree.map(lambda total: total / len(y), report.totals)
+    return system_of(model, mean._replace(y=y, H=xp.sqrt(mean.H)))
 
 
 def all_valid(report: Report, length: Integer | None = None) -> Flag:
