@@ -6,6 +6,7 @@ import types
 
 MOVED = {
     "estimax._checks.arrays": ("estimax._checks.warning", "EstimationWarning"),
+    "estimax.kalman._recursion.sequential": ("estimax.kalman._recursion.driver", "Tally"),
 }
 """For a module that a release had: today's, and the names that have gone there from it."""
 

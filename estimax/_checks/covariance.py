@@ -17,6 +17,7 @@ from estimax._types import Data, Flag
 # How much asymmetry, and how negative an eigenvalue, rounding can explain. Whatever its type, a
 # matrix may have been through float32, or typed to seven digits.
 _SKEW, _NEGATIVE = (float(np.finfo(np.float32).eps) ** power for power in (1 / 2, 2 / 3))
+_WRITTEN_OUT = 8
 
 
 def as_covariance(name: str, value: Data, size: int | None = None, **options: bool) -> Array:
@@ -92,7 +93,17 @@ def is_covariance(cov: Array, *, definite: bool = False) -> Flag:
         (variances > 0)[:, None] | (cov == 0)
     )
     shifted = correlation + eye(len(cov), cov) * (0 if definite else _NEGATIVE)
-    return (plausible & (diagonal(cholesky(shifted)) > 0)[None]).all()
+    return (plausible & _is_definite(shifted)).all()
+
+
+def _is_definite(a: Array) -> Array:
+    """Whether every pivot is positive. Written out, the compiler can settle it for a constant."""
+    if len(a) > _WRITTEN_OUT:
+        return (diagonal(cholesky(a)) > 0).all(0, keepdims=True)[None]
+    if len(a) == 1:
+        return a.real > 0
+    pivot = a[:1, :1].real
+    return (pivot > 0) & _is_definite(a[1:, 1:] - a[1:, :1] * (a[:1, 1:] / pivot))
 
 
 @compiled

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from estimax._checks.calls import call
 from estimax._jax.boundary import in_float64
 from estimax._jax.forms import Form, digest
-from estimax._jax.tracing import shapes_of, trace
-from estimax._jax.trees import Internal, is_traced
+from estimax._jax.tracing import trace
+from estimax._jax.trees import Internal, is_traced, shapes_of
 
 
 class _Key:

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from estimax._jax.context import now
 from estimax._jax.island import island
 from estimax._jax.meshes import at_once
 from estimax._jax.namespace import is_host
 from estimax._jax.precision import (
     Precision,
     Unwidenable,
-    is_for_float64,
     is_within_call,
     loses_variation,
     narrower,
@@ -122,7 +122,7 @@ def in_float64(function: Callable[[], Any], given: Any, known: bool = False) -> 
     """
     if is_within_call():
         return function()
-    x64, nested = jax.enable_x64.value, is_for_float64()
+    x64, nested = jax.enable_x64.value, now().users
     traced = is_traced(given) or not (known or is_host() or is_outermost())
     in_jax = traced or has_jax_arrays(given)
     # Within a user's function float32 is provisional: its trace will be evaluated in float64.

@@ -1,4 +1,4 @@
-"""Share a batch among a CPU's cores.
+"""Programs of their own on a CPU: the parts of a batch, and fallbacks that wait to be needed.
 
 XLA runs the loops of one program in turn, however independent they are, because it gives them the
 same scratch memory. So the work on one part of the batch is compiled as a program of its own, and
@@ -8,10 +8,9 @@ the caller's program calls back to threads that run it on every part.
 import atexit
 import contextlib
 import functools
-import math
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -20,7 +19,9 @@ import numpy as np
 from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
+from estimax._jax.context import changed, now
 from estimax._jax.meshes import at_once
+from estimax._jax.precision import in_this_precision
 from estimax._jax.programs import OPTIONS
 from estimax._jax.survey import longest_sum, names_in
 from estimax._jax.trees import is_key
@@ -45,18 +46,6 @@ Batched = Callable[[list[Array]], list[Array]]
 """Each array has the lanes on its first axis, which has length one for an input that they share."""
 
 
-class _Role(threading.local):
-    within_part = False
-
-
-_role = _Role()
-
-
-def is_within_part() -> bool:
-    """Whether what is being lowered belongs to a part's own program."""
-    return _role.within_part
-
-
 def _threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     wanted = os.environ.get(THREADS) or str(cores or 1)
@@ -66,15 +55,17 @@ def _threads() -> int:
 
 
 @functools.cache
-def _workshop() -> Any:
+def _workshop(depth: int) -> Any:
     """A CPU device with threads of its own, or None if jaxlib no longer makes one this way.
 
     A callback blocks a thread of the caller's device, so parts could wait for those for ever.
+    Hence there is one for each `depth` of callbacks.
     """
     try:
         from jaxlib.xla_client import make_cpu_client
 
         client: Any = make_cpu_client(asynchronous=False)
+        atexit.register(_finish_pending)
         return client.local_devices()[0]
     except (ImportError, AttributeError, TypeError):
         return None
@@ -82,7 +73,6 @@ def _workshop() -> Any:
 
 @functools.cache
 def _pool(threads: int) -> ThreadPoolExecutor:
-    atexit.register(_finish_pending)
     return ThreadPoolExecutor(threads, "estimax")
 
 
@@ -127,45 +117,84 @@ def can_share(trace: Any) -> bool:
     return not foreign and names.isdisjoint(_DEADLOCKING)
 
 
-def shared_out(run: Batched, arrays: list[Array], outputs: Sequence[Any], effort: int) -> Any:
+def may_call_back(ctx: Any) -> bool:
+    """Whether the CPU program that is being lowered may. An exported one cannot."""
+    module = ctx.module_context
+    devices = getattr(module.axis_context, "num_devices", None)  # there is none within `shard_map`
+    alone = devices == 1 and not module.lowering_parameters.for_export
+    return alone and _threads() > 1 and _workshop(now().callbacks) is not None
+
+
+def may_defer(ctx: Any) -> bool:
+    """JAX keeps no program with a callback on disk, where compiling is paid for only once."""
+    on_disk = jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache
+    return not on_disk and may_call_back(ctx)
+
+
+def _without_keys(run: Batched, arrays: list[Array]) -> tuple[Callable[..., Any], list[Array]]:
+    """The same function and arguments, with random keys as the integers that a callback takes."""
+    kinds = [jax.random.key_impl(x) if is_key(x) else None for x in arrays]
+    keyed = lambda x, kind: x if kind is None else jax.random.wrap_key_data(x, impl=kind)
+    plain = [jax.random.key_data(x) if is_key(x) else x for x in arrays]
+    return lambda *given: run(list(map(keyed, given, kinds))), plain
+
+
+def _lowerer(run: Callable[..., Any], types: list[Any], sharing: bool) -> Callable[[], Any]:
+    """What lowers a program of its own, on any thread, and gives what compiles it."""
+    depth = now().callbacks
+    place = at_once(jax.device_put, np.zeros(()), _workshop(depth)).sharding
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in types]
+
+    @in_this_precision
+    def lower() -> Callable[[], Any]:
+        with changed(callbacks=depth + 1, sharing=sharing):
+            traced = jax.jit(run, keep_unused=True).trace(*shapes)
+            return functools.partial(traced.lower().compile, _part_options(traced.jaxpr))
+
+    return lower
+
+
+def shared_out(run: Batched, arrays: list[Array], outputs: Sequence[Any], work: int) -> Any:
     """`run(arrays)`, on several threads if that is worthwhile. For a program that is being lowered.
 
     Args:
         outputs: The shape and type of each result.
-        effort: The work on each value, relative to that of a filter.
+        work: The number of values that a filter would take as long over.
     """
     lanes, threads = max(map(len, arrays)), _threads()
-    work = effort * lanes * sum(math.prod(x.shape[1:]) for x in arrays)
     size = _part_size(lanes, work, threads)
-    pointless = _role.within_part or size >= lanes or threads == 1 or work < _LEAST_WORK
-    if pointless or not outputs or any(map(is_key, outputs)) or _workshop() is None:
+    pointless = not now().sharing or size >= lanes or work < _LEAST_WORK
+    if pointless or not outputs or any(map(is_key, outputs)):
         return run(arrays)
-
-    kinds = [jax.random.key_impl(x) if is_key(x) else None for x in arrays]
-    plain = [jax.random.key_data(x) if is_key(x) else x for x in arrays]
-
-    def part(*given: Array) -> list[Array]:
-        keyed = lambda x, kind: x if kind is None else jax.random.wrap_key_data(x, impl=kind)
-        return run(list(map(keyed, given, kinds)))
-
-    place = _placement()
-    shapes = [
-        jax.ShapeDtypeStruct((min(len(x), size), *x.shape[1:]), x.dtype, sharding=place)
-        for x in plain
-    ]
-    _role.within_part = True
-    try:
-        traced = jax.jit(part, keep_unused=True).trace(*shapes)
-        build = functools.partial(traced.lower().compile, _part_options(traced.jaxpr))
-    finally:
-        _role.within_part = False
+    part, plain = _without_keys(run, arrays)
+    types = [jax.ShapeDtypeStruct((min(len(x), size), *x.shape[1:]), x.dtype) for x in plain]
+    build = _lowerer(part, types, sharing=False)()
     compiling = _start(threads, build)  # beside the caller's own program
     program = functools.cache(build) if compiling is None else compiling.result
     return buffer_callback(functools.partial(_run_parts, program, size, threads), outputs)(*plain)
 
 
-def _placement() -> Any:
-    return at_once(jax.device_put, np.zeros(()), _workshop()).sharding
+def on_demand(run: Batched, arrays: list[Array], outputs: Sequence[Any]) -> Any:
+    """`run(arrays)`, by a program that is traced and compiled when it is first reached."""
+    whole, plain = _without_keys(run, arrays)
+    lower, lock = _lowerer(whole, plain, now().sharing), threading.Lock()
+    program = functools.cache(lambda: lower()())
+
+    def callback(_: Any, results: Any, *inputs: Any) -> None:
+        with lock:
+            compiled = program()
+        with _as_lowered():
+            for result, found in zip(results, compiled(*map(np.asarray, inputs)), strict=True):
+                np.asarray(result)[...] = found
+
+    return buffer_callback(callback, outputs)(*plain)
+
+
+@contextlib.contextmanager
+def _as_lowered() -> Iterator[None]:
+    """The types were settled when a program was lowered, and NaN is the caller's to judge."""
+    with jax.enable_x64(True), jax.transfer_guard("allow"), jax.debug_nans(False):
+        yield
 
 
 def _run_parts(
@@ -177,8 +206,7 @@ def _run_parts(
     starts = iter(range(0, lanes, size))
 
     def work() -> None:
-        # The types were settled when the program was lowered, and NaN is the caller's to judge.
-        with jax.enable_x64(True), jax.transfer_guard("allow"), jax.debug_nans(False):
+        with _as_lowered():
             for start in starts:
                 first = min(start, lanes - size)  # the last part overlaps the one before it
                 found = compiled(*(x[first : first + size] if len(x) > 1 else x for x in arrays))

@@ -13,7 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from estimax._jax.namespace import is_host
-from estimax._jax.rules import with_rule
+from estimax._jax.rules import Function, with_rule
 
 
 def pin(smooth: Array, accurate: Array) -> Array:
@@ -96,8 +96,6 @@ def sparse_jvp(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tup
     return jax.jvp(partial, ({i: leaves[i] for i in moving},), (moving,))
 
 
-def with_derivative(
-    fast: Callable[[Any], Any], smooth: Callable[[Any], Any]
-) -> Callable[[Any], Any]:
+def with_derivative(fast: Function, smooth: Function) -> Function:
     """A function of one pytree that runs `fast`, or `smooth` when it is differentiated."""
     return functools.partial(with_rule, fast, functools.partial(sparse_jvp, smooth))

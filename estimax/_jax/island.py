@@ -11,10 +11,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from estimax._jax.precision import Precision, present, working
+from estimax._jax.rules import equation_in, kept
 from estimax._jax.survey import ISLAND, is_float, opened
 
 _island = Primitive(ISLAND)
@@ -140,11 +141,10 @@ def _batch(axis: Any, operands: Any, axes: Any, *, body: Any, precision: Precisi
 
 
 def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    eqn = next(x for x in rest if isinstance(x, JaxprEqn))  # its place differs between versions
+    eqn = equation_in(rest)
     if not any(used) and not eqn.effects:
         return [False] * len(eqn.invars), None
     jaxpr, needed = partial_eval.dce_jaxpr(eqn.params["body"].jaxpr, used)
-    kept = lambda items, flags: [x for x, flag in zip(items, flags, strict=True) if flag]
     return needed, eqn.replace(
         invars=kept(eqn.invars, needed),
         outvars=kept(eqn.outvars, used),

@@ -1,52 +1,52 @@
 """Functions that take a `vmap` batch into their own hands.
 
-`vmap` puts the batch first, which leaves SIMD units idle on tiny matrices, and it turns each
-data-dependent loop and branch into a select over whole buffers. Here a primitive only collects
-the batch. How to run it is decided when the program is lowered: whole on an accelerator, and on a
-CPU in cache-sized groups, which its cores share.
+`vmap` turns each data-dependent loop and branch into a select over whole buffers, and lays out tiny
+matrices badly. Here a primitive holds the trace of one lane, and only collects the batch. Its
+derivatives are more such primitives. How to run it is decided when the program is lowered: whole on
+an accelerator, and on a CPU in cache-sized groups, which its cores share.
 """
 
-import contextlib
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from estimax._jax.cores import Batched, can_share, is_within_part, shared_out
-from estimax._jax.derivatives import sparse_jvp
-from estimax._jax.namespace import holding_the_batch, is_host
-from estimax._jax.platforms import accelerated, is_accelerated
-from estimax._jax.precision import in_this_precision
+from estimax._jax.context import changed, now
+from estimax._jax.cores import Batched, can_share, may_call_back, shared_out
+from estimax._jax.fallback import rarely
+from estimax._jax.layout import lanes_last
+from estimax._jax.loops import cond, in_any_lane
 from estimax._jax.programs import compiled
 from estimax._jax.replay import UNPLACED, replay
-from estimax._jax.survey import opened
+from estimax._jax.rules import equation_in, kept, with_zeros
+from estimax._jax.survey import is_float, opened
+from estimax._jax.trees import arrays_of, shapes_of
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-
-LOOPS_ARE_KERNELS = jax.__version_info__ >= (0, 12)
-"""Whether XLA's CPU back end compiles a loop of any size as one kernel. Before, it dispatches each
-operation of the body, and only a batch can hide that cost."""
 
 SEARCHING, SAMPLING = 32, 1024
 """About how many times a search goes over its data, and a method that takes samples."""
 
 _WHOLE = sys.maxsize
+_SHARED_IF_STORED = 1 / 4  # residuals must be copied in and out, so sharing them pays later
 _WIDER_IN_A_PART = 4  # elsewhere, XLA would hand the sums of so wide a group to a library
 
 
-class _Plan(NamedTuple):
+class _Batch(NamedTuple):
     """How a batch is to be run."""
 
-    run: Batched | None = None  # takes it in place of `vmap`
     width: int = _WHOLE  # the most lanes in a group, on a CPU
-    effort: int = 1  # see `shared_out`
+    effort: float = 1  # see `divisible`; once it is traced, times the values in one lane
+    small: bool = False  # see `in_lanes`
     search: bool = False  # see `in_groups`
+    guarded: bool = False  # the first result is a flag, and the lanes that raise it are redone
+    lanes: int = 1
     body: Any = None  # the trace of one lane
 
 
@@ -55,51 +55,64 @@ _lanes = Primitive("estimax_lanes")
 _lanes.multiple_results = True
 
 
-def _bind(function: Callable[..., Any], args: Any, plan: _Plan) -> Any:
-    body, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    inputs = jax.tree.leaves(args)
-    if plan.run is None:  # its constants may be traced, so they become operands
-        body, inputs = ClosedJaxpr(opened(body), []), [*body.consts, *inputs]
-    inputs = lax.stop_gradient(list(map(jnp.asarray, inputs))) if plan.search else inputs
-    if body.effects:  # such as the user's printing, which must stay in their own program
-        results = jaxpr_as_fun(body)(*inputs)
-    else:
-        found = _lanes.bind(
-            *(lax.expand_dims(x, [0]) for x in inputs), plan=plan._replace(body=body)
-        )
-        results = [lax.squeeze(x, [0]) for x in found]
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+def _traced(function: Callable[..., Any], batch: _Batch, *types: Any) -> tuple[Any, Any]:
+    with changed(laid_out=batch.small):
+        return jax.make_jaxpr(function, return_shape=True)(*types)
 
 
-def across_lanes(run: Callable[[Any], Any], tree: Any, width: int) -> Any:
-    """`run(tree)`, for a function that decides for many lanes at once, with `any` and `all`.
+def _run(closed: Any, operands: Sequence[Any], batch: _Batch) -> list[Array]:
+    """The trace's constants may be traced, so they become operands too."""
+    constants = [lax.expand_dims(jnp.asarray(x), [0]) for x in closed.consts]
+    batch = batch._replace(body=ClosedJaxpr(opened(closed), []))
+    return _lanes.bind(*constants, *operands, batch=batch)
 
-    Each leaf that it receives has a last axis: the lanes, or length one if they share it. Each
-    leaf it returns has every lane. On a CPU it gets at most `width` lanes at once, and elsewhere
-    it is traced again, under `accelerated`. It closes over nothing traced, and has no derivative.
+
+def _call(function: Callable[[Any], Any], argument: Any, batch: _Batch) -> Any:
+    """None for a guarded function that has effects, since a fallback would repeat them."""
+    arrays, rebuilt = arrays_of(argument)
+    closed, shapes = _traced(lambda arrays: function(rebuilt(arrays)), batch, arrays)
+    inputs, body = [*closed.consts, *arrays], ClosedJaxpr(opened(closed), [])
+    inputs = lax.stop_gradient(list(map(jnp.asarray, inputs))) if batch.search else inputs
+    batch = batch._replace(effort=batch.effort * sum(x.size for x in body.in_avals))
+    if not body.effects:
+        found = _run(body, [lax.expand_dims(x, [0]) for x in inputs], batch)
+        found = [lax.squeeze(x, [0]) for x in found]
+    elif batch.guarded:
+        return None
+    else:  # such as the user's printing, which must stay in their own program
+        found = jaxpr_as_fun(body)(*inputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
+def in_lanes(function: Callable[[Any], Any], argument: Any, width: int) -> Any:
+    """`function(argument)`, a recursion on small matrices, which `layout.py` lowers.
+
+    On a CPU it takes at most `width` lanes of a batch at once.
     """
-    structure: Any = jax.tree.structure(tree)
-
-    def lanes_first(tree: Any) -> Any:
-        found = run(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree))
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
-
-    def one(tree: Any) -> Any:
-        return jax.tree.map(lambda x: x[..., 0], run(jax.tree.map(lambda x: x[..., None], tree)))
-
-    later = in_this_precision(lambda x: jax.tree.leaves(lanes_first(structure.unflatten(x))))
-    return _bind(one, (tree,), _Plan(later, width))
+    if now().host or now().laid_out:
+        return function(argument)
+    return _call(function, argument, _Batch(width, small=True))
 
 
-def unless_batched(alone: Callable[[Any], Any], general: Callable[[Any], Any], tree: Any) -> Any:
-    """`general(tree)`, but for one problem on a CPU `alone(tree)`, which may assume just that.
+def with_fallback(
+    quick: Callable[[Any], tuple[Any, Any]],
+    careful: Callable[[Any], Any],
+    argument: Any,
+    width: int,
+) -> Any:
+    """`in_lanes` of `quick`, which gives a flag and a result. Where that flag says that the result
+    is spoilt, `careful` gives it and its derivatives instead; see `rarely`."""
+    batch = _Batch(width, small=True, guarded=True)
+    found = quick(argument) if now().host else _call(quick, argument, batch)
+    if found is None:
+        return in_lanes(careful, argument, width)
+    (spoilt, result), shapes = found, shapes_of(found[1])
 
-    Neither closes over anything traced, and the result has no derivative.
-    """
-    structure: Any = jax.tree.structure(tree)
-    flat = lambda *leaves: jax.tree.leaves(general(structure.unflatten(leaves)))
-    with holding_the_batch():
-        return _bind(alone, (tree,), _Plan(in_this_precision(functools.partial(_vmapped, flat))))
+    def by_group(given: tuple[Array, Any]) -> Any:
+        blank = lambda: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return cond(in_any_lane(given[0]), lambda: careful(given[1]), blank)
+
+    return rarely(spoilt, lambda x: in_lanes(by_group, x, width), (spoilt, argument), result)
 
 
 def in_groups(function: Callable[[Array], Any], argument: Array, width: int) -> Any:
@@ -109,16 +122,16 @@ def in_groups(function: Callable[[Array], Any], argument: Array, width: int) -> 
     `function` may close over batched values, and over ones that are being differentiated, but the
     result has no derivative. Its argument is batched whenever any of those is.
     """
-    if is_host():
+    if now().host:
         return function(argument)
-    return _bind(function, (argument,), _Plan(None, width, SEARCHING, search=True))
+    return _call(function, argument, _Batch(width, SEARCHING, search=True))
 
 
 def divisible(effort: int = 1, width: int = _WHOLE) -> Callable[[_Function], _Function]:
     """For the core of an estimator: under `vmap`, a CPU's cores each take a part of the batch.
 
     `effort` is its work on each value, relative to a filter's. A core runs at most `width` lanes at
-    once. A derivative goes through the plain function.
+    once.
     """
 
     def decorate(function: _Function) -> _Function:
@@ -126,72 +139,136 @@ def divisible(effort: int = 1, width: int = _WHOLE) -> Callable[[_Function], _Fu
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            if is_host():
+            if now().host:
                 return function(*args)
-            return _bind(lambda: program(*args), (), _Plan(None, width, effort))
+            return _call(lambda _: program(*args), (), _Batch(width, effort))
 
         return call  # type: ignore[return-value]
 
     return decorate
 
 
-def _count(operands: Any) -> int:
-    sizes = [x.shape[0] for x in operands]
-    return max(sizes, default=1) if all(sizes) else 0
+def _types(*_: Any, batch: _Batch) -> list[Any]:
+    typed = lambda y: jax.core.ShapedArray((batch.lanes, *y.shape), y.dtype, y.weak_type)
+    return list(map(typed, batch.body.out_avals))
 
 
-def _types(*operands: Any, plan: _Plan) -> list[Any]:
-    lanes, body = _count(operands), plan.body
-    return [jax.core.ShapedArray((lanes, *y.shape), y.dtype, y.weak_type) for y in body.out_avals]
-
-
-def _vmapped(function: Callable[..., Any], operands: list[Array]) -> list[Array]:
-    if _count(operands) == 1:
-        found = function(*(lax.squeeze(x, [0]) for x in operands))
-        return [lax.expand_dims(y, [0]) for y in found]
-    axes = [None if len(x) == 1 else 0 for x in operands]
-    operands = [lax.squeeze(x, [0]) if len(x) == 1 else x for x in operands]
-    return jax.vmap(function, axes)(*operands)
-
-
-def _merge_batches(axis: Any, operands: Any, axes: Any, *, plan: _Plan) -> tuple[Any, Any]:
+def _merge_batches(axis: Any, operands: Any, axes: Any, *, batch: _Batch) -> tuple[Any, Any]:
     if all(at is None for at in axes):
-        results = _lanes.bind(*operands, plan=plan)
+        results = _lanes.bind(*operands, batch=batch)
         return results, [None] * len(results)
-    pairs = zip(operands, axes, strict=True)
-    nested = [x[None] if at is None else jnp.moveaxis(x, at, 0) for x, at in pairs]
-    outer, inner = axis.size, _count([jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in nested])
+    outer, inner = axis.size, batch.lanes
 
-    def merge(x: Array) -> Array:
-        if x.shape[:2] != (1, 1):
-            x = jnp.broadcast_to(x, (outer, inner, *x.shape[2:]))
-        return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+    def merge(x: Array, at: int | None) -> Array:
+        if at is None and len(x) == 1:
+            return x
+        x = x[None] if at is None else jnp.moveaxis(x, at, 0)
+        return jnp.broadcast_to(x, (outer, inner, *x.shape[2:])).reshape(
+            outer * inner, *x.shape[2:]
+        )
 
-    results = _lanes.bind(*map(merge, nested), plan=plan)
+    results = _lanes.bind(*map(merge, operands, axes), batch=batch._replace(lanes=outer * inner))
     return [y.reshape(outer, inner, *y.shape[1:]) for y in results], [0] * len(results)
 
 
-def _differentiate(primals: Any, tangents: Any, *, plan: _Plan) -> Any:
-    moving = [None if isinstance(t, ad.Zero) else t for t in tangents]
-    results, slopes = sparse_jvp(
-        functools.partial(_vmapped, jaxpr_as_fun(plan.body)), list(primals), moving
-    )
-    zero = lambda x: ad.Zero(jax.typeof(x).to_tangent_aval())
-    pairs = zip(results, slopes, strict=True)
-    return results, [zero(x) if t.dtype == jax.dtypes.float0 else t for x, t in pairs]
+def _mixed(flags: Sequence[bool], flagged: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    sources = iter(others), iter(flagged)
+    return [next(sources[flag]) for flag in flags]
+
+
+def _unless(flags: Sequence[bool], items: Sequence[Any]) -> list[Any]:
+    return kept(items, [not flag for flag in flags])
+
+
+def _differentiate(primals: Any, tangents: Any, *, batch: _Batch) -> Any:
+    """One batch that also gives the residuals, and one that is linear in the tangents."""
+    body, moves = batch.body, [not isinstance(t, ad.Zero) for t in tangents]
+    real, types = list(map(is_float, body.out_avals)), kept(body.in_avals, moves)
+    types, linear, sources = [x.to_tangent_aval() for x in types], [], []
+
+    def forward(*inputs: Any) -> list[Any]:
+        def both(*moving: Any) -> tuple[list[Any], list[Any]]:
+            results = jaxpr_as_fun(body)(*_mixed(moves, moving, _unless(moves, inputs)))
+            return kept(results, real), results
+
+        _, push, results = jax.linearize(both, *kept(inputs, moves), has_aux=True)
+        linear.append(jax.make_jaxpr(push)(*types))
+        places = {id(x): i for i, x in enumerate(inputs)}  # an operand is not passed through
+        sources.extend(places.get(id(x)) for x in linear[0].consts)
+        return [*results, *kept(linear[0].consts, [i is None for i in sources])]
+
+    batch = batch._replace(effort=batch.effort * _SHARED_IF_STORED)
+    found = _run(_traced(forward, batch, *body.in_avals)[0], primals, batch)
+    results, stored = found[: len(real)], iter(found[len(real) :])
+    jaxpr = opened(linear[0])
+    residuals = jaxpr.invars[: len(sources)]
+    moved = [not isinstance(y, Literal) and y not in residuals for y in jaxpr.outvars]
+    operands = [
+        *(next(stored) if i is None else primals[i] for i in sources),
+        *kept(tangents, moves),
+    ]
+    onward = ClosedJaxpr(jaxpr.replace(outvars=kept(jaxpr.outvars, moved)), [])
+    if batch.guarded:
+        outside = [i is not None for i in sources] + [True] * len(types)
+        shielded = functools.partial(_shielded, onward, outside)
+        onward = _traced(shielded, batch, body.out_avals[0], *onward.in_avals)[0]
+        operands = [results[0], *operands]
+    slopes = _run(onward, operands, batch._replace(guarded=False))
+    slopes = _mixed(real, _mixed(moved, slopes, [None] * len(moved)), [None] * len(real))
+    return results, with_zeros(results, slopes)
+
+
+def _shielded(trace: Any, outside: list[bool], spoilt: Array, *inputs: Array) -> list[Array]:
+    """A spoilt lane may hold NaN, which a zero weight would not keep out of a gradient."""
+    cut = lambda x: lax.select(spoilt, jnp.zeros(x.shape, x.dtype), x) if is_float(x) else x
+    return jaxpr_as_fun(trace)(*(cut(x) if f else x for x, f in zip(inputs, outside, strict=True)))
+
+
+def _transpose(cotangents: Any, *operands: Any, batch: _Batch) -> list[Any]:
+    body, linear = batch.body, list(map(ad.is_undefined_primal, operands))
+    used = [not isinstance(c, ad.Zero) for c in cotangents]
+    jaxpr = partial_eval.dce_jaxpr(body.jaxpr, used, True)[0]
+
+    def backward(known: list[Any], weights: list[Any]) -> Any:
+        push = lambda *moving: jax.core.eval_jaxpr(jaxpr, [], *_mixed(linear, moving, known))
+        return jax.linear_transpose(push, *kept(body.in_avals, linear))(weights)
+
+    closed = _traced(backward, batch, _unless(linear, body.in_avals), kept(body.out_avals, used))[0]
+    found = _run(closed, [*_unless(linear, operands), *kept(cotangents, used)], batch)
+    pairs = zip(found, kept(operands, linear), strict=True)
+    found = [c if c.shape == x.aval.shape else c.sum(0, keepdims=True) for c, x in pairs]
+    return _mixed(linear, found, [None] * len(linear))
 
 
 def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """XLA cannot drop an unused result from a part that has a program of its own."""
-    eqn = next(x for x in rest if isinstance(x, JaxprEqn))  # its place differs between versions
-    plan = eqn.params["plan"]
-    if not any(used) or plan.run is not None:
-        return [any(used)] * len(eqn.invars), eqn if any(used) else None
-    body = ClosedJaxpr(partial_eval.dce_jaxpr(plan.body.jaxpr, used, True)[0], plan.body.consts)
-    kept = [var for var, wanted in zip(eqn.outvars, used, strict=True) if wanted]
-    return [True] * len(eqn.invars), eqn.replace(
-        outvars=kept, params={"plan": plan._replace(body=body)}
+    eqn = equation_in(rest)
+    if not any(used):
+        return [False] * len(eqn.invars), None
+    batch = eqn.params["batch"]
+    jaxpr, needed = partial_eval.dce_jaxpr(batch.body.jaxpr, used, batch.search)
+    batch = batch._replace(body=ClosedJaxpr(jaxpr, []), guarded=batch.guarded and used[0])
+    return needed, eqn.replace(
+        invars=kept(eqn.invars, needed), outvars=kept(eqn.outvars, used), params={"batch": batch}
     )
+
+
+def _count(operands: Sequence[Array]) -> int:
+    return max(map(len, operands), default=1)
+
+
+def _group(batch: _Batch, operands: list[Array]) -> list[Array]:
+    """All these lanes at once."""
+    lanes, run = _count(operands), jaxpr_as_fun(batch.body)
+    if batch.small:
+        return lanes_last(batch.body, operands, lanes)
+    if lanes == 1:
+        return [lax.expand_dims(y, [0]) for y in run(*(lax.squeeze(x, [0]) for x in operands))]
+    *others, last = operands
+    if batch.search:
+        operands = [*others, jnp.broadcast_to(last, (lanes, *last.shape[1:]))]
+    axes = [None if len(x) == 1 else 0 for x in operands]
+    return jax.vmap(run, axes)(*(lax.squeeze(x, [0]) if len(x) == 1 else x for x in operands))
 
 
 def _by_group(run: Batched, width: int, operands: list[Array]) -> list[Array]:
@@ -223,43 +300,36 @@ def _by_device(run: Batched, mesh: Any, operands: list[Array]) -> list[Array]:
         return jax.shard_map(local, in_specs=(specs,), out_specs=split, check_vma=False)(operands)
 
 
-def _lower(cpu: bool, ctx: Any, *values: Any, plan: _Plan) -> Any:
-    lanes, module, cpu = _count(ctx.avals_in), ctx.module_context, cpu and not is_accelerated()
-    devices = getattr(module.axis_context, "num_devices", None)  # there is none within `shard_map`
+def _lower(cpu: bool, ctx: Any, *values: Any, batch: _Batch) -> Any:
+    cpu, group = cpu and not now().accelerated, functools.partial(_group, batch)
+    devices = getattr(ctx.module_context.axis_context, "num_devices", None)
     meshes = [x.sharding.mesh for x in ctx.avals_in if x.sharding.mesh.are_all_axes_auto]
-    # An exported program cannot hold a callback.
-    alone = devices == 1 and not module.lowering_parameters.for_export
-
-    def group(operands: list[Array]) -> list[Array]:
-        *others, last = operands
-        if plan.search:
-            operands = [*others, jnp.broadcast_to(last, (_count(operands), *last.shape[1:]))]
-        if plan.run is None or (cpu and _count(operands) == 1):
-            return _vmapped(jaxpr_as_fun(plan.body), operands)
-        return plan.run(operands)
 
     def local(operands: list[Array]) -> list[Array]:
-        wider = _WIDER_IN_A_PART if plan.run and plan.width > 1 and is_within_part() else 1
-        return _by_group(group, plan.width * wider if cpu else _WHOLE, operands)
+        wider = _WIDER_IN_A_PART if batch.small and batch.width > 1 else 1
+        return _by_group(group, batch.width * wider if cpu else _WHOLE, operands)
 
-    def expand(*operands: Array) -> list[Array]:
-        if lanes == 0:
+    def expand(*given: Array) -> list[Array]:
+        operands, lanes = list(given), _count(given)
+        if batch.lanes == 0:
             return [jnp.zeros(y.shape, y.dtype) for y in ctx.avals_out]
-        if lanes > 1 and cpu and alone and can_share(plan.body):
-            return shared_out(local, list(operands), ctx.avals_out, plan.effort)
+        if lanes < batch.lanes:  # all that told them apart has been pruned
+            return [lax.broadcast(y[0], [batch.lanes]) for y in group(operands)]
+        if lanes > 1 and cpu and may_call_back(ctx) and can_share(batch.body):
+            return shared_out(local, operands, ctx.avals_out, int(batch.effort * lanes))
         if devices == 1 or devices is None:
-            return local(list(operands))
+            return local(operands)
         if meshes and meshes[0].size == devices and lanes % devices == 0:
-            return _by_device(local, meshes[0], list(operands))
-        return group(list(operands))  # a group would gather its lanes from every device
+            return _by_device(local, meshes[0], operands)
+        return group(operands)  # a group would gather its lanes from every device
 
-    with contextlib.nullcontext() if cpu else accelerated():
+    with changed(accelerated=not cpu, laid_out=batch.small):
         return mlir.lower_fun(expand, multiple_results=True)(ctx, *values)
 
 
-def _evaluate(*operands: Array, plan: _Plan) -> Any:
+def _evaluate(*operands: Array, batch: _Batch) -> Any:
     with jax.disable_jit(False):
-        return jax.jit(functools.partial(_lanes.bind, plan=plan))(*operands)
+        return jax.jit(functools.partial(_lanes.bind, batch=batch))(*operands)
 
 
 _lanes.def_impl(_evaluate)
@@ -267,5 +337,6 @@ _lanes.def_abstract_eval(_types)
 mlir.register_lowering(_lanes, functools.partial(_lower, True), platform="cpu")
 mlir.register_lowering(_lanes, functools.partial(_lower, False))
 ad.primitive_jvps[_lanes] = _differentiate
+ad.primitive_transposes[_lanes] = _transpose
 batching.fancy_primitive_batchers[_lanes] = _merge_batches
 partial_eval.dce_rules[_lanes] = _prune

@@ -5,6 +5,7 @@ for one chunk of rows, and feeds it any number of chunks.
 """
 
 import dataclasses
+import enum
 import functools
 import math
 from collections.abc import Callable
@@ -14,10 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
+from estimax._jax.context import now
+from estimax._jax.derivatives import with_derivative
 from estimax._jax.namespace import is_host, thrifty, xp
 from estimax._jax.padding import pad, pad_rows, rows_of
-from estimax._jax.platforms import by_platform
+from estimax._jax.platforms import LOOPS_ARE_KERNELS, by_platform
 from estimax._jax.programs import compiled, hastily
 from estimax._jax.trees import is_key
 
@@ -30,6 +35,7 @@ Body = Callable[[Any, Any, Any], tuple[Any, Any]]
 # dependency graph, unless every buffer that it touches is this small. That is 2-3 times faster.
 _WINDOW_BYTES = 512
 _USUAL_WINDOW = 16  # rows, where too few would fit in that
+_WORTH_WINDOWS = 2**10  # rows, from which those repay the time that they take to compile
 # From JAX 0.12.2 a loop is not one kernel if two of its operations each touch 256 KiB, as do any
 # that index a long record. It then runs 2-5 times slower. So a loop sees only a slab at a time.
 _NEEDS_SLABS = jax.__version_info__ >= (0, 12, 2)
@@ -95,15 +101,23 @@ def if_needed(flag: Any, compute: Callable[[], _State], stand_in: _State) -> _St
 def when(flag: Any, change: Callable[[_State], _State], state: _State) -> _State:
     """`change(state)` if `flag`. Unlike `cond`, under `vmap` it runs only if some lane needs it."""
     changed = lambda: either(flag, change(state), state)
-    return cond(flag if is_host() else _in_any_lane(flag), changed, lambda: state)
+    return cond(in_any_lane(flag), changed, lambda: state)
 
 
-@jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    return flag
+ANY_LANE = "estimax_any_lane"
+_any_lane = Primitive(ANY_LANE)
+_any_lane.def_impl(lambda flag: flag)
+_any_lane.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(_any_lane, lambda _, flag: [flag])
+batching.fancy_primitive_batchers[_any_lane] = lambda _, flags, __: (
+    in_any_lane(flags[0].any()),
+    None,
+)
 
 
-_in_any_lane.def_vmap(lambda _size, _batched, flags: (_in_any_lane(flags.any()), False))
+def in_any_lane(flag: Any) -> Any:
+    """The flag; under `vmap`, whether any lane has it, so that all take one path."""
+    return flag if is_host() else _any_lane.bind(flag)
 
 
 def cond_in_loop(
@@ -362,6 +376,14 @@ def _cut(start: int, count: int, width: int, x: np.ndarray) -> np.ndarray:
     return chunk
 
 
+class Reverse(enum.Enum):
+    """What reverse mode does with a loop."""
+
+    STORE = enum.auto()  # all that each step needs
+    RECOMPUTE = enum.auto()  # each step from its carry, for a long body
+    REFUSE = enum.auto()  # which lets forward mode stop at a padded record's true length
+
+
 def scan(
     body: Body,
     given: Any,
@@ -370,48 +392,64 @@ def scan(
     *,
     length: Any = None,
     reverse: bool = False,
-    style: str = "differentiable",
+    backward: Reverse = Reverse.STORE,
     chunk: int | None = None,
 ) -> tuple[Any, Any]:
     """`lax.scan` of a module-level `body`, which gets `given` instead of closing over anything.
 
     Args:
         length: The number of rows that are not padding, if there is any. The rest give zeros.
-        style: Within a program, "differentiable" works in every mode, "plain" is the quickest to
-            compile and "tuned" the quickest to run; those two have no reverse mode. "frugal"
-            is "differentiable" for a long body: reverse mode recomputes what it would have stored.
         chunk: On the host, the rows in a chunk, if the outputs are not about the carry's size.
     """
+    count = count_rows(rows)
     if is_host():
         if length is None:
             return _in_chunks(body, given, carry, rows, reverse, chunk)
         carry, outputs = _in_chunks(body, given, carry, rows_of(rows, 0, length), reverse, chunk)
-        return carry, pad_rows(outputs, count_rows(rows), 0)
-    step = lambda carry, row: _step(body, given, carry, row)
-    if style == "frugal":
+        return carry, pad_rows(outputs, count, 0)
+
+    def stepper(given: Any) -> Callable[[Any, Any], Any]:
+        if backward is not Reverse.RECOMPUTE:
+            return functools.partial(_step, body, given)
         again = _with_keys_as_bits(given)
-        step = lambda carry, row: _step(body, again(), carry, row)
-        step = jax.checkpoint(step, prevent_cse=False)
-    long = style != "plain" and count_rows(rows) > _LONGEST_STORED
-    whole = lambda: lax.scan(step, carry, rows, reverse=reverse)
-    if style == "plain" and _NEEDS_SLABS and _slab(rows, _room(step, carry, rows)):
-        style = "tuned"
-    if style != "tuned" and length is None and not long:
-        return whole()
-    stop = count_rows(rows) if length is None else length
-    outputs = _room(step, carry, rows)
-    if style == "plain":
-        return _steps(step, (carry, outputs), rows, 0, stop, reverse)
-    if style == "tuned":
-        windowed = lambda: resume(step, carry, rows, outputs, 0, stop, reverse)
-        return by_platform(windowed, whole) if length is None else windowed()
-    blank = jax.tree.map(lambda y: jnp.zeros(y.shape[1:], y.dtype), outputs)
-    choose = cond_in_loop if length is None else lax.cond  # only the host pads a record
-    guarded = lambda carry, item: choose(
-        item[0] < stop, lambda: step(carry, item[1]), lambda: (carry, blank)
-    )
-    run: Any = _scan_in_blocks if long else lax.scan
-    return run(guarded, carry, (jnp.arange(count_rows(rows)), rows), reverse=reverse)
+        return jax.checkpoint(lambda *x: _step(body, again(), *x), prevent_cse=False)
+
+    def plain(parts: tuple[Any, ...]) -> Any:
+        given, carry, rows, length = parts
+        step = stepper(given)
+        if length is None:
+            return lax.scan(step, carry, rows, reverse=reverse)
+        return _fill(step, carry, rows, _room(step, carry, rows), 0, length, reverse)
+
+    def stored(parts: tuple[Any, ...]) -> Any:
+        given, carry, rows, length = parts
+        step, stop = stepper(given), count if length is None else length
+        blank = jax.tree.map(lambda y: jnp.zeros(y.shape[1:], y.dtype), _room(step, carry, rows))
+        choose = cond_in_loop if length is None else lax.cond  # only the host pads a record
+        guarded = lambda carry, item: choose(
+            item[0] < stop, lambda: step(carry, item[1]), lambda: (carry, blank)
+        )
+        run: Any = _scan_in_blocks if count > _LONGEST_STORED else lax.scan
+        return run(guarded, carry, (jnp.arange(count), rows), reverse=reverse)
+
+    as_it_is = backward is Reverse.REFUSE or (length is None and count <= _LONGEST_STORED)
+    return (plain if as_it_is else with_derivative(plain, stored))((given, carry, rows, length))
+
+
+def _gains_by_windows(rows: Any, outputs: Any) -> bool:
+    if now().accelerated or not jax.tree.leaves(rows) or count_rows(rows) < _WORTH_WINDOWS:
+        return False
+    return not LOOPS_ARE_KERNELS or _slab(rows, outputs) > 0
+
+
+def scan_quickly(
+    step: Callable[[Any, Any], Any], carry: Any, rows: Any, length: int, reverse: bool
+) -> Any:
+    """`lax.scan`, for a program that is being lowered."""
+    if _gains_by_windows(rows, ()):
+        outputs = _room(step := jax.jit(step), carry, rows)
+        return _fill(step, carry, rows, outputs, 0, length, reverse)
+    return lax.scan(step, carry, rows, length, reverse)
 
 
 def _with_keys_as_bits(tree: Any) -> Callable[[], Any]:
@@ -447,23 +485,6 @@ def _scan_in_blocks(step: Callable[[Any, Any], Any], carry: Any, rows: Any, reve
     return carry, _unblocked(outputs, length)
 
 
-def scan_in_windows(body: Body, given: Any, carry: Any, rows: Any) -> tuple[Any, Any]:
-    """Within a program for a CPU, `scan` in windows that are written afresh.
-
-    Those of "tuned" are read back, which keeps XLA from dropping an output that nobody uses.
-    """
-    step = lambda carry, row: _step(body, given, carry, row)
-    length, width = count_rows(rows), _window(rows, _room(step, carry, rows))
-
-    def unless_padding(carry: Any, item: tuple[Array, Any]) -> tuple[Any, Any]:
-        after, output = step(carry, item[1])
-        return either(item[0], after, carry), output
-
-    blocks = _blocked(jnp.ones(length, bool), width, False), _blocked(rows, width)
-    carry, outputs = lax.scan(functools.partial(lax.scan, unless_padding), carry, blocks)
-    return carry, _unblocked(outputs, length)
-
-
 def stepwise(body: Body, given: Any, carry: Any, rows: Any) -> tuple[Any, Any]:
     """On the host, `scan` in Python, for so few rows that compiling would take longer."""
     outputs = []
@@ -485,6 +506,22 @@ def map_rows(function: Callable[[Any, Any], Any], given: Any, rows: Any) -> Any:
 
 
 def resume(
+    body: Body, given: Any, state: tuple[Any, Any], rows: Any, start: Any, length: Any
+) -> tuple[Any, Any]:
+    """Go on with a `scan` from row `start`, given its carry and its outputs so far. It has a
+    reverse mode if `start` is a Python integer."""
+    (carry, outputs), count = state, count_rows(rows)
+    if not is_host() and not isinstance(start, int):
+        step = functools.partial(_step, body, given)
+        return _fill(step, carry, rows, outputs, start, count if length is None else length)
+    if start == count:
+        return state
+    left = None if length is None else xp.maximum(length - start, 0)
+    carry, rest = scan(body, given, carry, rows_of(rows, start, count), length=left)
+    return carry, write(outputs, start, rest)
+
+
+def _fill(
     step: Callable[[Any, Any], Any],
     carry: Any,
     rows: Any,
@@ -493,7 +530,9 @@ def resume(
     stop: Any,
     reverse: bool = False,
 ) -> tuple[Any, Any]:
-    """Within a program, fill in the outputs of rows `start` to `stop`, a window at a time."""
+    """Within a program, fill in the outputs of rows `start` to `stop`."""
+    if not _gains_by_windows(rows, outputs):
+        return _steps(step, (carry, outputs), rows, start, stop, reverse)
 
     def window(state: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
         carry, outputs, left = state

@@ -6,7 +6,6 @@ NumPy with JAX's default types. There an operation costs microseconds and compil
 
 import contextlib
 import functools
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,60 +14,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from estimax._jax.context import changed, now
 from estimax._jax.precision import narrower
-
-
-class _Mode(threading.local):
-    host = False
-    thrifty = False
-    lanes = False
-
-
-_mode = _Mode()
-
-
-@contextlib.contextmanager
-def _setting(name: str, value: Any, alongside: Any = None) -> Iterator[None]:
-    before = getattr(_mode, name)
-    setattr(_mode, name, value)
-    try:
-        with alongside or contextlib.nullcontext():
-            yield
-    finally:
-        setattr(_mode, name, before)
 
 
 def is_host() -> bool:
     """Whether arrays are NumPy's, so that their values may steer Python."""
-    return _mode.host
+    return now().host
 
 
-def on_host(host: bool = True) -> contextlib.AbstractContextManager[None]:
+def is_certain(test: Callable[[], Any]) -> bool:
+    """Whether something is known to hold, so that a shortcut is safe. No program knows."""
+    return now().host and bool(test())
+
+
+@contextlib.contextmanager
+def on_host(host: bool = True) -> Iterator[None]:
     """Make `xp` NumPy, or JAX again. As in JAX, overflow and NaN are values and not warnings."""
-    return _setting("host", host, np.errstate(all="ignore") if host else None)
+    with changed(host=host), np.errstate(all="ignore" if host else None):
+        yield
 
 
-def is_thrifty() -> bool:
-    """Whether what is being traced should be quick to compile, even if it then runs slower."""
-    return _mode.thrifty
-
-
-def thrifty(wanted: bool) -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def thrifty(wanted: bool) -> Iterator[None]:
     """Trace for someone who is waiting for their first answer.
 
     Each `jax.numpy` function is itself jitted, and tracing it as such takes twice as long.
     """
-    return _setting("thrifty", wanted, jax.disable_jit(wanted))
-
-
-def is_in_lanes() -> bool:
-    """Whether what is being traced has any `vmap` batch on its last axis, and so none hidden."""
-    return _mode.lanes
-
-
-def holding_the_batch(held: bool = True) -> contextlib.AbstractContextManager[None]:
-    """See `is_in_lanes`."""
-    return _setting("lanes", held)
+    with changed(thrifty=wanted), jax.disable_jit(wanted):
+        yield
 
 
 def _with_default_type(create: Callable[..., Any]) -> Callable[..., Any]:
@@ -121,7 +95,7 @@ _TRACED = vars(jnp) | {
 class _Namespace:
     def __getattribute__(self, name: str) -> Any:
         try:
-            return (_HOST if _mode.host else _TRACED)[name]
+            return (_HOST if now().host else _TRACED)[name]
         except KeyError:
             return object.__getattribute__(self, name)
 

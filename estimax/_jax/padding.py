@@ -3,9 +3,10 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from estimax._jax.namespace import xp
+from estimax._jax.namespace import is_host, xp
 
 _SHORT, _LONG = 256, 2048
 # Padding to `_LONG` costs up to eight times the memory, which is harmless only below this.
@@ -35,6 +36,16 @@ def pad(x: Array, length: int, fill: Any = None) -> Array:
 def pad_rows(tree: Any, length: int, fill: Any = None) -> Any:
     """`pad` for every leaf."""
     return jax.tree.map(lambda x: pad(x, length, fill), tree)
+
+
+def extent(flags: Array) -> int:
+    """A number of leading rows that includes all that are flagged: the least, where it is known."""
+    return len(np.trim_zeros(flags, "b")) if is_host() else len(flags)
+
+
+def unpadded(tree: Any, length: Any) -> tuple[Any, Any]:
+    """The true rows and no length, on the host. A program keeps both as they are."""
+    return (rows_of(tree, 0, length), None) if is_host() and length is not None else (tree, length)
 
 
 def rows_of(tree: Any, start: Any, stop: Any) -> Any:

@@ -5,12 +5,13 @@ Every public routine works in float64, within `jax.enable_x64`, whatever its cal
 """
 
 import contextlib
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from estimax._jax.context import amend, changed, now
 
 
 class Precision(NamedTuple):
@@ -30,13 +31,7 @@ class Unwidenable(Exception):
     """
 
 
-class _Scope(threading.local):
-    precision: Precision | None = None
-
-
-_scope, _OUTSIDE = _Scope(), Precision()
-# JAX keys its caches by this, so what a user's `jit` traces for us never serves their own calls.
-_for_float64 = jax.make_user_context(False)
+_OUTSIDE = Precision()
 
 _FEWEST_STEPS = 1000  # of float32, across the range of some values
 _CONSTANT = 1e-12  # a range of this share of the values is only their own rounding
@@ -71,32 +66,23 @@ def loses_variation(x: Any) -> bool:
 
 
 def is_within_call() -> bool:
-    return _scope.precision is not None
-
-
-def is_for_float64() -> bool:
-    """Whether a float32 program's function is being traced, for a call that works in float64."""
-    return bool(_for_float64.value)
+    return now().precision is not None
 
 
 def present() -> Precision:
-    return _scope.precision or _OUTSIDE
+    return now().precision or _OUTSIDE
 
 
 @contextlib.contextmanager
 def working(precision: Precision | None, x64: bool = True, users: bool = False) -> Iterator[None]:
-    """A call's scope; or with no `precision`, a user's function within it. See `is_for_float64`."""
-    before, _scope.precision = _scope.precision, precision
-    try:
-        with jax.enable_x64(x64), _for_float64(users):
-            yield
-    finally:
-        _scope.precision = before
+    """A call's scope; or with no `precision`, a user's function within it."""
+    with jax.enable_x64(x64), changed(precision=precision, users=users):
+        yield
 
 
 def in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function that will be traced later, when this call's scope may have been left."""
-    setting = _scope.precision, jax.enable_x64.value
+    setting = now().precision, jax.enable_x64.value
 
     def call(*args: Any) -> Any:
         with working(*setting):
@@ -108,13 +94,11 @@ def in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
 def note_rounding(*arrays: Any) -> None:
     """These hold a model's structure. If any is in float32, no widening undoes its rounding, and
     the rest of the call allows for that when it judges a rank or a zero."""
-    now = _scope.precision
-    if (
-        now is not None
-        and now.rounded is False
-        and any(is_single(x) and x.size > 1 for x in arrays)
-    ):
-        _scope.precision = now._replace(rounded=True)
+    precision = now().precision
+    if precision is None or precision.rounded is not False:
+        return
+    if any(is_single(x) and x.size > 1 for x in arrays):
+        amend(precision=precision._replace(rounded=True))
 
 
 def drawn_as(dtype: Any) -> Any:

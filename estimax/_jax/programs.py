@@ -14,8 +14,9 @@ import jax
 import numpy as np
 
 from estimax._jax.boundary import in_float64, is_outermost
+from estimax._jax.context import now
 from estimax._jax.meshes import unplaced
-from estimax._jax.namespace import is_host, is_in_lanes, on_host, thrifty
+from estimax._jax.namespace import is_host, on_host, thrifty
 from estimax._jax.precision import present
 from estimax._jax.rehearsal import Program
 from estimax._jax.residence import is_off_host
@@ -103,7 +104,7 @@ def _run(
         else:
             signature.append((type(x), x))
     chosen = tuple(options.items()) if is_outermost() else None
-    manner = *map(bool, present()), is_in_lanes()  # what a trace depends on, unknown to JAX
+    manner = *map(bool, present()), now().laid_out  # what a trace depends on, unknown to JAX
     return _program(function, structure, tuple(signature), chosen, manner)(*arrays)
 
 

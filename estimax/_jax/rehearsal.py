@@ -7,7 +7,6 @@ If that happened at all, the result is thrown away and the calculation is run ag
 
 import contextlib
 import functools
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -15,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from estimax._jax.namespace import is_host
+from estimax._jax.context import changed, now
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -25,13 +24,6 @@ class _Rehearsal(NamedTuple):
     skipped: set["Program"]
 
 
-class _Stage(threading.local):
-    rehearsal: _Rehearsal | None = None
-
-
-_stage = _Stage()
-
-
 class Program:
     """An outermost jitted function that knows whether it has been compiled."""
 
@@ -39,7 +31,7 @@ class Program:
         self.jitted, self.ready = jitted, False
 
     def __call__(self, *arrays: Any) -> Any:
-        rehearsal = _stage.rehearsal
+        rehearsal = now().rehearsal
         if self.ready or rehearsal is None:
             self.ready = True
             return self.jitted(*arrays)
@@ -58,15 +50,11 @@ def rehearsed(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if not is_host() or _stage.rehearsal is not None:
+        if not now().host or now().rehearsal is not None:
             return function(*args)
         skipped: set[Program] = set()
-        with ThreadPoolExecutor() as compilers:
-            _stage.rehearsal = _Rehearsal(compilers, skipped)
-            try:
-                result = function(*args)
-            finally:
-                _stage.rehearsal = None
+        with ThreadPoolExecutor() as compilers, changed(rehearsal=_Rehearsal(compilers, skipped)):
+            result = function(*args)
         for program in skipped:
             program.ready = True
         return function(*args) if skipped else result

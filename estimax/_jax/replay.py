@@ -61,7 +61,8 @@ def typed(x: Any, like: Any) -> Any:
     return lax.convert_element_type(x, like.dtype)
 
 
-def _bind(eqn: Any, inputs: Sequence[Any], params: Any = None) -> list[Any]:
+def bind(eqn: Any, inputs: Sequence[Any], params: Any = None) -> list[Any]:
+    """An operation's results for these inputs, and if given for other parameters."""
     settings = eqn.primitive.get_bind_params(eqn.params if params is None else params)
     mesh = jax.sharding.get_abstract_mesh()  # the present one, and not that of the trace
     with eqn.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
@@ -92,7 +93,7 @@ def _with_replayed_rule(eqn: Any, inputs: list[Any], manner: Manner) -> list[Any
     x64 = any(var.aval.dtype.name.endswith(("t64", "128")) for var in (*eqn.invars, *eqn.outvars))
 
     def derivative(primals: list[Any], tangents: list[Any]) -> tuple[Any, Any]:
-        own = lambda xs: _bind(eqn, [typed(x, aval) for x, aval in zip(xs, as_traced, strict=True)])
+        own = lambda xs: bind(eqn, [typed(x, aval) for x, aval in zip(xs, as_traced, strict=True)])
         results, slopes = sparse_jvp(own, primals, tangents)
         return results, [None if t.dtype == jax.dtypes.float0 else t for t in slopes]
 
@@ -166,7 +167,7 @@ def _evaluate(eqn: Any, inputs: list[Any], manner: Manner) -> list[Any]:
             and manner.type_of(eqn.outvars[0].aval).dtype == np.float32
         ):
             return [_IN_RANGE[name](*(jnp.asarray(x, np.float32) for x in inputs))]
-        pairs = zip(_bind(eqn, inputs, params), eqn.outvars, strict=True)
+        pairs = zip(bind(eqn, inputs, params), eqn.outvars, strict=True)
         return [typed(x, manner.type_of(var.aval)) if manner.wide else x for x, var in pairs]
 
     return _flat_where_singular(eqn, inputs, run) if name in manner.guarded else run(inputs)

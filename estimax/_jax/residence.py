@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from estimax._jax.context import now
 from estimax._jax.meshes import at_once, unplaced
 from estimax._jax.namespace import on_host
-from estimax._jax.platforms import is_accelerated
 
 _FEW_VALUES = 2**10  # such as a model's matrices, which the host checks wherever they lie
 
@@ -19,7 +19,7 @@ def is_resident(x: Any) -> bool:
     if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer) or x.size <= _FEW_VALUES:
         return False
     device, *others = x.devices()
-    return bool(others) or device.platform != "cpu" or is_accelerated()
+    return bool(others) or device.platform != "cpu" or now().accelerated
 
 
 def is_off_host(tree: Any) -> bool:

@@ -21,14 +21,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var
 
+from estimax._jax.any_mode import in_every_mode
 from estimax._jax.captures import originals
+from estimax._jax.context import now
 from estimax._jax.forms import Form, form_of
 from estimax._jax.meshes import is_placed, without_mesh
-from estimax._jax.modes import in_every_mode
 from estimax._jax.namespace import on_host
 from estimax._jax.precision import (
     Unwidenable,
-    is_for_float64,
     is_single,
     is_within_call,
     loses_variation,
@@ -115,11 +115,6 @@ def _replayer(code: _Code, manner: Manner) -> Any:
     return jax.jit(lambda inputs: replay(code.jaxpr, inputs, manner))
 
 
-def shapes_of(tree: Any) -> Any:
-    """The shape and type of each leaf."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
-
-
 def trace(function: Callable[..., Any], *args: Any, kind: type[Traced] = Traced) -> Traced:
     """Trace `function` now, at arguments of these shapes. It may close over anything."""
     x64 = jax.enable_x64.value
@@ -202,7 +197,7 @@ def _with_constants(value: Any, exact: dict[int, Any]) -> Any:
 
 def _traced(function: Callable[..., Any], args: Any, kind: type[Traced]) -> Traced:
     closed, outputs = _recorded(function, args)
-    exact = originals(function, contents_of(closed).constants) if is_for_float64() else {}
+    exact = originals(function, contents_of(closed).constants) if now().users else {}
     jaxpr, values = _off_the_mesh(_with_constants(closed, exact))
     inputs, arguments = list(jaxpr.invars[: len(values)]), jaxpr.invars[len(values) :]
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import types
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
@@ -171,6 +172,22 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=_is_sealed)
 
 
+def arrays_of(tree: Any) -> tuple[list[Any], Callable[..., Any]]:
+    """A pytree's arrays, and what builds it again around others in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = {i: x for i, x in enumerate(leaves) if not isinstance(x, ARRAYS)}
+    places = range(len(leaves))
+
+    def rebuilt(arrays: Sequence[Any], blank: bool = False) -> Any:
+        """If `blank`, with None for its other leaves."""
+        given, rest = iter(arrays), dict.fromkeys(others) if blank else others
+        return jax.tree.unflatten(
+            structure, [rest[i] if i in rest else next(given) for i in places]
+        )
+
+    return [x for x in leaves if isinstance(x, ARRAYS)], rebuilt
+
+
 def to_host(tree: Any, widened: bool = False) -> Any:
     """NumPy arrays in place of JAX's, but for random keys; if `widened`, in working precision."""
     real, circular = map(jax.dtypes.canonicalize_dtype, (float, complex))
@@ -183,3 +200,8 @@ def to_host(tree: Any, widened: bool = False) -> Any:
         return x
 
     return jax.tree.map(convert, tree)
+
+
+def shapes_of(tree: Any) -> Any:
+    """The shape and type of each leaf."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)

@@ -1,18 +1,25 @@
 """A Gaussian belief that is updated one step at a time, accurately and differentiably."""
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import jax
 
 from estimax._jax.derivatives import pin, with_derivative
 from estimax._jax.namespace import xp
 from estimax._linalg import conditioning
-from estimax._linalg.conditioning import Gain
 from estimax._linalg.factor import square_root, triangularize
 from estimax._linalg.small import gram, mm, sandwich, symmetric
-from estimax._types import Mask, Matrix, Vector
+from estimax._types import Matrix, Vector
 
-Form = Any
-"""A matrix, or None in a belief that does not keep that form."""
+
+class Form(enum.Enum):
+    """What a `Belief` holds."""
+
+    COVARIANCE = enum.auto()
+    ROOT = enum.auto()
+    BOTH = enum.auto()
 
 
 class Belief(NamedTuple):
@@ -24,8 +31,8 @@ class Belief(NamedTuple):
     """
 
     mean: Vector
-    cov: Form
-    root: Form
+    cov: Any  # these two are None if it does not keep that form
+    root: Any
     diffuse: Matrix | None
 
     @property
@@ -57,50 +64,35 @@ def rebuild(
     return Belief(mean, pin(cov, gram(root)), root, diffuse)
 
 
-def in_best_form(take: Callable[..., Any], belief: Belief, *given: Any) -> tuple[Belief, Any]:
-    """`take(belief, *given)`, by square root alone unless it is differentiated. It gives a belief,
-    which gets both forms again, and anything else."""
-
-    def by_root(parts: tuple[Any, ...]) -> tuple[Belief, Any]:
-        belief, rest = take(parts[0]._replace(cov=None), *parts[1:])
-        return belief._replace(cov=belief.finite_cov), rest
-
-    return with_derivative(by_root, lambda parts: take(*parts))((belief, *given))
+def _each(change: Callable[[Belief], Belief], tree: Any) -> Any:
+    is_one = lambda node: isinstance(node, Belief)
+    return jax.tree.map(lambda x: change(x) if is_one(x) else x, tree, is_leaf=is_one)
 
 
-def _root_of(cov: Matrix, known: Matrix | None) -> Matrix:
+def in_form(tree: Any, form: Form) -> Any:
+    """With each belief, which has both forms, in this one."""
+    dropped: Any = {Form.COVARIANCE: {"root": None}, Form.ROOT: {"cov": None}}.get(form, {})
+    return _each(lambda belief: belief._replace(**dropped), tree)
+
+
+def squared(tree: Any) -> Any:
+    """With each belief's wide root made square."""
+    return _each(lambda belief: rebuild(*belief), tree)
+
+
+def in_best_form(take: Callable[..., Any], state: Any, *given: Any) -> tuple[Any, Any]:
+    """`take(state, *given)`, by square roots alone unless it is differentiated. It gives a state,
+    whose beliefs get both forms again, and anything else."""
+
+    def by_root(parts: tuple[Any, ...]) -> tuple[Any, Any]:
+        state, rest = take(in_form(parts[0], Form.ROOT), *parts[1:])
+        return _each(lambda belief: belief._replace(cov=belief.finite_cov), state), rest
+
+    return with_derivative(by_root, lambda parts: take(*parts))((state, *given))
+
+
+def root_of(cov: Matrix, known: Matrix | None) -> Matrix:
     return square_root(xp.stop_gradient(cov)) if known is None else known
-
-
-def narrow(
-    belief: Belief,
-    H: Matrix,
-    R: Matrix,
-    observed: Mask,
-    R_root: Matrix | None = None,
-    noisy: bool = False,
-) -> tuple[Belief, Gain]:
-    """The half of conditioning on y = H x + v that needs no data. It leaves the root wide."""
-    mean, cov, root, diffuse = belief
-    gain = None
-    if root is not None:
-        given: tuple[Any, Any, Any, Any] = (root, diffuse, H, _root_of(R, R_root))
-        given = given if cov is None else xp.stop_gradient(given)
-        root, diffuse, gain = conditioning.condition_root(*given, observed, noisy)  # type: ignore[call-arg]
-    if cov is not None:
-        cov, diffuse, gain = conditioning.condition_cov(cov, belief.diffuse, H, R, observed, gain)
-        cov = cov if root is None else pin(cov, gram(root))
-    assert gain is not None
-    return Belief(mean, cov, root, diffuse), gain
-
-
-def observe(
-    belief: Belief, H: Matrix, R: Matrix, innovation: Vector, observed: Mask
-) -> tuple[Belief, Gain, Vector]:
-    """Condition on y = H x + v. Returns the new belief, the gain and each channel's surprise."""
-    belief, gain = narrow(belief, H, R, observed)
-    mean, surprise = conditioning.correct(gain, belief.mean, xp.where(observed, innovation, 0))
-    return rebuild(*belief._replace(mean=mean)), gain, surprise
 
 
 def advance(
@@ -111,6 +103,6 @@ def advance(
     return rebuild(
         mean,
         None if cov is None else sandwich(F, cov) + Q,
-        None if root is None else xp.concatenate([mm(F, root), _root_of(Q, Q_root)], 1),
+        None if root is None else xp.concatenate([mm(F, root), root_of(Q, Q_root)], 1),
         None if diffuse is None else conditioning.map_diffuse(F, diffuse),
     )

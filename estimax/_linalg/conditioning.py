@@ -1,11 +1,7 @@
-"""The Gaussian conditioning step, behind the Kalman update, RLS and sequential LMMSE.
+"""The elimination of `update.py`, on a square root or with infinite variances.
 
-The state x and the measurement y = H x + v are jointly Gaussian. Conditioning eliminates the
-channels of y from that joint distribution one at a time. A missing channel is passed over, and
-nothing is inverted, so gaps, correlated noise and singular covariances need no special cases.
-
-Uncertainty is `P + κ A Aᴴ` with κ → ∞ (Durbin and Koopman's exact diffuse form). P is held
-either whole or as a square root.
+Uncertainty is `P + κ A Aᴴ` with κ → ∞ (Durbin and Koopman's exact diffuse form). The channels of y
+are eliminated one at a time from the joint covariance of (y, x), or from its square root.
 """
 
 import math
@@ -14,8 +10,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from estimax._jax.derivatives import divide, pin
-from estimax._jax.namespace import is_in_lanes, xp
-from estimax._jax.platforms import computed_once
+from estimax._jax.namespace import xp
 from estimax._linalg.factor import cholesky
 from estimax._linalg.small import (
     abs2,
@@ -39,16 +34,14 @@ from estimax._linalg.small import (
 )
 from estimax._types import Mask, Matrix, Vector
 
-_WRITTEN_OUT_CHANNELS = 8
-
 
 class Gain(NamedTuple):
     """What conditioning does to a mean. It depends on the gaps but not on the data."""
 
     later: Matrix  # (m, m): row j is the share of channel j's surprise in each later channel
-    state: Matrix  # (m, n): row j is its share in each state
-    unmix: Matrix  # (m, m): turns innovations into independent surprises
-    variance: Vector  # of each surprise; its coefficient of κ if diffuse; one if passed over
+    state: Matrix  # (m, n): row j is its share in each state; the conjugate of W
+    unmix: Matrix  # U, (m, m): turns innovations into independent surprises
+    variance: Vector  # D; a surprise's coefficient of κ if diffuse; one if it is passed over
     precision: Vector  # zero for a channel that is diffuse or passed over
     diffuse: Mask  # the channel was spent on a direction with infinite variance
     exact: Mask  # the channel was observed, but was already known without error
@@ -165,7 +158,7 @@ def _sweep(
 
 
 def is_clearly_definite(R: Matrix) -> bool:
-    """On the host, whether this covariance is definite by far more than rounding."""
+    """Whether this known covariance is definite by far more than rounding."""
     least = eps(R) ** 0.5 * diagonal(R) + xp.finfo(R.dtype).tiny
     return bool((diagonal(cholesky(R)) ** 2 > least).all())
 
@@ -203,20 +196,18 @@ def condition_root(
     return xp.where(settled[:, None], 0, after), directions, gain
 
 
-def condition_cov(
+def condition_diffuse(
     cov: Matrix,
     directions: Matrix | None,
     H: Matrix,
     R: Matrix,
     observed: Mask,
-    known: Gain | None = None,
+    known: Gain | None,
 ) -> tuple[Matrix, Matrix | None, Gain]:
     """Condition a covariance. Given the `known` gain, differentiate at those accurate values."""
     m = len(H)
     cross = mm(H, cov)
     total = mm(cross, adjoint(H)) + R
-    if directions is None and known is None and m <= _WRITTEN_OUT_CHANNELS:
-        return _condition_quickly(cov, cross, total, observed)
     top = xp.concatenate([total, cross], 1)
     joint = xp.concatenate([top, xp.concatenate([adjoint(cross), cov], 1)])
     floor = 8 * eps(cov) * xp.stop_gradient(diagonal(total))
@@ -224,39 +215,6 @@ def condition_cov(
         joint, directions, H, observed, floor=floor, factored=False, known=known
     )
     return symmetric(joint[m:, m:]), directions, gain
-
-
-def _condition_quickly(
-    cov: Matrix, cross: Matrix, total: Matrix, observed: Mask
-) -> tuple[Matrix, None, Gain]:
-    """The same elimination on the measurement rows alone, then one update of the state block."""
-    m, n = cross.shape[:2]
-    rest = xp.concatenate([total, cross, eye(m, total)], 1)
-    rows = []
-    for j in range(m):
-        row = rest[0]
-        rows.append(row)
-        weight = xp.where(observed[j] & (row[j].real > 0), 1 / or_one(row[j].real), 0)
-        rest = rest[1:] - (row[j + 1 : m].conj() * weight[None])[:, None] * row[None]
-    reduced = xp.stack(rows)
-    pivots = xp.stack([row[j].real for j, row in enumerate(rows)])
-    regular = observed & ~(pivots <= 0)
-    variance = xp.where(regular, pivots, 1)
-    precision = xp.where(regular, 1 / variance, 0)
-    shares = reduced[:, : m + n].conj() * precision[:, None]
-    index = positions(pivots)
-    later = xp.where(index[None] > index[:, None], shares[:, :m], 0)
-    state, unmix = shares[:, m:], reduced[:, m + n :]
-    none = xp.zeros_like(observed)
-    gain = Gain(later, state, unmix, variance, precision, none, observed & ~regular)
-    cov = cov - mm(state.swapaxes(0, 1), reduced[:, m : m + n])
-    return computed_once(cov) if is_in_lanes() else cov, None, gain
-
-
-def correct(gain: Gain, mean: Vector, innovation: Vector) -> tuple[Vector, Vector]:
-    """The conditioned mean and each channel's surprise. Missing innovations must be zero."""
-    surprise = mv(gain.unmix, innovation)
-    return mean + mv(gain.state.swapaxes(0, 1), surprise), surprise
 
 
 def log_density(gain: Gain, surprise: Vector, observed: Mask) -> Vector:

@@ -16,8 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from estimax._jax.context import now
+from estimax._jax.layout import BROADCAST_WORK
 from estimax._jax.loops import fori_loop
-from estimax._jax.namespace import is_host, is_in_lanes, is_thrifty, xp
+from estimax._jax.namespace import is_host, xp
 from estimax._jax.platforms import by_platform
 from estimax._jax.precision import present
 from estimax._types import Matrix, Vector
@@ -25,7 +27,6 @@ from estimax._types import Matrix, Vector
 _Carry = TypeVar("_Carry")
 
 _BROADCAST_WORK = 12**3
-_TUNED_BROADCAST_WORK = 15**3  # where a first answer is not what is waited for
 _WRITTEN_OUT_TERMS = 4
 _LIBRARY_REDUCTION = 4096  # values, from which XLA hands a sum to a library
 _UNROLLED_STEPS = 4
@@ -118,19 +119,41 @@ def compensated(total: Array, lost: Array | None, term: Array) -> tuple[Array, A
     return after, xp.where(xp.isfinite(after), term - (after - total), 0)
 
 
+def plus(total: Array, term: Array | None) -> Array:
+    """Their sum, where None is zero."""
+    return total if term is None else total + term
+
+
+def conj(a: Array) -> Array:
+    """The complex conjugate, which for real values is not worth tracing."""
+    return a.conj() if a.dtype.kind == "c" else a
+
+
 def adjoint(a: Matrix) -> Matrix:
     """The conjugate transpose."""
-    return a.swapaxes(0, 1).conj()
+    return conj(a.swapaxes(0, 1))
 
 
 def symmetric(a: Matrix) -> Matrix:
     """The Hermitian part."""
-    return (a + adjoint(a)) / 2
+    return (a + adjoint(a)) * 0.5
 
 
 def outer(a: Vector, b: Vector) -> Matrix:
     """a bᴴ."""
-    return a[:, None] * b[None].conj()
+    return a[:, None] * conj(b)[None]
+
+
+def _is_plain(a: Matrix, b: Array) -> bool:
+    return now().laid_out and not is_host() and a.ndim == 2 and b.ndim <= 2
+
+
+def _dot(a: Matrix, b: Array, first: int = 1, second: int = 0) -> Array:
+    """A sum over these axes as one operation, which `layout.py` spells out only after JAX has
+    transformed it."""
+    if a.dtype != b.dtype:
+        a, b = (x.astype(jnp.result_type(a, b)) for x in (a, b))
+    return jax.lax.dot_general(a, b, (((first,), (second,)), ((), ())), jax.lax.Precision.HIGHEST)
 
 
 def mm(a: Matrix, b: Matrix) -> Matrix:
@@ -138,19 +161,19 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
     rows, inner = a.shape[:2]
     if is_host() and inner != 1:
         return a @ b if a.ndim == 2 else np.matmul(a, b, axes=[(0, 1)] * 3)
+    if _is_plain(a, b):
+        return _dot(a, b)
     if inner == 1:
         return a * b
     work = rows * inner * b.shape[1]
     # JAX 0.10 miscompiles chains of large broadcast sums that have an axis of length one, as `vmap`
-    # can give them. So with lanes they are kept to tuned loops, and to small ones of the host's.
-    small = (
-        is_thrifty() and work * math.prod(map(max, a.shape[2:], b.shape[2:])) < _LIBRARY_REDUCTION
-    )
-    summable = small or is_in_lanes()
+    # can give them. So with lanes they are kept to small ones of the host's.
+    lanes = math.prod(map(max, a.shape[2:], b.shape[2:]))
+    summable = now().thrifty and work * lanes < _LIBRARY_REDUCTION
     # Without a lane axis we may be under vmap, where a reduction over a short axis is slow.
     if work <= _BROADCAST_WORK and 0 < inner <= _WRITTEN_OUT_TERMS and not summable:
         return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(inner)))
-    most = _BROADCAST_WORK if is_thrifty() or a.ndim > 2 else _TUNED_BROADCAST_WORK
+    most = _BROADCAST_WORK if now().thrifty or a.ndim > 2 else BROADCAST_WORK
     if work > most or not (summable or a.ndim == 2):
         return matmul(a, b) if a.ndim == b.ndim == 2 else einsum("ik...,kj...->ij...", a, b)
     return (a[:, :, None] * b[None]).sum(1)
@@ -158,19 +181,33 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
 
 def mv(a: Matrix, x: Vector) -> Vector:
     """The matrix-vector product."""
-    if is_thrifty() and a.size <= _BROADCAST_WORK:
+    if _is_plain(a, x):
+        return _dot(a, x)
+    if now().thrifty and a.size <= _BROADCAST_WORK:
         return (a * x[None]).sum(1)
     return mm(a, x[:, None])[:, 0]
 
 
+def hm(a: Matrix, b: Array) -> Array:
+    """aᴴ b, for a matrix or a vector b."""
+    if _is_plain(a, b):
+        return _dot(conj(a), b, 0, 0)
+    return (mm if b.ndim == a.ndim else mv)(adjoint(a), b)
+
+
+def mh(a: Matrix, b: Matrix) -> Matrix:
+    """a bᴴ."""
+    return _dot(a, conj(b), 1, 1) if _is_plain(a, b) else mm(a, adjoint(b))
+
+
 def gram(a: Matrix) -> Matrix:
     """a aᴴ."""
-    return mm(a, adjoint(a))
+    return mh(a, a)
 
 
 def sandwich(a: Matrix, middle: Matrix) -> Matrix:
     """a middle aᴴ."""
-    return mm(mm(a, middle), adjoint(a))
+    return mh(mm(a, middle), a)
 
 
 def block_diagonal(a: Array, b: Array) -> Array:
@@ -184,6 +221,8 @@ def diagonal(a: Matrix) -> Vector:
     """The real part of the diagonal."""
     if is_host():
         return a[(np.arange(len(a)),) * 2].real
+    if now().laid_out:
+        return jax.lax.slice_in_dim(a.reshape(-1, *a.shape[2:]), 0, None, len(a) + 1).real
     if len(a) <= _UNROLLED_STEPS:
         return xp.stack([a[i, i] for i in range(len(a))]).real
     return xp.where(eye(len(a), a) != 0, a, 0).sum(0).real
@@ -194,6 +233,11 @@ def eye(size: int, like: Matrix) -> Matrix:
     lanes = like.shape[2:]
     identity = np.eye(size, dtype=like.dtype).reshape(size, size, *(1 for _ in lanes))
     return xp.broadcast_to(identity, (size, size, *lanes))
+
+
+def below(size: int, like: Matrix) -> Any:
+    """A mask of the entries under the diagonal, shaped to broadcast against `like`."""
+    return np.tri(size, k=-1, dtype=bool).reshape(size, size, *(1 for _ in like.shape[2:]))
 
 
 def positions(like: Vector) -> Any:
@@ -224,7 +268,7 @@ def loop(
 ) -> _Carry:
     """`lax.fori_loop`, written out when short. That runs faster, but takes longer to compile, so
     it goes further in a `hot` loop: one within a loop over time or over a search's steps."""
-    if count > (_UNROLLED_STEPS if hot and not is_thrifty() else 2):
+    if count > (_UNROLLED_STEPS if hot and not now().thrifty else 2):
         return fori_loop(0, count, body, carry)
     for index in range(count):
         carry = body(index, carry)

@@ -19,11 +19,12 @@ from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import compiled_on_host, staged
 from estimax._jax.trees import widened
 from estimax._linalg import conditioning
-from estimax._linalg.belief import Belief, observe
+from estimax._linalg.belief import Belief
 from estimax._linalg.factor import condensed, prior_root, solve_upper
 from estimax._linalg.information import Information, regress
 from estimax._linalg.noise import dense
 from estimax._linalg.small import abs2, adjoint, diagonal, gram, mm, mv, norm, safe_sqrt
+from estimax._linalg.update import observe
 from estimax._types import Data, Flag, Mask, Matrix, Scalar, Vector
 from estimax.distributions._gaussian import Gaussian
 from estimax.linear._recursion import check_prior, first_fit, prior_rounding

@@ -11,9 +11,10 @@ from estimax._jax.lanes import SEARCHING, divisible
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host, staged
 from estimax._jax.trees import cast, common_dtype
-from estimax._linalg.belief import believe, observe
+from estimax._linalg.belief import believe
 from estimax._linalg.factor import cholesky
 from estimax._linalg.small import diagonal, einsum, eps, held_eps, or_one, outer
+from estimax._linalg.update import observe
 from estimax._types import Data, Flag, Matrix, Params, Vector
 from estimax.bounds._problem import Problem
 from estimax.distributions._mixture import GaussianMixture

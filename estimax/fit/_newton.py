@@ -15,9 +15,9 @@ import numpy as np
 from estimax._checks.arrays import all_finite
 from estimax._jax import loops
 from estimax._jax.derivatives import with_derivative
-from estimax._jax.lanes import LOOPS_ARE_KERNELS
 from estimax._jax.loops import either
 from estimax._jax.namespace import is_host, xp
+from estimax._jax.platforms import LOOPS_ARE_KERNELS
 from estimax._jax.tracing import TracedClosure, trace
 from estimax._linalg.small import eps, mv, safe_sqrt
 from estimax._types import Flag, Integer, Mask, Matrix, Scalar, Vector

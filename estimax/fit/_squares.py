@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from estimax._jax.namespace import is_host, is_thrifty, xp
+from estimax._jax.context import now
+from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import compiled_hastily
 from estimax._linalg.columns import FEW
 from estimax._linalg.small import abs2
@@ -52,7 +53,7 @@ class Squares(Objective):
         value, linear = jax.linearize(lambda z: self.residual(chart(z)), chart.origin)
         axes = np.eye(len(chart.u), dtype=chart.u.dtype)
         columns = (
-            map(linear, axes) if len(axes) <= FEW and not is_thrifty() else jax.vmap(linear)(axes)
+            map(linear, axes) if len(axes) <= FEW and not now().thrifty else jax.vmap(linear)(axes)
         )
         return Linearised(value, list(columns))
 
@@ -60,7 +61,7 @@ class Squares(Objective):
     def bending(self, chart: Chart, weights: Vector) -> Matrix:
         """The weighted sum of the residuals' Hessians: what Gauss-Newton's method leaves out."""
         residual, size = lambda z: self.residual(chart(z)), len(chart.u)
-        if size > FEW or is_thrifty():
+        if size > FEW or now().thrifty:
             return jax.hessian(lambda z: (weights * residual(z)).sum())(chart.origin)
         axes = np.eye(size, dtype=chart.u.dtype)
         along = lambda function, i: lambda z: jax.jvp(function, (z,), (axes[i],))[1]

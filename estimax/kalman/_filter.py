@@ -9,7 +9,8 @@ from jax import Array
 from estimax._checks.arrays import all_finite, as_probability
 from estimax._checks.warning import warn
 from estimax._jax.lanes import divisible
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import xp
+from estimax._jax.padding import extent
 from estimax._jax.programs import staged
 from estimax._jax.residence import is_found
 from estimax._jax.trees import cast, common_dtype, is_traced
@@ -19,10 +20,11 @@ from estimax._linalg.small import matmul, mv, sandwich, symmetric
 from estimax._types import Data, Scalar
 from estimax.kalman._kinds.base import Dynamic, Sequential, accept, expect_exact
 from estimax.kalman._kinds.intake import is_lost
-from estimax.kalman._kinds.walk import outliers, typical_system
+from estimax.kalman._kinds.walk import typical_system
 from estimax.kalman._labels import labelled
 from estimax.kalman._model import StateSpace
-from estimax.kalman._recursion.forward import check_method, forward
+from estimax.kalman._recursion.forward import forward
+from estimax.kalman._recursion.plan import Method, check_method
 from estimax.kalman._recursion.system import time_first, time_last, whole_observations
 from estimax.kalman._results import Filtered, Gains, verdict
 from estimax.kalman._rounding import is_inaccurate, is_too_alike
@@ -36,8 +38,8 @@ _REPORTED = (
     *("mean", "cov", "diffuse", "white", "terms", "spread"),
 )
 _WALKED = (
-    *("mean", "cov", "predicted_mean", "predicted_cov", "predicted_y", "innovation_cov", "white"),
-    *("rejected", "totals"),
+    *("mean", "cov", "predicted_mean", "predicted_cov", "predicted_y", "spread", "white"),
+    *("rejected", "sizes"),
 )
 
 
@@ -101,7 +103,7 @@ def gains(model: StateSpace, steps: int | None = None, *, like: Data = None) -> 
 
 @staged
 @divisible()
-def _log_likelihood(model: Dynamic, y: Array, method: str) -> Scalar:
+def _log_likelihood(model: Dynamic, y: Array, method: Method) -> Scalar:
     return model._total(y, None, method)
 
 
@@ -109,8 +111,7 @@ def _whole(cov: Array, diffuse: Array | None, H: Array | None = None) -> Array:
     """Covariances, time last, infinite along the diffuse directions, or what H sees of them."""
     if diffuse is None:
         return cov
-    # On the host it is known that only the first few steps have any.
-    count = len(np.trim_zeros(diffuse.any((0, 1)), "b")) if is_host() else cov.shape[-1]
+    count = extent(diffuse.any((0, 1)))  # only the first few steps have any
     diffuse = (
         diffuse[..., :count] if H is None else map_diffuse(H[..., :count], diffuse[..., :count])
     )
@@ -125,7 +126,7 @@ class _Pass(NamedTuple):
     gain: Gain | None = None
 
 
-def run_filter(model: Dynamic, y: Array, method: str, judged: int = 0) -> _Pass:
+def run_filter(model: Dynamic, y: Array, method: Method, judged: int = 0) -> _Pass:
     """Only the rows from `judged` on count for the result's accuracy."""
     if not isinstance(model, Sequential):
         return _Pass(*switching.filtered(model, y, method, judged))
@@ -136,19 +137,19 @@ def run_filter(model: Dynamic, y: Array, method: str, judged: int = 0) -> _Pass:
     )
 
 
-def _by_walking(model: Sequential, y: Array, method: str, judged: int) -> _Pass:
+def _by_walking(model: Sequential, y: Array, method: Method, judged: int) -> _Pass:
     model, found, status = model._walked(y, _WALKED, None, method)
-    y, space, total = y.reshape(len(y), -1), model._space, found.log_likelihood.sum()
+    y, space, total = y.reshape(len(y), -1), model._space, found.terms.sum()
     fields = {
         "mean": space.unpack(found.mean),
         "cov": found.cov,
         "predicted_mean": space.unpack(found.predicted_mean),
         "predicted_cov": found.predicted_cov,
         "innovation": y.astype(total.dtype) - found.predicted_y,
-        "innovation_cov": found.innovation_cov,
+        "innovation_cov": found.spread,
         "normalized_innovation": found.white,
         "log_likelihood": total,
-        "log_likelihoods": found.log_likelihood,
+        "log_likelihoods": found.terms.sum(1),
     }
     system = typical_system(model, found, y)
     diffuse = xp.isinf(found.cov) & (system.diffuse is not None)
@@ -162,9 +163,9 @@ def _by_walking(model: Sequential, y: Array, method: str, judged: int) -> _Pass:
     return _Pass(Filtered(status=status, outlier=xp.zeros(len(y), bool), **fields), predicted)
 
 
-def _exactly(model: Any, y: Array, method: str, judged: int, *more: str) -> _Pass:
+def _exactly(model: Any, y: Array, method: Method, judged: int, *more: str) -> _Pass:
     system, status = model._system(y)
-    totals, records = forward(system, (*_REPORTED, *more), method)
+    total, unresolved, records = forward(system, (*_REPORTED, *more), method)
     stride, m = system.stride, model.channels
     first, last = (
         time_last(jax.tree.map(lambda x, at=at: x[at::stride], records)) for at in (0, stride - 1)
@@ -186,29 +187,27 @@ def _exactly(model: Any, y: Array, method: str, judged: int, *more: str) -> _Pas
     }
     fields = time_first(series) | {
         "normalized_innovation": by_step(records.white),
-        "log_likelihood": totals.log_likelihood,
+        "log_likelihood": total,
         "log_likelihoods": by_step(records.terms).sum(1),
     }
     finite = all_finite(records.mean, records.cov)
     spoilt = is_inaccurate(system, fields["mean"][judged:], fields["cov"][judged:])
     fields, predicted = void_unless(status == 0, (fields, time_first(predicted)))
-    status = verdict(status, y, totals.log_likelihood, finite, totals.unresolved, spoilt)
+    status = verdict(status, y, total, finite, unresolved, spoilt)
     result = Filtered(status=status, outlier=xp.zeros(len(y), bool), **fields)
     return _Pass(result, predicted, records.gain)
 
 
 @staged
 @divisible()
-def _filter(model: Dynamic, y: Array, gate: Any, method: str) -> Filtered:
+def _filter(model: Dynamic, y: Array, gate: Any, method: Method) -> Filtered:
     if gate is None:
         return run_filter(model, y, method).result
     y = y.reshape(len(y), -1)
-    model, y = cast((model, y), common_dtype(model, y))
-    single = isinstance(model, Sequential)
-    outlier = outliers(model, y, gate) if single else switching.outliers(model, y, gate, method)
-    return run_filter(model, xp.where(outlier[:, None], xp.nan, y), method).result._with(
-        outlier=outlier
-    )
+    still, rows, gate = xp.stop_gradient((*cast((model, y), common_dtype(model, y)), gate))
+    outlier = still._outliers(rows, gate, method) & ~xp.isinf(y).any(1)
+    result = run_filter(model, xp.where(outlier[:, None], xp.nan, y), method).result
+    return result._with(outlier=outlier)
 
 
 @staged
@@ -217,7 +216,7 @@ def _gains(model: StateSpace, like: Array) -> Gains:
     R = dense(model.R, model.channels)
     quiet = model._with(m0=xp.zeros_like(model.m0), B=None, u=None, d=None, R=R)
     gaps = xp.where(xp.isnan(like), xp.nan, 0).astype(common_dtype(model))
-    result, _, gain = _exactly(quiet, gaps, "auto", 0, "gain")
+    result, _, gain = _exactly(quiet, gaps, Method.AUTO, 0, "gain")
     assert gain is not None
     total = matmul(gain.state.swapaxes(1, 2), gain.unmix)
     return Gains(result.status, total, result.cov, result.predicted_cov, result.innovation_cov)

@@ -17,7 +17,7 @@ from estimax.kalman._filter import run_filter
 from estimax.kalman._kinds.arguments import as_observations
 from estimax.kalman._kinds.base import Dynamic, check_model
 from estimax.kalman._labels import Labels, continued, index_of
-from estimax.kalman._recursion.forward import check_method
+from estimax.kalman._recursion.plan import Method, check_method
 from estimax.kalman._results import Forecast
 from estimax.results._precision import precisely
 
@@ -111,7 +111,7 @@ def _with_regressors(model: Any, X: Data) -> Array:
 
 @staged
 @divisible()
-def _forecast(model: Dynamic, y: Array, steps: int, method: str) -> Forecast:
+def _forecast(model: Dynamic, y: Array, steps: int, method: Method) -> Forecast:
     result, predicted, _ = run_filter(model, pad(y, len(y) + steps, np.nan), method, judged=len(y))
     fields = (result.predicted_mean, result.predicted_cov, predicted, result.innovation_cov)
     return Forecast(result.status, *rows_of((*fields, result.mode_probability), -steps, None))

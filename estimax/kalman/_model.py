@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from estimax._checks.arrays import all_finite, stored
-from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
-from estimax._jax.namespace import is_host, xp
+from estimax._checks.arrays import stored
+from estimax._checks.covariance import checked_covariance
+from estimax._jax.namespace import xp
 from estimax._jax.padding import pad
 from estimax._jax.programs import staged
 from estimax._jax.trees import cast, common_dtype, fields_of, is_traced
@@ -30,12 +30,13 @@ from estimax.kalman._kinds.parts import as_parts
 from estimax.kalman._kinds.roles import Roles
 from estimax.kalman._kinds.sum import summed
 from estimax.kalman._kinds.ties import Ties, stationary_mean, stationary_part
-from estimax.kalman._kinds.walk import Report
 from estimax.kalman._likelihood import expansion, scalar
 from estimax.kalman._likelihood.family import Family
 from estimax.kalman._likelihood.information import expected_information
 from estimax.kalman._likelihood.score import total_log_likelihood
+from estimax.kalman._recursion.driver import Record
 from estimax.kalman._recursion.forward import forward
+from estimax.kalman._recursion.plan import Method
 from estimax.kalman._recursion.step import Observation, Step, Transition
 from estimax.kalman._recursion.system import System, assemble, time_first, time_last
 from estimax.results._status import Status, first_failure, inherited
@@ -246,12 +247,6 @@ class StateSpace(Sequential):
                 "Mark the others with diffuse=."
             )
 
-    def _sound(self) -> Flag:
-        sound = all_finite(self.F, self.H, self.G, self.B, self.u, self.d, self.m0)
-        for cov in jax.tree.leaves((self.Q, self.R, self._P0)):
-            sound = sound & is_covariance(cov)
-        return sound & self._sound_tails()
-
     def _valid(self) -> Flag:
         return self._sound() & self._start(self._dynamics(None))[2]
 
@@ -314,10 +309,6 @@ class StateSpace(Sequential):
     def _seen_from(self, point: Vector) -> tuple[Vector, Array]:
         return super()._seen_from(point)[0], self.R
 
-    def _stand_in(self, sound: Flag) -> Self:
-        model = jax.tree.map(lambda x: xp.where(sound, x, 0), self)
-        return model._with(R=or_identity(model.R, sound))
-
     def _system(self, y: Array, length: Integer | None = None) -> tuple[System, Integer]:
         model, y, status = self._harmless(y)
         system, settles = model._assembled(model._dynamics(len(y)), y, length)
@@ -340,21 +331,29 @@ class StateSpace(Sequential):
         fields = dynamics._replace(y=y, H=self.H, R=R, d=self.d)
         return assemble(fields, self.m0, P0, directions, length), settles
 
-    def _total(self, x: Array, length: Integer | None = None, method: str = "auto") -> Scalar:
+    def _total(
+        self, x: Array, length: Integer | None = None, method: Method = Method.AUTO
+    ) -> Scalar:
         return _log_likelihood(self, x, length, method)
 
     def _walked(
-        self, y: Array, keep: tuple[str, ...], length: Integer | None = None, method: str = "sqrt"
-    ) -> tuple[Self, Report, Integer]:
+        self,
+        y: Array,
+        keep: tuple[str, ...],
+        length: Integer | None = None,
+        method: Method = Method.AUTO,
+    ) -> tuple[Self, Record, Integer]:
         model, report, status = super()._walked(y, keep, length, method)
         unstable = ~model._start(model._dynamics(None))[2], Status.UNSTABLE
         return model, report, first_failure(inherited(status), unstable)
 
-    def _terms(self, x: Array, length: Integer | None = None, method: str = "sqrt") -> Array:
+    def _terms(
+        self, x: Array, length: Integer | None = None, method: Method = Method.AUTO
+    ) -> Array:
         if not self._is_exact:
             return super()._terms(x, length, method)
         system, status = self._system(x, length)
-        terms = forward(system, ("terms",), "auto")[1].terms
+        terms = forward(system, ("terms",), method).records.terms
         return xp.where(status == 0, terms.reshape(len(x), -1).sum(1), xp.nan)
 
     def _method(self, at: Vector) -> Any:
@@ -416,12 +415,8 @@ def _first(matrices: Array) -> Matrix:
 
 
 @staged
-def _log_likelihood(model: StateSpace, y: Array, length: Integer | None, method: str) -> Scalar:
+def _log_likelihood(model: StateSpace, y: Array, length: Integer | None, method: Method) -> Scalar:
     if not model._is_exact:
         return model._terms(y, length).sum()
     system, status = model._system(y, length)
-    system = as_given = system.unpadded()
-    if not is_host():
-        model, y = xp.stop_gradient(model._with_data(y))
-        as_given = model._assembled(model._dynamics(len(y)), y, length)[0]
-    return xp.where(status == 0, total_log_likelihood(system, as_given, method), xp.nan)
+    return xp.where(status == 0, total_log_likelihood(system.unpadded(), method), xp.nan)

@@ -178,7 +178,7 @@ class NonlinearStateSpace(Sequential):
 
     @property
     def _needs_root(self) -> bool:
-        return self.dof is not None or self._space.curved or self.iterations > 1
+        return self.dof is not None or self.iterations > 1
 
     def _noise_size(self) -> int:
         return self._pushes or self.states

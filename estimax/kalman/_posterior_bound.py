@@ -14,7 +14,7 @@ from estimax._checks.covariance import as_covariance, is_covariance
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled, folded
 from estimax._jax.trees import cast, common_dtype
-from estimax._linalg.belief import Belief, advance, observe
+from estimax._linalg.belief import Belief, advance
 from estimax._linalg.information import Information, Inverse
 from estimax._linalg.noise import dense, smooth_root, whitener
 from estimax._linalg.small import (
@@ -27,6 +27,7 @@ from estimax._linalg.small import (
     symmetric,
 )
 from estimax._linalg.student import efficiency
+from estimax._linalg.update import observe
 from estimax._types import Data, Key, Mask, Matrix, Vector
 from estimax.kalman._filter import gains
 from estimax.kalman._kinds.approximations import slopes

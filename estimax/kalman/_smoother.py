@@ -19,7 +19,7 @@ from estimax.kalman._kinds.space import Space
 from estimax.kalman._kinds.walk import believed_system, system_of
 from estimax.kalman._labels import labelled
 from estimax.kalman._model import StateSpace
-from estimax.kalman._recursion.forward import check_method
+from estimax.kalman._recursion.plan import Method, check_method
 from estimax.kalman._results import Smoothed, verdict
 from estimax.kalman._rounding import is_inaccurate
 from estimax.kalman._smoothing.choice import smoothed
@@ -65,7 +65,7 @@ def sample_states(model: StateSpace, y: Data, *, key: Key, samples: int | None =
 
 @staged
 @divisible()
-def _smooth(model: Any, y: Array, method: str) -> Smoothed:
+def _smooth(model: Any, y: Array, method: Method) -> Smoothed:
     if not isinstance(model, Sequential):
         return switching.smoothed(model, y)
     lost: Any = False
@@ -75,7 +75,7 @@ def _smooth(model: Any, y: Array, method: str) -> Smoothed:
         moments = Moments(*(x[system.stride - 1 :: system.stride] for x in moments))
     else:
         model, found, status = model._walked(y, _WALKED, None, method)
-        total, system = found.log_likelihood.sum(), believed_system(model, found)
+        total, system = found.terms.sum(), believed_system(model, found)
         whole = system_of(model, found.linearised)
         if model.dof is not None:
             whole = reweighed(whole, found.scales, model.dof, method)
@@ -112,6 +112,6 @@ def _sample_states(model: StateSpace, y: Array, keys: Key) -> tuple[Array, Any]:
     states, fakes = jax.vmap(lambda key: model._simulate(key, len(y)))(keys)
     y = y.reshape(len(y), -1)
     series = jnp.concatenate([y[None], jnp.where(jnp.isnan(y)[None], jnp.nan, fakes)])
-    results = jax.vmap(lambda y: _smooth(model, y, "auto"))(series)
+    results = jax.vmap(lambda y: _smooth(model, y, Method.AUTO))(series)
     real = jax.tree.map(lambda x: x[0], results)
     return void_unless(real.ok, real.mean[None] + (states - results.mean[1:])), real

@@ -6,10 +6,11 @@ from jax import lax
 from estimax._checks.arrays import all_finite
 from estimax._jax.programs import compiled
 from estimax._jax.trees import cast, common_dtype
-from estimax._linalg.conditioning import condition_cov
+from estimax._linalg.belief import Belief
 from estimax._linalg.lyapunov import stationary_cov
 from estimax._linalg.noise import dense
 from estimax._linalg.small import diagonal, eye, mm, mv, or_one, sandwich, symmetric
+from estimax._linalg.update import narrow
 from estimax._types import Flag, Matrix
 from estimax.kalman._kinds.base import expect_exact
 from estimax.kalman._model import StateSpace
@@ -51,10 +52,15 @@ def _first_guess(now: Step) -> tuple[Matrix, Step]:
     return symmetric(sandwich(now.F, whole.C)) + noisy.Q, noisy
 
 
+def _gain(predicted: Matrix, now: Step) -> Matrix:
+    gain = narrow(Belief(predicted[0], predicted, None, None), now.H, now.R, jnp.isfinite(now.y))[1]
+    return mm(gain.state.T, gain.unmix)
+
+
 def _newton(predicted: Matrix, now: Step, designed_for: Step) -> tuple[Matrix, Flag]:
     """Hewer's step: the true covariance of the filter whose gain `predicted` gives."""
-    gain = condition_cov(predicted, None, now.H, designed_for.R, jnp.isfinite(now.y))[2]
-    K = mm(now.F, mm(gain.state.T, gain.unmix))
+    gain = _gain(predicted, designed_for)
+    K = mm(now.F, gain)
     return stationary_cov(now.F - mm(K, now.H), now.Q + symmetric(sandwich(K, now.R)))
 
 
@@ -75,9 +81,8 @@ def _steady_state(model: StateSpace) -> Gains:
     predicted = lax.fori_loop(0, 100, lambda _, P: improve(P, still), predicted)
     # Newton's map is flat at its fixed point, so two more steps give three exact derivatives.
     predicted = lax.fori_loop(0, 2, lambda _, P: improve(P, now), predicted)
-    cov, _, gain = condition_cov(predicted, None, now.H, R, jnp.isfinite(now.y))
-    K = mm(gain.state.T, gain.unmix)
-    cov = symmetric(sandwich(eye(len(cov), cov) - mm(K, now.H), predicted) + sandwich(K, R))
+    K = _gain(predicted, now)
+    cov = symmetric(sandwich(eye(len(K), K) - mm(K, now.H), predicted) + sandwich(K, R))
     limits = (K, cov, predicted, symmetric(sandwich(now.H, predicted)) + R)
     status = first_failure(
         (~model._sound(), Status.INVALID_INPUT), (~stable | ~all_finite(limits), Status.UNSTABLE)

@@ -15,7 +15,7 @@ from estimax._jax.namespace import is_host, on_host, xp
 from estimax._jax.programs import compiled, folded, staged
 from estimax._jax.trees import apart, assembled, cast, common_dtype, fields_of, is_traced
 from estimax._linalg import noise
-from estimax._linalg.belief import Belief, believe, in_best_form, rebuild
+from estimax._linalg.belief import Belief, believe, in_best_form, squared
 from estimax._linalg.conditioning import with_infinities
 from estimax._linalg.small import diagonal, or_one, safe_sqrt
 from estimax._types import Data, Integer, Matrix, Scalar, Vector
@@ -23,10 +23,10 @@ from estimax.distributions._gaussian import Gaussian
 from estimax.kalman._kinds import quick
 from estimax.kalman._kinds.arguments import TRANSITION
 from estimax.kalman._kinds.base import Dynamic, Sequential, check_model
-from estimax.kalman._kinds.intake import take_in
 from estimax.kalman._kinds.space import FLAT, Space, for_display
+from estimax.kalman._kinds.walk import Walk
 from estimax.kalman._model import StateSpace
-from estimax.kalman._recursion import step
+from estimax.kalman._recursion.driver import Filter
 from estimax.kalman._rounding import is_too_alike
 from estimax.kalman._switching import stream
 from estimax.kalman._switching.mixture import Mixture
@@ -257,26 +257,35 @@ def _update(model: Any, state: FilterState, y: Array) -> FilterState:
     return new._with(status=first_failure(inherited(new.status), lost))
 
 
+def _take_half(
+    model: Any, state: FilterState, y: Vector | None
+) -> tuple[FilterState, FilterState, Any, Any]:
+    """An update, or with no y a prediction. Gives the state before and after it, the log-density
+    of y, and whether the noise was valid."""
+
+    def take(held: Any, which: Filter, y: Vector | None) -> tuple[Any, Any]:
+        found = which.predict(held) if y is None else which.update(held, y)
+        return found.state if y is None else squared(found.state), (found.terms, found.valid)
+
+    state, now = _with_modes(model, state), model._at(state.step)
+    if state._mixture is None:
+        belief, (terms, valid) = in_best_form(take, state._belief, Walk(now), y)
+        return state, state._with(_belief=belief), terms, valid
+    modes = stream.modes_of(now, state._belief.mean.dtype)
+    mixture, (terms, valid) = in_best_form(take, state._mixture, modes, y)
+    return state, state._with(_belief=stream.merged(mixture), _mixture=mixture), terms, valid
+
+
 def _updated(model: Any, state: FilterState, y: Array) -> FilterState:
     model, state, y = cast((model, state, y.reshape(-1)), common_dtype(model, state, y))
-
-    def conditioned(belief: Belief, now: Sequential, y: Vector) -> tuple[Belief, Any]:
-        taken = take_in(now, belief, y)
-        return rebuild(*taken.belief), (taken.log_likelihood, xp.asarray(taken.seen.valid))
-
-    state, now, mixture = _with_modes(model, state), model._at(state.step), None
-    if state._mixture is None:
-        belief, (term, valid) = in_best_form(conditioned, state._belief, now, y)
-    else:
-        mixture, term, valid = stream.update(now, state._mixture, y)
-        belief = stream.merged(mixture)
+    state, after, terms, valid = _take_half(model, state, y)
     return _commit(
         model,
         state,
-        state._with(log_likelihood=state.log_likelihood + term, _belief=belief, _mixture=mixture),
+        after._with(log_likelihood=state.log_likelihood + terms.sum()),
         False,
         (xp.isinf(y).any() | ~valid, Status.INVALID_INPUT),
-        (term == -xp.inf, Status.SINGULAR),
+        (terms.sum() == -xp.inf, Status.SINGULAR),
     )
 
 
@@ -284,16 +293,6 @@ def _predict(model: Any, state: FilterState) -> FilterState:
     if is_host() and (done := _quickly(quick.predict, model, state)):
         return done
     model, state = cast((model, state), common_dtype(model, state))
-
-    def moved(belief: Belief, now: Sequential) -> tuple[Belief, Any]:
-        move = now._transition(belief)
-        return step.predict(belief, move), xp.asarray(move.valid)
-
-    state, now, mixture = _with_modes(model, state), model._at(state.step), None
-    if state._mixture is None:
-        belief, valid = in_best_form(moved, state._belief, now)
-    else:
-        mixture, valid = stream.predict(now, state._mixture)
-        belief = stream.merged(mixture)
-    after = state._with(step=state.step + 1, _belief=belief, _mixture=mixture)
+    state, after, _, valid = _take_half(model, state, None)
+    after = after._with(step=state.step + 1)
     return _commit(model, state, after, True, (~valid, Status.INVALID_INPUT))

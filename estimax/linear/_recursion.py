@@ -11,7 +11,7 @@ from estimax._checks.covariance import is_covariance, or_identity
 from estimax._jax.derivatives import pin
 from estimax._jax.namespace import is_host, xp
 from estimax._linalg import conditioning
-from estimax._linalg.belief import Belief, believe, in_best_form, observe, rebuild
+from estimax._linalg.belief import Belief, believe, in_best_form, rebuild
 from estimax._linalg.factor import prior_root
 from estimax._linalg.noise import dense, whitener
 from estimax._linalg.small import (
@@ -26,6 +26,7 @@ from estimax._linalg.small import (
     outer,
     pick,
 )
+from estimax._linalg.update import observe
 from estimax._types import Flag, Mask, Matrix, Scalar, Vector
 from estimax.distributions._gaussian import Gaussian
 

@@ -166,7 +166,9 @@ def run(
     first = _first_cloud(start, key, count, xp.zeros((), y.dtype))
     rows = xp.arange(len(y), dtype=xp.int32), y, present, fields
     given, chunk = (constant, key, keep), None if "cloud" in keep else _CHUNK
-    last, found = loops.scan(_step, given, first, rows, length=length, style="frugal", chunk=chunk)
+    last, found = loops.scan(
+        _step, given, first, rows, length=length, backward=loops.Reverse.RECOMPUTE, chunk=chunk
+    )
     return Pass(found, first, last)
 
 

@@ -241,7 +241,7 @@ def kernel_of(model: Any, y: Array) -> tuple[Kernel, Array, Integer]:
     sound = model._sound()
     status = first_failure((~sound | has_infinity(y), Status.INVALID_INPUT))
     if isinstance(model, Sequential):
-        model = model._made_harmless(sound)
+        model = model._stand_in(sound)
         kernel: Kernel = _Single(model)
         settles = model._valid()
     elif isinstance(model, Switching):

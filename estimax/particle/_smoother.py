@@ -91,7 +91,9 @@ def _smooth(model: Dynamic, y: Array, key: Key, count: int) -> Smoothed:
     rows = xp.arange(len(y), dtype=xp.int32), found.rows.cloud, found.rows.parents, fields
     last = _Paths(xp.stop_gradient(found.last.points), everyone, everyone)
     given = constant, key, weights / weights.sum()
-    (mean, cov, modes), ess = loops.scan(_step, given, last, rows, reverse=True, style="frugal")[1]
+    (mean, cov, modes), ess = loops.scan(
+        _step, given, last, rows, reverse=True, backward=loops.Reverse.RECOMPUTE
+    )[1]
     total = found.rows.log_likelihood.sum()
     judged = verdict(status, kernel, y, found, mean, cov, ess)
     return Smoothed(

@@ -1,5 +1,7 @@
 """What every kind of state-space model shares. docs/architecture.md shows how to add one."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 from typing import cast as unchecked
@@ -21,9 +23,13 @@ from estimax.kalman._kinds import arguments, draws, walk
 from estimax.kalman._kinds.arguments import RANKS
 from estimax.kalman._kinds.parts import parts_of
 from estimax.kalman._kinds.space import FLAT
+from estimax.kalman._recursion.driver import Record
+from estimax.kalman._recursion.plan import Method
 from estimax.kalman._recursion.step import Observation, Transition
 from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure, inherited
+
+_COVARIANCES = "Q", "R", "P0", "_P0"
 
 
 class Dynamic(Distribution):
@@ -99,7 +105,9 @@ class Dynamic(Distribution):
     def _terms(self, x: Array, length: Integer | None = None) -> Array:
         raise NotImplementedError
 
-    def _total(self, x: Array, length: Integer | None = None, method: str = "auto") -> Scalar:
+    def _total(
+        self, x: Array, length: Integer | None = None, method: Method = Method.AUTO
+    ) -> Scalar:
         return self._terms(x, length).sum()
 
     def _padded_terms(self, x: Array, length: Integer | None) -> Array:
@@ -161,16 +169,21 @@ class Sequential(Dynamic):
     def _first_belief(self) -> Belief:
         return believe(self._first_point(), dense(self.P0, self.states))
 
-    def _sound(self) -> Flag:
-        """Whether every value is finite and every covariance is one."""
-        Q, R, P0 = map(is_covariance, (self.Q, self.R, self.P0))
-        unit = self._space.is_unit(self._space.pack(self.m0))
-        return all_finite(self.m0, self._fields()) & Q & R & P0 & unit & self._sound_tails()
+    def _checks(self) -> dict[str, Flag]:
+        """For each field, whether its values are finite, and a covariance if they should be."""
+        fields = self._fields() | {
+            k: x for k in ("P0", "_P0") if (x := vars(self).get(k)) is not None
+        }
+        found = {
+            k: (is_covariance if k in _COVARIANCES else all_finite)(x) for k, x in fields.items()
+        }
+        found["m0"] = all_finite(self.m0) & self._space.is_unit(self._space.pack(self.m0))
+        if self.dof is not None:
+            found |= {"dof": (self.dof > 0).all(), "R": found["R"] & arguments.is_diagonal(self.R)}
+        return found
 
-    def _sound_tails(self) -> Any:
-        return (
-            np.True_ if self.dof is None else (self.dof > 0).all() & arguments.is_diagonal(self.R)
-        )
+    def _sound(self) -> Flag:
+        return functools.reduce(operator.and_, self._checks().values())
 
     def _valid(self) -> Flag:
         return self._sound()
@@ -181,32 +194,50 @@ class Sequential(Dynamic):
         An invalid model is swapped for one that keeps NaN out of shared gradients.
         """
         model, y = self._with_data(y)
-        sound = model._sound()
+        sound = functools.reduce(operator.and_, (checks := model._checks()).values())
         status = first_failure((~sound | has_infinity(y), Status.INVALID_INPUT))
-        return model._made_harmless(sound), y, status
+        return model._stand_in(checks), y, status
 
-    def _made_harmless(self, sound: Flag) -> Self:
-        tails = {} if self.dof is None else {"dof": xp.where(sound, self.dof, 1)}
-        return self._stand_in(sound)._with(**tails)
+    def _stand_in(self, sound: Flag | dict[str, Flag]) -> Self:
+        """With something harmless in each field that is not sound. If each has a flag of its own,
+        the lanes of a batch go on sharing what they shared."""
 
-    def _stand_in(self, sound: Flag) -> Self:
-        m0 = jax.tree.map(lambda x: xp.where(sound, x, 1), self.m0)
-        return self._with(Q=or_identity(self.Q, sound), R=or_identity(self.R, sound), m0=m0)
+        def harmless(name: str, x: Any) -> Any:
+            flag = sound[name] if isinstance(sound, dict) else sound
+            if name in _COVARIANCES:
+                return or_identity(x, flag)
+            return jax.tree.map(lambda x: xp.where(flag, x, int(name in ("m0", "dof"))), x)
+
+        names = [*self._fields(), "m0", "P0", "_P0", "dof"]
+        return self._with(
+            **{k: harmless(k, x) for k in names if (x := vars(self).get(k)) is not None}
+        )
 
     def _walked(
-        self, y: Array, keep: tuple[str, ...], length: Integer | None = None, method: str = "sqrt"
-    ) -> tuple[Self, walk.Report, Integer]:
+        self,
+        y: Array,
+        keep: tuple[str, ...],
+        length: Integer | None = None,
+        method: Method = Method.AUTO,
+    ) -> tuple[Self, Record, Integer]:
         """The harmless model, what its filter reports, and a status."""
         model, y, status = self._harmless(y)
-        report = walk.walk(model, y, ("log_likelihood", "valid", *keep), length, None, method)
-        invalid = ~walk.all_valid(report, length), Status.INVALID_INPUT
-        return model, report, first_failure(inherited(status), invalid)
+        valid, report = walk.walk(model, y, ("terms", *keep), method, length)
+        return model, report, first_failure(inherited(status), (~valid, Status.INVALID_INPUT))
 
-    def _terms(self, x: Array, length: Integer | None = None, method: str = "sqrt") -> Array:
+    def _outliers(self, y: Array, gate: Scalar, method: Method) -> Array:
+        """The steps that a gate leaves out, each before the next is judged."""
+        return walk.walk(self, y, ("outlier",), method, None, gate)[1].outlier
+
+    def _terms(
+        self, x: Array, length: Integer | None = None, method: Method = Method.AUTO
+    ) -> Array:
         _, report, status = self._walked(x, (), length, method)
-        return void_unless(status == 0, report.log_likelihood)
+        return void_unless(status == 0, report.terms.sum(1))
 
-    def _total(self, x: Array, length: Integer | None = None, method: str = "sqrt") -> Scalar:
+    def _total(
+        self, x: Array, length: Integer | None = None, method: Method = Method.AUTO
+    ) -> Scalar:
         return self._terms(x, length, method).sum()
 
     # The next four are of one step, from a state that is known. `white` is standard normal.

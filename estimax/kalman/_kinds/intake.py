@@ -6,12 +6,12 @@ from jax import Array
 
 from estimax._jax.namespace import xp
 from estimax._linalg import student
-from estimax._linalg.belief import Belief, narrow
+from estimax._linalg.belief import Belief
 from estimax._linalg.conditioning import Gain, log_density, map_diffuse, with_infinities
 from estimax._linalg.noise import rough_root
 from estimax._linalg.small import abs2, diagonal, gram, mm, mv, or_one, sandwich, symmetric
-from estimax._types import Flag, Mask, Matrix, Scalar, Vector
-from estimax.kalman._recursion.step import Observation, update
+from estimax._linalg.update import Observation, narrow, update
+from estimax._types import Flag, Mask, Matrix, Vector
 
 # Distances from the prediction, in its standard deviations with the noise's scale. Past the first
 # a reading counts as rejected. One past ν + 1 times the second has no pull left, and is moved in to
@@ -24,7 +24,7 @@ class Intake(NamedTuple):
     """The outcome."""
 
     belief: Belief  # its root is wide
-    log_likelihood: Scalar
+    terms: Vector  # the log-density of each channel, given the earlier ones
     seen: Observation  # as the model gave it
     coordinates: Vector  # of the new mean, in the old one's chart
     carry: Matrix | None  # from that chart to the new one
@@ -47,8 +47,8 @@ def condition(local: Belief, y: Vector, seen: Observation, dof: Array | None) ->
     """The same within one chart."""
     if dof is not None:
         return _robustly(local, y, seen, xp.broadcast_to(dof, y.shape))
-    after, gain, surprise, terms = update(local, y, seen, strict=local.root is not None)
-    return Intake(after, terms.sum(), seen, after.mean, None, gain, surprise, seen.R, y)
+    after, gain, surprise, terms = update(local, y, seen)
+    return Intake(after, terms, seen, after.mean, None, gain, surprise, seen.R, y)
 
 
 def predicted_spread(belief: Belief, H: Matrix, R: Matrix) -> Matrix:
@@ -83,13 +83,13 @@ def _robustly(local: Belief, y: Vector, seen: Observation, dof: Vector) -> Intak
     sites = student.settle(gaussian, R, dof, student.ALONE if len(y) == 1 else student.TOGETHER)
     gain, surprise = sites.verdict.more
     stand_in = with_noise(sites.variance, -sites.shift)
-    after = update(local, xp.where(observed, near, xp.nan), stand_in, strict=True)
+    after = update(local, xp.where(observed, near, xp.nan), stand_in)
     judged = heavy & (sites.verdict.precision > 0)
     tails = student.log_normaliser(dof) + sites.log_ratio - (xp.where(heavy, dof, 0) + 1) * beyond
     terms = log_density(gain, surprise, observed) + xp.where(judged, tails, 0)
     return Intake(
         after.belief,
-        xp.where(after.terms == -xp.inf, -xp.inf, terms).sum(),
+        xp.where(after.terms == -xp.inf, -xp.inf, terms),
         seen,
         after.belief.mean,
         None,

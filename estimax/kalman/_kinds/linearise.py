@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from estimax._jax.derivatives import pin
-from estimax._jax.lanes import LOOPS_ARE_KERNELS
+from estimax._jax.platforms import LOOPS_ARE_KERNELS
 from estimax._linalg.belief import Belief
 from estimax._linalg.factor import (
     cholesky,

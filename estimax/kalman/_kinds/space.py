@@ -281,7 +281,7 @@ class Space:
         point, carry = self.recharted(origin, local.mean)
         cov = None if local.cov is None else sandwich(carry, local.cov)
         root = local.root if cov is None else jax.lax.stop_gradient(local.root)
-        return Belief(point, cov, mm(carry, root), None), carry
+        return Belief(point, cov, None if root is None else mm(carry, root), None), carry
 
 
 FLAT = Space()

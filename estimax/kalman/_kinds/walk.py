@@ -1,44 +1,23 @@
 """The filter for any kind of model: at each step the model's hooks supply the linear forms."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
-import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import all_finite
-from estimax._jax import loops
-from estimax._jax.derivatives import with_derivative
-from estimax._jax.lanes import unless_batched
-from estimax._jax.namespace import is_host, xp
-from estimax._linalg.belief import Belief, rebuild
-from estimax._linalg.small import abs2, diagonal, mm, mv, or_one
-from estimax._types import Flag, Integer, Mask, Scalar, Vector
+from estimax._jax.loops import Reverse
+from estimax._jax.namespace import xp
+from estimax._linalg.belief import Belief, Form, in_form
+from estimax._linalg.small import abs2, diagonal, mm, mv
+from estimax._types import Flag, Integer, Matrix, Scalar, Vector
 from estimax.kalman._kinds.intake import Intake, predicted_spread, take_in
-from estimax.kalman._recursion.sequential import extremes_of, is_too_wide
-from estimax.kalman._recursion.step import Step, Transition, predict
+from estimax.kalman._recursion import driver
+from estimax.kalman._recursion.driver import Gated, Outcome, Record
+from estimax.kalman._recursion.plan import Method, Plan, Task, planned
+from estimax.kalman._recursion.step import Step, Transition, predict, whitened
 from estimax.kalman._recursion.system import System, assemble
-from estimax.results._quantiles import chi_square
-
-
-class Report(NamedTuple):
-    """What a step can report. A walk is told which fields to keep, and the others are None."""
-
-    log_likelihood: Any = None
-    valid: Any = None  # whether any noise that the model's functions gave was a covariance
-    rejected: Any = None
-    outlier: Any = None
-    linearised: Any = None  # a `Step` between the charts of successive predicted means
-    scales: Any = None  # the part of its R that is Student-t
-    mean: Any = None
-    cov: Any = None
-    predicted_mean: Any = None
-    predicted_cov: Any = None
-    predicted_y: Any = None
-    innovation_cov: Any = None
-    white: Any = None
-    totals: Any = None  # one `Step` for the whole walk: the sums of its |H|², R, F and Q
 
 
 def _linearised(space: Any, before: Belief, taken: Intake, move: Transition) -> Step:
@@ -48,92 +27,94 @@ def _linearised(space: Any, before: Belief, taken: Intake, move: Transition) -> 
     return Step(taken.y, seen.H, seen.R, F, move.Q, d, c)
 
 
-def _added(totals: Step, step: Step) -> Step:
-    matrices = Step(H=abs2(step.H), R=step.R, F=step.F, Q=step.Q)
-    return jax.tree.map(xp.add, totals, xp.stop_gradient(matrices))
+def _step_extremes(taken: Intake) -> Matrix:
+    """For a model whose variances may range widely, each step is judged on its own."""
+    peak, least = driver.extremes_of(taken.gain, diagonal(taken.R))
+    ratio = xp.where(least < 0, -peak / least, xp.inf)
+    return xp.stack([ratio, -xp.ones_like(ratio)])
 
 
-def _guarded(taken: Intake) -> Scalar:
-    """The log-density of an update by covariance; NaN if that lost digits."""
-    spoilt = is_too_wide(extremes_of(taken.gain), diagonal(taken.R))
-    return xp.where(spoilt, xp.nan, taken.log_likelihood)
+class Walk(NamedTuple):
+    """The `Filter` of a `Sequential` model."""
+
+    model: Any
+    first: Any = None
+
+    def initial(self) -> Belief:
+        return self.first
+
+    def at(self, fields: dict[str, Array]) -> Self:
+        return self._replace(model=self.model._with(**fields))
+
+    def update(self, belief: Belief, y: Vector) -> Outcome:
+        taken = take_in(self.model, belief, y)
+        extremes = _step_extremes(taken) if belief.root is None else None
+        return Outcome(taken.belief, taken, xp.asarray(taken.seen.valid), taken.terms, extremes)
+
+    def predict(self, belief: Belief) -> Outcome:
+        move = self.model._transition(belief)
+        return Outcome(predict(belief, move), move, xp.asarray(move.valid))
+
+    def is_beyond(self, before: Belief, updated: Outcome, limits: Vector) -> Flag:
+        """Whether the normalised innovation squared is past the limit for its channels."""
+        surprise, precision = updated.details.surprise, updated.details.gain.precision
+        return (surprise**2 * precision).sum() > limits[(precision > 0).sum()]
+
+    def report(self, before: Belief, updated: Outcome, moved: Outcome) -> Record:
+        taken, seen = updated.details, updated.details.seen
+        linearised = functools.cache(
+            lambda: _linearised(self.model._space, before, taken, moved.details)
+        )
+        sizes = lambda x: xp.stop_gradient(Step(H=abs2(x.H), R=x.R, F=x.F, Q=x.Q))
+        return Record(
+            predicted_mean=lambda: before.mean,
+            predicted_cov=lambda: before.total_cov,
+            mean=lambda: taken.belief.mean,
+            cov=lambda: taken.belief.total_cov,
+            predicted_y=lambda: seen.predicted,
+            spread=lambda: predicted_spread(before, seen.H, taken.R),
+            terms=lambda: taken.terms,
+            white=lambda: whitened(taken.gain, taken.surprise),
+            linearised=linearised,
+            sizes=lambda: sizes(linearised()),
+            scales=lambda: None if self.model.dof is None else seen.student_scales,
+            rejected=lambda: taken.rejected,
+        )
 
 
-def _step(
-    given: tuple[Any, Vector | None, tuple[str, ...]],
-    carry: tuple[Belief, Step | None],
-    row: tuple[Vector, dict[str, Array]],
-) -> tuple[tuple[Belief, Step | None], Report]:
-    """`given` has the model, a gate's limit for each channel count, and the fields to keep."""
-    (constant, limits, keep), (belief, totals), (y, fields) = given, carry, row
-    model, outlier = constant._with(**fields), None
-    taken = take_in(model, belief, y)
-    after, gain, seen = taken.belief, taken.gain, taken.seen
-    if limits is not None:
-        outlier = (taken.surprise**2 * gain.precision).sum() > limits[(gain.precision > 0).sum()]
-        after = jax.tree.map(lambda old, new: xp.where(outlier, old, new), belief, rebuild(*after))
-    move = model._transition(after)
-    whitened = lambda: taken.surprise * xp.rsqrt(or_one(gain.variance))
-    offered = Report(
-        log_likelihood=lambda: _guarded(taken) if belief.root is None else taken.log_likelihood,
-        valid=lambda: xp.asarray(seen.valid) & move.valid,
-        rejected=lambda: taken.rejected,
-        outlier=lambda: outlier,
-        linearised=lambda: _linearised(model._space, belief, taken, move),
-        scales=lambda: None if model.dof is None else seen.student_scales,
-        mean=lambda: after.mean,
-        cov=lambda: after.total_cov,
-        predicted_mean=lambda: belief.mean,
-        predicted_cov=lambda: belief.total_cov,
-        predicted_y=lambda: seen.predicted,
-        innovation_cov=lambda: predicted_spread(belief, seen.H, taken.R),
-        white=lambda: xp.where(gain.precision > 0, whitened(), xp.nan),
-        totals=lambda: None,
+def _run(keep: tuple[str, ...], plan: Plan, given: Any) -> tuple[Flag, tuple[Flag, Record]]:
+    model, y, length, gate = given
+    fields, m, n = model._rows(len(y)), y.shape[1], model.states
+    which = Walk(model._with(**dict.fromkeys(fields)), in_form(model._first_belief(), plan.form))
+    zeros = lambda *shape: xp.zeros(shape, y.dtype)
+    sizes = Step(H=zeros(m, n), R=zeros(m, m), F=zeros(n, n), Q=zeros(n, n))
+    tally, records = driver.drive(
+        Gated.around(which, gate, y),
+        (y, fields),
+        tuple(name for name in keep if name != "sizes"),
+        length,
+        sums=Record(sizes=sizes if "sizes" in keep else None),
+        backward=Reverse.RECOMPUTE if plan.form is Form.BOTH else Reverse.STORE,
     )
-    totals = None if totals is None else _added(totals, offered.linearised())
-    report = Report(**{name: getattr(offered, name)() for name in keep})
-    return (predict(after, move), totals), report
+    # Sigma points from a covariance that is in doubt are NaN.
+    spoilt = driver.is_too_wide(tally.extremes) | ~all_finite(tally.total, tally.state)
+    return spoilt & (plan.form is Form.COVARIANCE), (
+        tally.valid,
+        records._replace(sizes=tally.sums.sizes),
+    )
 
 
 def walk(
     model: Any,
     y: Array,
     keep: tuple[str, ...],
+    method: Method,
     length: Integer | None = None,
-    limits: Any = None,
-    method: str = "sqrt",
-) -> Report:
-    """The fields in `keep`, with a row for each step.
-
-    Unless `method` is "sqrt", a program in float64 first tries covariance arithmetic, if the model
-    allows. `keep` must then have the log-likelihood, in which a step that lost digits is NaN.
-    """
-
-    def loop_of(parts: Any, **dropped: None) -> tuple[Any, ...]:
-        model, y, _, limits = parts
-        rows, first = model._rows(len(y)), model._first_belief()._replace(**dropped)
-        m, n, zeros = y.shape[1], model.states, lambda *shape: xp.zeros(shape, y.dtype)
-        totals = Step(H=zeros(m, n), R=zeros(m, m), F=zeros(n, n), Q=zeros(n, n))
-        given = model._with(**dict.fromkeys(rows)), limits, keep
-        return _step, given, (first, totals if "totals" in keep else None), (y, rows)
-
-    def gathered(carry: Any, report: Report) -> Report:
-        return report._replace(totals=carry[1])
-
-    def run(parts: Any, style: str = "plain", **dropped: None) -> Report:
-        return gathered(*loops.scan(*loop_of(parts, **dropped), length=parts[2], style=style))
-
-    def fast(parts: Any) -> Report:
-        by_root, by_cov = functools.partial(run, cov=None), functools.partial(run, root=None)
-        if method == "sqrt" or is_host() or y.dtype != np.float64 or model._needs_root:
-            return by_root(parts)
-        in_windows = lambda parts: gathered(*loops.scan_in_windows(*loop_of(parts, root=None)))
-        alone = in_windows if length is None else by_cov
-        found = unless_batched(alone, by_cov, parts)
-        last = None if found.linearised is None else found.linearised.F[-1]  # no later step saw it
-        return loops.when(~all_finite(found.log_likelihood, last), lambda _: by_root(parts), found)
-
-    return with_derivative(fast, lambda parts: run(parts, "frugal"))((model, y, length, limits))
+    gate: Scalar | None = None,
+) -> tuple[Flag, Record]:
+    """Whether all the noise was valid, and the fields in `keep`. `sizes` is summed over time."""
+    task = Task(model.states, y.shape[1], len(y), y.dtype, needs_root=model._needs_root)
+    return planned(functools.partial(_run, keep), task, method, (model, y, length, gate))
 
 
 def system_of(model: Any, steps: Step) -> System:
@@ -142,7 +123,7 @@ def system_of(model: Any, steps: Step) -> System:
     return assemble(steps, model._space.centre(first.mean), first.finite_cov, first.diffuse)
 
 
-def believed_system(model: Any, report: Report) -> System:
+def believed_system(model: Any, report: Record) -> System:
     """The one that a walk went through, without the readings that it rejected."""
     steps = report.linearised
     if report.rejected is not None:
@@ -150,21 +131,7 @@ def believed_system(model: Any, report: Report) -> System:
     return system_of(model, steps)
 
 
-def typical_system(model: Any, report: Report, y: Array) -> System:
+def typical_system(model: Any, report: Record, y: Array) -> System:
     """A constant one with a walk's mean matrices, which give its sizes. H is a root mean square."""
-    mean = jax.tree.map(lambda total: total / len(y), report.totals)
+    mean = jax.tree.map(lambda total: total / len(y), report.sizes)
     return system_of(model, mean._replace(y=y, H=xp.sqrt(mean.H)))
-
-
-def all_valid(report: Report, length: Integer | None = None) -> Flag:
-    """Rows of padding do not count."""
-    rows = xp.arange(len(report.valid), dtype=xp.int32)
-    return (report.valid if length is None else report.valid | (rows >= length)).all()
-
-
-def outliers(model: Any, y: Array, gate: Scalar) -> Mask:
-    """The steps whose normalised innovation squared is past its `gate` quantile (Bar-Shalom and
-    Fortmann, 1988). Each is left out before the next is judged."""
-    model, y, gate = xp.stop_gradient((model, y, gate))
-    limits = chi_square(gate, xp.arange(y.shape[1] + 1, dtype=y.dtype))
-    return walk(model, y, ("outlier",), None, limits).outlier & ~xp.isinf(y).any(1)

@@ -6,10 +6,11 @@ from estimax._jax.namespace import xp
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.small import diagonal, eps, gram, matmul, mm, or_one
 from estimax._types import Matrix, Scalar
+from estimax.kalman._recursion.driver import Record
 from estimax.kalman._recursion.forward import forward
+from estimax.kalman._recursion.plan import Method
 from estimax.kalman._recursion.responses import responses
 from estimax.kalman._recursion.start import cushioned, regress_start
-from estimax.kalman._recursion.step import Record
 from estimax.kalman._recursion.system import System
 
 _NEAR_THE_LIMIT = 0.1
@@ -30,19 +31,19 @@ class Augmented(NamedTuple):
     unseen: Any = None  # which of them are instead unit directions that no data see
 
 
-def augment(system: System, method: str, style: str, states: bool = False) -> Augmented:
+def augment(system: System, method: Method, states: bool = False) -> Augmented:
     """Filter, recording gains and surprises, and if asked the `states` too."""
     keep, directions = ("gain", "surprise", *(_STATES if states else ())), system.diffuse
     proper = cushioned(system).proper_part
-    totals, records = forward(proper, keep, method)
+    total, _, records = forward(proper, keep, method)
     means = ("predicted_mean", "mean") if states else ()
     widened = {name: getattr(records, name)[..., None] for name in ("surprise", *means)}
     if directions is None:
-        return Augmented(totals.log_likelihood, proper, records._replace(**widened))
-    effects = responses(proper, records.gain, directions, states, style)
+        return Augmented(total, proper, records._replace(**widened))
+    effects = responses(proper, records.gain, directions, states)
     columns = xp.concatenate([widened["surprise"], effects.surprise], -1)
     total, spread, best, widened["surprise"] = regress_start(
-        system, totals.log_likelihood, columns, records.gain.precision
+        system, total, columns, records.gain.precision
     )
     axes = xp.concatenate([best[:, None], spread.root + spread.unseen], 1)
     for name in means:
@@ -58,8 +59,8 @@ def stand_in_prior(system: System) -> tuple[Matrix, Scalar]:
     It is wider by 1/√eps than what the whole record leaves, which balances bias against rounding.
     """
     system, tiny = xp.stop_gradient(system), eps(system.m0)
-    cov = gram(mm(system.diffuse, augment(system, "lean", "plain").root))
-    records = forward(system, ("predicted_diffuse", "cov"), "lean")[1]
+    cov = gram(mm(system.diffuse, augment(system, Method.SEARCH).root))
+    records = forward(system, ("predicted_diffuse", "cov"), Method.SEARCH).records
     spent = (records.predicted_diffuse != 0).any((1, 2))[:, None]
     peak = xp.where(spent, xp.diagonal(records.cov, 0, 1, 2), 0).max(0)
     swelling = xp.where(diagonal(cov) > 0, peak / or_one(diagonal(cov)), 0).max()

@@ -30,6 +30,7 @@ from estimax.kalman._likelihood.family import Family, linearise
 from estimax.kalman._likelihood.score import as_score, moves_matrices, step_slopes
 from estimax.kalman._likelihood.tangents import State, Tangents, carry_forward
 from estimax.kalman._recursion.backward import Adjoint, Row, sweep_back
+from estimax.kalman._recursion.plan import Method
 from estimax.kalman._recursion.start import is_slow_to_settle, with_narrow_prior
 from estimax.kalman._recursion.step import Step
 from estimax.kalman._recursion.system import System, time_first, time_last
@@ -86,23 +87,19 @@ def _by_start(fit: Augmented, weighted: Array, moved: Tangents) -> tuple[Vector,
     return diagonal(form).sum(0)[:, 0], 4 * _inner(linear, linear), spread
 
 
-def _style(system: System) -> str:
-    return "differentiable" if system.length is None else "plain"
-
-
 def filtered(system: System, slopes: System) -> Augmented:
     """The forward pass that `curvature` needs."""
     states = moves_matrices(slopes)
     if slopes.P0 is None and (states or is_slow_to_settle(system)):
         system = with_narrow_prior(system)
-    return augment(system, "lean", _style(system), states)
+    return augment(system, Method.SEARCH, states)
 
 
 def curvature(fit: Augmented, slopes: System, count: int) -> Curvature:
     """The derivatives along the `slopes` of the fields, which are None for those that stay put."""
-    proper, records, style = fit.proper, fit.records, _style(fit.proper)
+    proper, records = fit.proper, fit.records
     rows = Row(proper.varying, records.gain, records.surprise, None)
-    first, _, later = sweep_back(proper, rows, _keep_adjoint, None, style)
+    first, _, later = sweep_back(proper, rows, _keep_adjoint, None)
 
     now, later, at = _shared((proper.all_steps(), *time_last((later, records))))
     gain = at.gain
@@ -111,9 +108,7 @@ def curvature(fit: Augmented, slopes: System, count: int) -> Curvature:
     weighted = mm(adjoint(gain.unmix), gain.precision[:, None] * at.surprise)
     by_time = lambda x: time_first(x[..., 0, :])
     states = records._replace(gain=None, surprise=None)
-    moved = time_last(
-        carry_forward(proper, slopes, by_time(K), by_time(weighted), states, count, style)
-    )
+    moved = time_last(carry_forward(proper, slopes, by_time(K), by_time(weighted), states, count))
 
     pull, stiffness = mm(adjoint(now.F), later.r), sandwich(adjoint(now.F), later.N)
     S, G = sandwich(whiten, moved.variance), mm(whiten, moved.gain)
@@ -185,4 +180,4 @@ def expand(family: Family, at: Vector) -> Expansion:
 def value(family: Family, at: Vector) -> Scalar:
     """The value that `expand` gives."""
     system, status = family(at)
-    return xp.where(status == 0, augment(system.unpadded(), "lean", "plain")[0], xp.nan)
+    return xp.where(status == 0, augment(system.unpadded(), Method.SEARCH)[0], xp.nan)

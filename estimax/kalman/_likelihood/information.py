@@ -103,7 +103,7 @@ def _moment_step(given: tuple[Step, Step, Flag], moment: Matrix, row: Any) -> tu
 def _propagate(build: Callable[[Vector], System], at: Vector) -> Matrix:
     def ingredients(z: Vector) -> tuple[Any, Any]:
         system = build(z)
-        gain = differentiable(system, ("gain",))[1].gain
+        gain = differentiable(system, ("gain",)).gain
         fields = system.constant, system.varying._replace(y=None), system.m0
         return (*fields, (gain.state, gain.unmix, gain.variance)), (system, gain)
 
@@ -115,4 +115,4 @@ def _propagate(build: Callable[[Vector], System], at: Vector) -> Matrix:
     first = jnp.concatenate([jnp.ones(1, dm0.dtype), jnp.where(matters, system.m0, 0), dm0.ravel()])
     given, rows = (system.constant, constant, matters), (system.varying, varying, gains, dgains)
     moment = jnp.outer(first, first)
-    return loops.scan(_moment_step, given, moment, rows, length=system.stop)[1].sum(0)
+    return loops.scan(_moment_step, given, moment, rows, length=system.length)[1].sum(0)

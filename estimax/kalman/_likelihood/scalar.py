@@ -13,7 +13,6 @@ from jax import lax
 
 from estimax._jax import loops
 from estimax._jax.derivatives import pin, sparse_jacobian
-from estimax._jax.lanes import LOOPS_ARE_KERNELS
 from estimax._jax.programs import compiled_on_host
 from estimax._linalg.conditioning import gaussian_terms, rounding_level
 from estimax._linalg.jets import Jet, choose
@@ -39,7 +38,7 @@ class _State(NamedTuple):
 
 
 def _step(constant: Step, state: _State, row: Step) -> tuple[_State, None]:
-    """The step of `_recursion.step`."""
+    """The step of `_linalg.update`, and the prediction."""
     mean, variance, spread, total, lost = state
     now: Any = constant.joined(row)
     observed = jnp.isfinite(now.y.value)
@@ -108,8 +107,8 @@ def _log_likelihood(status: Integer, size: int, system: System, *derivatives: Sy
     if system.length is None:
         return loops.scan(_step, constant, first, rows)[0].total
     # A padded record is a bare call's, which nothing batches or differentiates in reverse mode.
-    style, packed = "plain" if LOOPS_ARE_KERNELS else "tuned", [*map(Jet.packed, first)]
-    last = loops.scan(_packed_step, constant, packed, rows, length=system.stop, style=style)[0]
+    options: Any = {"length": system.length, "backward": loops.Reverse.REFUSE}
+    last = loops.scan(_packed_step, constant, [*map(Jet.packed, first)], rows, **options)[0]
     return _State(*map(Jet.unpacked, last)).total
 
 

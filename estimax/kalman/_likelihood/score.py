@@ -12,24 +12,23 @@ from typing import Any
 import jax
 from jax.tree_util import Partial
 
-from estimax._jax.derivatives import sparse_jvp, with_derivative
+from estimax._jax.derivatives import sparse_jvp
 from estimax._jax.namespace import xp
 from estimax._jax.rules import with_rule
 from estimax._linalg.conditioning import Gain
 from estimax._linalg.small import adjoint, eye, gram, mm, sandwich
-from estimax._types import Matrix, Scalar
+from estimax._types import Flag, Matrix, Scalar
 from estimax.kalman._likelihood.augmented import augment
 from estimax.kalman._recursion.backward import Adjoint, Row, sweep_back
-from estimax.kalman._recursion.forward import differentiable, guarded, resolve
-from estimax.kalman._recursion.sequential import Pass
+from estimax.kalman._recursion.forward import forward, run_forward
+from estimax.kalman._recursion.plan import Loop, Method, Plan, planned
 from estimax.kalman._recursion.start import (
-    cushioned,
     is_slow_to_settle,
     may_narrow,
     with_narrow_prior,
 )
-from estimax.kalman._recursion.step import Step, widen
-from estimax.kalman._recursion.system import System, in_lanes
+from estimax.kalman._recursion.step import Step
+from estimax.kalman._recursion.system import System
 
 _NEEDED = ("gain", "surprise")
 
@@ -65,34 +64,27 @@ def _visit(constant: Wanted, varying: Wanted, row: Row, later: Adjoint) -> tuple
 
 
 def _score(
-    system: System, gains: Gain, surprises: Matrix, wanted: tuple[Wanted, Wanted], style: str
+    system: System, gains: Gain, surprises: Matrix, wanted: tuple[Wanted, Wanted], parallel: bool
 ) -> System:
     """The gradient, in the shape of the system."""
-    sums = widen(jax.tree.map(xp.zeros_like, _only(system.constant, wanted[0])), system.lanes)
+    sums = jax.tree.map(xp.zeros_like, _only(system.constant, wanted[0]))
     rows, visit = Row(system.varying, gains, surprises, None), Partial(_visit, *wanted)
-    first, sums, stacked = sweep_back(system, rows, visit, sums, style)
+    first, sums, stacked = sweep_back(system, rows, visit, sums, parallel)
     return as_score(sums, stacked, first)
 
 
-def _value_and_score(system: System, wanted: tuple[Wanted, Wanted], method: str) -> Any:
-    quickly = "parallel" if method == "parallel" else "tuned"
+def _both_ways(wanted: tuple[Wanted, Wanted], plan: Plan, system: System) -> tuple[Flag, Any]:
+    spoilt, (total, _, records) = run_forward(_NEEDED, plan, system)
+    surprises, parallel = records.surprise[:, :, None], plan.loop is Loop.PARALLEL
+    return spoilt, (total, _score(system, records.gain, surprises, wanted, parallel))
 
-    def after(system: System, result: Pass, style: str) -> tuple[Scalar, System]:
-        totals, records = result
-        surprises = records.surprise[:, :, None]
-        return totals.log_likelihood, _score(system, records.gain, surprises, wanted, style)
 
-    if system.diffuse is not None:
-        value, proper, records, *_ = augment(system, method, "differentiable")
-        sweep = lambda style: functools.partial(_score, wanted=wanted, style=style)
-        score = with_derivative(
-            lambda parts: in_lanes(sweep(quickly), *parts),
-            lambda parts: sweep("differentiable")(*parts),
-        )((proper, records.gain, records.surprise))
+def _value_and_score(system: System, wanted: tuple[Wanted, Wanted], method: Method) -> Any:
+    if system.diffuse is None:
+        value, score = planned(functools.partial(_both_ways, wanted), system.task, method, system)
     else:
-        fast = lambda lanes: after(lanes, guarded(lanes, _NEEDED, method), quickly)
-        smooth = lambda system: after(system, differentiable(system, _NEEDED), "differentiable")
-        value, score = with_derivative(functools.partial(in_lanes, fast), smooth)(system)
+        value, proper, records, *_ = augment(system, method)
+        score = _score(proper, records.gain, records.surprise, wanted, method is Method.PARALLEL)
     # A lane that overflowed must not put NaN in a gradient that it shares with others.
     return value, jax.tree.map(lambda x: xp.where(xp.isfinite(value), x, 0), score)
 
@@ -110,22 +102,16 @@ def moves_matrices(tangent: System) -> bool:
     return tangent.fields.F is not None or tangent.fields.H is not None
 
 
-def total_log_likelihood(system: System, as_given: System, method: str) -> Scalar:
-    """The log-likelihood, storing nothing for each step.
-
-    Only derivatives need the stand-ins that `system` has for an invalid model. The value comes from
-    the system `as_given`, in which the lanes of a batch still share what they shared.
-    """
-    method = resolve(method, system)
-    value = functools.partial(in_lanes, lambda lanes: guarded(lanes, (), method)[0].log_likelihood)
-    rule = lambda pair, tangents: _total_jvp(method, pair[0], tangents[0])
-    return with_rule(lambda pair: value(cushioned(pair[1])), rule, (system, as_given))
+def total_log_likelihood(system: System, method: Method) -> Scalar:
+    """The log-likelihood, storing nothing for each step."""
+    value = lambda system: forward(system, (), method).log_likelihood
+    return with_rule(value, functools.partial(_total_jvp, method), system)
 
 
-def _total_jvp(method: str, system: System, tangent: System) -> tuple[Any, Any]:
+def _total_jvp(method: Method, system: System, tangent: System) -> tuple[Any, Any]:
     narrowed = is_slow_to_settle(system) and may_narrow(system)
     if moves_matrices(tangent) or (narrowed and tangent.P0 is not None):
-        total = lambda system: augment(with_narrow_prior(system), method, "differentiable")[0]
+        total = lambda system: augment(with_narrow_prior(system), method)[0]
         return sparse_jvp(total, system, tangent)
     system = with_narrow_prior(system) if narrowed else system
     named = lambda fields: tuple(k for k, x in fields._asdict().items() if x is not None)

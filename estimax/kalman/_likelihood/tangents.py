@@ -10,9 +10,10 @@ from jax import Array
 
 from estimax._jax import loops
 from estimax._jax.namespace import xp
-from estimax._linalg.small import adjoint, mm, sandwich, symmetric
+from estimax._linalg.small import adjoint, mm, plus, sandwich, symmetric
 from estimax._types import Matrix
-from estimax.kalman._recursion.step import Record, Step
+from estimax.kalman._recursion.driver import Record
+from estimax.kalman._recursion.step import Step
 from estimax.kalman._recursion.system import System
 
 
@@ -33,10 +34,6 @@ class Tangents(NamedTuple):
     after: State | None  # kept if F moves
 
 
-def _plus(total: Array, slope: Array | None) -> Array:
-    return total if slope is None else total + slope
-
-
 def _shifted(mean: Array, slope: Array | None) -> Array:
     """An offset moves the first column alone; the others are differences."""
     if slope is None:
@@ -52,7 +49,7 @@ def _step(
     K, weighted, at = shared(row[2:])
 
     predicted, cross = _shifted(mm(now.H, before.mean), slope.d), mm(now.H, before.cov)
-    variance = _plus(mm(cross, adjoint(now.H)), slope.R)
+    variance = plus(mm(cross, adjoint(now.H)), slope.R)
     if slope.H is not None:
         turned = mm(slope.H, at.predicted_cov)
         predicted, cross = predicted + mm(slope.H, at.predicted_mean), cross + turned
@@ -63,7 +60,7 @@ def _step(
         before.cov - adjoint(mm(K, cross)) - mm(K, gain),
     )
 
-    mean, cov = _shifted(mm(now.F, after.mean), slope.c), _plus(sandwich(now.F, after.cov), slope.Q)
+    mean, cov = _shifted(mm(now.F, after.mean), slope.c), plus(sandwich(now.F, after.cov), slope.Q)
     if slope.F is not None:
         mean, cov = mean + mm(slope.F, at.mean), cov + 2 * mm(slope.F, mm(at.cov, adjoint(now.F)))
     kept = None if slope.H is None else before, None if slope.F is None else after
@@ -77,13 +74,12 @@ def carry_forward(
     weighted: Array,
     states: Record,
     count: int,
-    style: str,
 ) -> Tangents:
     """The tangents of every step in `count` parameters, given each step's gain K and S⁻¹ v."""
     n, columns = len(system.m0), weighted.shape[-1]
     zeros = lambda width: xp.zeros((n, width, count), K.dtype)
-    first = State(_shifted(zeros(columns), slopes.m0), _plus(zeros(n), slopes.P0))
+    first = State(_shifted(zeros(columns), slopes.m0), plus(zeros(n), slopes.P0))
     matrices = lambda fields: Step(H=fields.H, F=fields.F)
     given = matrices(system.constant), slopes.constant
     rows = matrices(system.varying), slopes.varying, K, weighted, states
-    return loops.scan(_step, given, first, rows, length=system.stop, style=style)[1]
+    return loops.scan(_step, given, first, rows, length=system.length)[1]

@@ -12,9 +12,10 @@ import jax
 from jax import lax
 
 from estimax._jax import loops
+from estimax._jax.lanes import in_lanes
 from estimax._jax.namespace import xp
 from estimax._linalg.conditioning import Gain
-from estimax._linalg.small import adjoint, eye, mm, sandwich, symmetric
+from estimax._linalg.small import adjoint, conj, eye, mm, sandwich, symmetric
 from estimax._types import Matrix
 from estimax.kalman._recursion.step import Step
 from estimax.kalman._recursion.system import System
@@ -60,36 +61,39 @@ def carried_back(back: Matrix, own: Adjoint, later: Adjoint) -> Adjoint:
 
 def _step_back(given: tuple[Step, Visit], carry: tuple[Adjoint, Any], row: Row) -> Any:
     (constant, visit), (later, sums) = given, carry
-    row = row._replace(step=constant.joined(row.step, later.N.shape[2:]))
-    terms, stacked = visit(row, later)
-    return (carried_back(*as_map(row), later), jax.tree.map(xp.add, sums, terms)), stacked
+    row = row._replace(step=constant.joined(row.step))
+    (terms, stacked), gain, (back, own) = visit(row, later), row.gain, as_map(row)
+    # The same r as `carried_back` gives, with no product of two matrices to differentiate.
+    pull = mm(adjoint(row.step.F), later.r)
+    u = mm(adjoint(gain.unmix), gain.precision[:, None] * row.surprise - mm(conj(gain.state), pull))
+    now = Adjoint(pull + mm(adjoint(row.step.H), u), symmetric(own.N + sandwich(back, later.N)))
+    return (now, jax.tree.map(xp.add, sums, terms)), stacked
 
 
 def last_adjoint(system: System, rows: Row) -> Adjoint:
     """That of the state past the data."""
-    zeros = lambda columns: xp.zeros((len(system.m0), columns, *system.lanes), rows.surprise.dtype)
+    zeros = lambda columns: xp.zeros((len(system.m0), columns), rows.surprise.dtype)
     return Adjoint(zeros(rows.surprise.shape[2]), zeros(len(system.m0)))
 
 
 def sweep_back(
-    system: System, rows: Row, visit: Visit, sums: Any, style: str
+    system: System, rows: Row, visit: Visit, sums: Any, parallel: bool = False
 ) -> tuple[Adjoint, Any, Any]:
     """Run from the last step to the first. Gives the first state's adjoint, and what `visit` saw.
 
-    `sums` are the zeros to add to. `style` is "parallel", or as in `loops.scan`.
+    `sums` are the zeros to add to.
     """
     last = last_adjoint(system, rows)
-    if style != "parallel":
-        given, options = (system.constant, visit), {"length": system.stop, "style": style}
-        (first, sums), stacked = loops.scan(
-            _step_back, given, (last, sums), rows, reverse=True, **options
-        )
+    if not parallel:
+        run = lambda x: loops.scan(_step_back, *x[:3], length=x[3], reverse=True)
+        parts = (system.constant, visit), (last, sums), rows, system.length
+        (first, sums), stacked = in_lanes(run, parts, system.task.width)
         return first, sums, stacked
 
     def compose(later: tuple[Matrix, Adjoint], now: tuple[Matrix, Adjoint]) -> Any:
         return mm(now[0], later[0]), carried_back(*now, later[1])
 
-    whole = lambda row: row._replace(step=system.step(row.step))
+    whole = lambda row: row._replace(step=system.constant.joined(row.step))
     elements = jax.vmap(lambda row: as_map(whole(row)))(rows)
     adjoints = lax.associative_scan(jax.vmap(compose), elements, reverse=True)[1]
     shifted = jax.tree.map(lambda x, end: xp.concatenate([x[1:], end[None]]), adjoints, last)

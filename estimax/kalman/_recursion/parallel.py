@@ -10,14 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from estimax._linalg import conditioning
 from estimax._linalg.belief import Belief
+from estimax._linalg.conditioning import Gain
 from estimax._linalg.factor import solve
 from estimax._linalg.small import adjoint, eye, mm, mv, sandwich, symmetric
-from estimax._types import Matrix, Vector
+from estimax._linalg.update import condition
+from estimax._types import Matrix
 from estimax.kalman._recursion.backward import pullback
-from estimax.kalman._recursion.sequential import Pass, Totals, extremes_of, resolve_diffuse
-from estimax.kalman._recursion.step import Record, Step, record, spread_of, update
+from estimax.kalman._recursion.driver import Record, Tally, extremes_of
+from estimax.kalman._recursion.settling import Progress
+from estimax.kalman._recursion.step import Step
 from estimax.kalman._recursion.system import System
 
 
@@ -29,9 +31,9 @@ class Span(NamedTuple):
     J: Matrix
 
 
-def span(F: Matrix, Q: Matrix, now: Step) -> tuple[Span, conditioning.Gain]:
+def span(F: Matrix, Q: Matrix, now: Step) -> tuple[Span, Gain]:
     """The span of one transition and the observation after it."""
-    C, _, gain = conditioning.condition_cov(Q, None, now.H, now.R, jnp.isfinite(now.y))
+    C, gain = condition(Q, now.H, now.R, jnp.isfinite(now.y))
     kept, information, _ = pullback(gain, now.H)
     return Span(mm(kept, F), symmetric(C), sandwich(adjoint(F), information)), gain
 
@@ -54,18 +56,20 @@ def affine_scan(A: Array, b: Array) -> Array:
     return lax.associative_scan(jax.vmap(compose), (A, b))[1]
 
 
-def run_parallel(system: System, keep: tuple[str, ...]) -> Pass:
-    """Filter all the data. Steps with a diffuse state are taken in sequence first."""
-    head, early, first_step = resolve_diffuse(*system.start("covariance"), keep)
+def run_parallel(
+    kalman: Any, system: System, at: Progress, keep: tuple[str, ...]
+) -> tuple[Tally, Record]:
+    """Filter the rest of the data. The tally's state stays where it was."""
+    head, early, first_step = at
     time = jnp.arange(system.rows, dtype=jnp.int32)
     earlier = jax.tree.map(lambda x: jnp.roll(x, 1, 0), system.varying)
     by_time = lambda flags, x: flags.reshape(-1, *(1 for _ in x.shape[1:]))
 
-    def element(t: Array, row: Step, last_row: Step) -> tuple[Span, Vector]:
+    def element(t: Array, row: Step, last_row: Step) -> tuple[Span, Matrix]:
         # The span at the end of the head has A = 0, which discards all the spans before it.
-        last, first = system.step(last_row), t <= first_step
-        F, Q = jnp.where(first, 0, last.F), jnp.where(first, head.belief.cov, last.Q)
-        one, gain = span(F, Q, system.step(row))
+        last, first = system.constant.joined(last_row), t <= first_step
+        F, Q = jnp.where(first, 0, last.F), jnp.where(first, head.state.cov, last.Q)
+        one, gain = span(F, Q, system.constant.joined(row))
         return one, extremes_of(gain)
 
     spans, alone = jax.vmap(element)(time, system.varying, earlier)
@@ -73,12 +77,16 @@ def run_parallel(system: System, keep: tuple[str, ...]) -> Pass:
 
     def from_rest(t: Array, row: Step, last_row: Step, cov: Matrix) -> tuple[Any, ...]:
         """A step from a mean of zero, or from the head's: the next mean is A mean + b."""
-        last, now, first = system.step(last_row), system.step(row), t <= first_step
-        cov = jnp.where(first, head.belief.cov, symmetric(sandwich(last.F, cov)) + last.Q)
-        before = Belief(jnp.where(first, head.belief.mean, 0), cov, None, None)
-        after = update(before, now.y, now.observation(before), strict=False)
-        A = jnp.where(first, 0, mm(now.F, pullback(after.gain, now.H)[0]))
-        return before, after, A, now.transition(after.belief).mean
+        last, now, first = (
+            system.constant.joined(last_row),
+            system.constant.joined(row),
+            t <= first_step,
+        )
+        cov = jnp.where(first, head.state.cov, symmetric(sandwich(last.F, cov)) + last.Q)
+        before = Belief(jnp.where(first, head.state.mean, 0), cov, None, None)
+        after = kalman.at(row).update(before, now.y)
+        A = jnp.where(first, 0, mm(now.F, pullback(after.details.gain, now.H)[0]))
+        return before, after._replace(valid=None), A, now.transition(after.state).mean
 
     before, after, A, b = jax.vmap(from_rest)(
         time, system.varying, earlier, jnp.roll(filtered, 1, 0)
@@ -87,9 +95,10 @@ def run_parallel(system: System, keep: tuple[str, ...]) -> Pass:
     before = before._replace(mean=jnp.where(by_time(time <= first_step, b), before.mean, means))
 
     def report(before: Belief, rested: Any, row: Step) -> Record:
-        now, belief = system.step(row), rested.belief._replace(mean=before.mean)
-        after = update(belief, now.y, now.observation(before), False, rested.gain)
-        return record(before, after, (*keep, "terms"))._replace(spread=spread_of(before, now))
+        now = kalman.at(row)._replace(gain=rested.details.gain)
+        updated = now.update(rested.state._replace(mean=before.mean), row.y)
+        offered = now.report(before, updated, updated)
+        return Record(**{name: getattr(offered, name)() for name in {*keep, "terms"}})
 
     records = jax.vmap(report)(before, after, system.varying)
 
@@ -98,10 +107,9 @@ def run_parallel(system: System, keep: tuple[str, ...]) -> Pass:
             return otherwise
         return jnp.where(by_time((time >= first_step) & (time < system.end), x), x, otherwise)
 
-    extremes = jnp.maximum(alone, jax.vmap(extremes_of)(after.gain))
-    totals = Totals(
-        head.total.sum(0) + after_head(records.terms, 0).sum((0, 1)),
-        head.unresolved,
-        jnp.maximum(head.extremes, after_head(extremes, 0).max(0)),  # type: ignore[arg-type]
+    extremes = jnp.maximum(alone, after.extremes)
+    totals = head._replace(
+        total=head.total + after_head(records.terms, 0).sum(0),
+        extremes=jnp.maximum(head.extremes, after_head(extremes, -jnp.inf).max(0)),
     )
     return totals, jax.tree.map(after_head, records.only(keep), early, is_leaf=lambda x: x is None)

@@ -6,12 +6,13 @@ import jax
 from jax import Array
 
 from estimax._jax import loops
+from estimax._jax.lanes import in_lanes
 from estimax._jax.namespace import xp
 from estimax._linalg.conditioning import Gain
 from estimax._linalg.small import adjoint, mm
 from estimax._types import Matrix
 from estimax.kalman._recursion.parallel import affine_scan
-from estimax.kalman._recursion.step import Step, widen
+from estimax.kalman._recursion.step import Step
 from estimax.kalman._recursion.system import System
 
 
@@ -27,24 +28,24 @@ def _respond(
     given: tuple[Step, bool], shift: Matrix, row: tuple[Step, Matrix, Matrix]
 ) -> tuple[Matrix, Responses]:
     (constant, means), (varying, unmix, state) = given, row
-    now = constant.joined(varying, shift.shape[2:])
+    now = constant.joined(varying)
     surprise = -mm(unmix, xp.where(xp.isfinite(now.y)[:, None], mm(now.H, shift), 0))
     after = shift + mm(adjoint(state), surprise)
     return mm(now.F, after), Responses(surprise, *((shift, after) if means else (None, None)))
 
 
 def responses(
-    system: System, gains: Gain, directions: Matrix, means: bool, style: str
+    system: System, gains: Gain, directions: Matrix, means: bool, parallel: bool = False
 ) -> Responses:
-    """The responses to these directions, the means' if asked. `style` is as in `sweep_back`."""
+    """The responses to these directions, the means' if asked."""
     needed = lambda fields: Step(y=fields.y, H=fields.H, F=fields.F)
     given, rows = (
         (needed(system.constant), means),
         (needed(system.varying), gains.unmix, gains.state),
     )
-    directions = widen(directions, system.lanes)
-    if style != "parallel":
-        return loops.scan(_respond, given, directions, rows, length=system.stop, style=style)[1]
+    if not parallel:
+        run = lambda x: loops.scan(_respond, *x[:3], length=x[3])[1]
+        return in_lanes(run, (given, directions, rows, system.length), system.task.width)
     identity = xp.eye(len(directions), dtype=directions.dtype)
     maps = jax.vmap(lambda row: _respond(given, identity, row)[0])(rows)
     first = xp.zeros((system.rows, *directions.shape), directions.dtype).at[0].set(directions)

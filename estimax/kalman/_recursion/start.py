@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from estimax._jax.derivatives import pin
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_certain, xp
 from estimax._linalg.conditioning import gaussian_terms, rounding_level
 from estimax._linalg.information import Information
 from estimax._linalg.noise import smooth_root
@@ -135,7 +135,7 @@ class Spread(NamedTuple):
     def of(cls, design: Matrix) -> "Spread":
         inverse = Information(design, factored=True).invert(level=rounding_level(design))
         root, spare = inverse.root, inverse.spare
-        if len(root) == 1 or (is_host() and not spare.any()):
+        if len(root) == 1 or is_certain(lambda: not spare.any()):
             return cls(root, spare, xp.zeros_like(spare), inverse.log_det)
         unseen = spare - mm(root, mm(mm(design, root).T, mm(design, spare)))
         sizes = Information(unseen, factored=True).invert()

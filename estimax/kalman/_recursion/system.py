@@ -8,24 +8,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from estimax._jax.lanes import across_lanes
-from estimax._jax.namespace import holding_the_batch, is_host, xp
-from estimax._jax.padding import capacity, pad_rows, rows_of
+from estimax._jax.namespace import xp
+from estimax._jax.padding import capacity, pad_rows, rows_of, unpadded
 from estimax._jax.programs import compiled
-from estimax._linalg.belief import Belief
+from estimax._linalg.belief import Belief, Form
 from estimax._linalg.factor import square_root
 from estimax._types import Integer, Matrix, Vector
-from estimax.kalman._recursion.step import Step, widen
+from estimax.kalman._recursion.plan import Task
+from estimax.kalman._recursion.step import Step
 
 # A dense R costs the cube of the channels. Past this many, independent ones go in blocks.
 _MOST_CHANNELS = 16
 _BLOCK = 8
 # The rank of each field of one step.
 _RANKS = Step(y=1, H=2, R=2, F=2, Q=2, d=1, c=1, R_root=2, Q_root=2)
-# Lanes are taken in groups whose matrices, of this many entries, fit the first-level cache.
-_CACHED_ENTRIES = 1152
-_FEWEST_LANES, _MOST_LANES = 8, 128
-_LARGEST_IN_LANES = 24  # past this size, library products beat working across lanes
 
 
 @jax.tree_util.register_dataclass
@@ -49,24 +45,18 @@ class System:
         return len(self.varying.y)
 
     @property
-    def stop(self) -> Any:
-        """`length` as a scalar, which all lanes share."""
-        return None if self.length is None else self.length.reshape(())
-
-    @property
     def end(self) -> Any:
         """The row after the last true one."""
-        return self.rows if self.length is None else self.stop
+        return self.rows if self.length is None else self.length
 
     @property
     def channels(self) -> int:
         return self.varying.y.shape[1]
 
     @property
-    def lanes(self) -> tuple[int, ...]:
-        if self.m0.ndim == 1:
-            return ()
-        return (max(x.shape[-1] for x in jax.tree.leaves(self)),)
+    def record(self) -> tuple[Array, Step]:
+        """The rows that a filter is driven over."""
+        return self.varying.y, self.varying._replace(y=None)
 
     @property
     def fields(self) -> Step:
@@ -74,9 +64,10 @@ class System:
         return self.constant.joined(self.varying)
 
     @property
-    def time_invariant(self) -> bool:
-        """Whether the covariances see the same matrices at every step."""
-        return not jax.tree.leaves(self.varying._replace(y=None, d=None, c=None))
+    def task(self) -> Task:
+        constant = not jax.tree.leaves(self.varying._replace(y=None, d=None, c=None))
+        sizes = len(self.m0), self.channels, self.rows, self.m0.dtype
+        return Task(*sizes, linear=True, constant=constant, diffuse=self.diffuse is not None)
 
     @property
     def proper_part(self) -> "System":
@@ -86,37 +77,32 @@ class System:
     def replace(self, **changes: Any) -> "System":
         return dataclasses.replace(self, **changes)
 
-    def step(self, row: Step) -> Step:
-        """The step that has this slice of `varying`."""
-        return self.constant.joined(row, self.lanes)
-
     def all_steps(self) -> Step:
         """Every step at once, with time as the last axis, where a constant has length one."""
         return jax.tree.map(lambda x: x[..., None], self.constant).joined(time_last(self.varying))
 
-    def start(self, form: str) -> tuple["System", Belief]:
-        """The system and its first belief, as "covariance", "sqrt" or "both"."""
-        if form == "covariance":
-            return self, widen(Belief(self.m0, self.P0, None, self.diffuse), self.lanes)
+    def start(self, form: Form) -> tuple["System", Belief]:
+        """The system and its first belief, in this form."""
+        if form is Form.COVARIANCE:
+            return self, Belief(self.m0, self.P0, None, self.diffuse)
 
         def rooted(fields: Step, root: Callable[[Array], Array]) -> Step:
             R_root, Q_root = jax.tree.map(root, xp.stop_gradient((fields.R, fields.Q)))
             fields = fields._replace(R_root=R_root, Q_root=Q_root)
-            return fields if form == "both" else fields._replace(R=None, Q=None)
+            return fields if form is Form.BOTH else fields._replace(R=None, Q=None)
 
         system = self.replace(
             constant=rooted(self.constant, square_root),
             varying=rooted(self.varying, lambda x: time_first(square_root(time_last(x)))),
         )
         root = square_root(xp.stop_gradient(self.P0))
-        first = Belief(self.m0, self.P0 if form == "both" else None, root, self.diffuse)
-        return system, widen(first, self.lanes)
+        first = Belief(self.m0, self.P0 if form is Form.BOTH else None, root, self.diffuse)
+        return system, first
 
     def unpadded(self) -> "System":
-        """On the host, the system with its true rows alone."""
-        if not is_host() or self.length is None:
-            return self
-        return self.replace(varying=rows_of(self.varying, 0, self.length), length=None)
+        """With its true rows alone, if their number is known."""
+        varying, length = unpadded(self.varying, self.length)
+        return self.replace(varying=varying, length=length)
 
 
 def time_last(tree: Any) -> Any:
@@ -127,21 +113,6 @@ def time_last(tree: Any) -> Any:
 def time_first(tree: Any) -> Any:
     """The reverse of `time_last`."""
     return jax.tree.map(lambda x: x.transpose(x.ndim - 1, *range(x.ndim - 1)), tree)
-
-
-def in_lanes(run: Callable[..., Any], system: System, *more: Any) -> Any:
-    """Call a pass that is written for a lane axis, which under `vmap` holds the batch."""
-    if is_host():
-        return run(system, *more)
-    size = len(system.m0) + system.channels
-    width = min(max(_CACHED_ENTRIES // size**2, _FEWEST_LANES), _MOST_LANES)
-    width = 1 if size > _LARGEST_IN_LANES else width
-
-    def tuned(arguments: tuple[Any, ...]) -> Any:
-        with holding_the_batch():
-            return run(*arguments)
-
-    return across_lanes(tuned, (system, *more), width)
 
 
 def as_one_program(run: Callable[..., Any], system: System, *settings: Any) -> Any:

@@ -1,20 +1,20 @@
-"""The filter's step while it carries the unknowns δ of `start`, in a square-root information form.
+"""The filter while it carries the unknowns δ of `start`, in a square-root information form."""
 
-Nothing here has a lane axis.
-"""
-
-from typing import Any, NamedTuple
+import functools
+from typing import Any, NamedTuple, Self
 
 from estimax._jax.derivatives import pin
 from estimax._jax.loops import either
 from estimax._jax.namespace import xp
-from estimax._linalg.belief import Belief, narrow, rebuild
+from estimax._linalg.belief import Belief, rebuild
 from estimax._linalg.conditioning import Gain, gaussian_terms, with_infinities
 from estimax._linalg.factor import cholesky, solve_lower
 from estimax._linalg.small import abs2, diagonal, gram, loop, mm, mv, norm, or_one, put, sandwich
+from estimax._linalg.update import Update, narrow
 from estimax._types import Flag, Mask, Matrix, Scalar, Vector
+from estimax.kalman._recursion.driver import Outcome, Record
 from estimax.kalman._recursion.start import Spread
-from estimax.kalman._recursion.step import Record, Step, Update, predict, record, spread_of, update
+from estimax.kalman._recursion.step import Step, offered, spread_of, whitened
 
 # Once collinearity inflates no standard error by more than this, δ can join the state.
 _MOST_INFLATION = 100.0
@@ -120,34 +120,64 @@ def _whole_gain(
     return whole, mv(gain.unmix, xp.where(seen, proper.surprise + mv(effects, known.best), 0))
 
 
-def step_with_unknowns(
-    keep: tuple[str, ...], now: Step, belief: Belief, known: Unknowns
-) -> tuple[Belief, Unknowns, Vector, Record]:
-    """The next belief and unknowns, the terms of the log-likelihood, and the record."""
-    A, proper, seen = belief.diffuse, belief._replace(diffuse=None), xp.isfinite(now.y)
-    assert A is not None
-    after = update(proper, now.y, now.observation(proper), strict=belief.root is not None)
-    gain, visible = after.gain, mm(now.H, A)
-    effects = -mm(gain.unmix, xp.where(seen[:, None], visible, 0))
-    filtered = after.belief._replace(diffuse=(response := A + mm(gain.state.T, effects)))
-    weight = xp.where(gain.precision > 0, xp.rsqrt(or_one(gain.variance)), 0)[:, None]
-    later, left = _absorb(known, weight * xp.concatenate([effects, after.surprise[:, None]], 1))
-    later = either(seen.any(), later, known)  # rounding alone must not change the rank
-    change = xp.where(xp.arange(len(seen)) == 0, later.cost - known.cost, 0)
-    counted = (gain.precision > 0).astype(left.dtype)
-    terms = gaussian_terms(xp.log(gain.variance) + abs2(left) + change, counted, False)
-    terms = xp.where(after.terms == -xp.inf, -xp.inf, terms)
+State = tuple[Belief, Unknowns]
+"""The belief's `diffuse` is its response to δ."""
 
-    sizes, surprise = mm(xp.abs(now.H), xp.abs(A)), after.surprise
-    if {"gain", "surprise", "white"} & set(keep):
-        mixed = mm(xp.abs(gain.unmix), xp.where(seen[:, None], sizes, 0))
-        gain, surprise = _whole_gain(known, after, effects, mixed, response, seen)
-    found = record(
-        known.moments(belief), Update(later.moments(filtered), gain, surprise, terms), keep
-    )
-    if "spread" in keep:
-        spread = spread_of(proper, now) + gram(mm(visible, known.spread.root))
-        infinite = known.spread.infinite(visible, sizes)
-        found = found._replace(spread=with_infinities(spread, infinite))
-    ahead = predict(after.belief, now.transition(after.belief))
-    return ahead._replace(diffuse=mm(now.F, response)), later, terms, found
+
+class WithUnknowns(NamedTuple):
+    """The `Filter` of a linear Gaussian model with a diffuse start."""
+
+    proper: Any  # that of the proper part
+    directions: Matrix
+    prior: Matrix  # these two are as in `Unknowns.before_data`
+    differentiable: bool
+
+    def initial(self) -> State:
+        belief = self.proper.initial()._replace(diffuse=self.directions)
+        return belief, Unknowns.before_data(self.prior, self.differentiable)
+
+    def at(self, fields: Step) -> Self:
+        return self._replace(proper=self.proper.at(fields))
+
+    def update(self, state: State, y: Vector) -> Outcome:
+        (belief, known), seen = state, xp.isfinite(y)
+        found, A = self.proper.update(belief._replace(diffuse=None), y), belief.diffuse
+        after, gain = found.details, found.details.gain
+        effects = -mm(gain.unmix, xp.where(seen[:, None], mm(self.proper.now.H, A), 0))
+        weight = xp.where(gain.precision > 0, xp.rsqrt(or_one(gain.variance)), 0)[:, None]
+        later, left = _absorb(known, weight * xp.concatenate([effects, after.surprise[:, None]], 1))
+        later = either(seen.any(), later, known)  # rounding alone must not change the rank
+        change = xp.where(xp.arange(len(seen)) == 0, later.cost - known.cost, 0)
+        counted = (gain.precision > 0).astype(left.dtype)
+        terms = gaussian_terms(xp.log(gain.variance) + abs2(left) + change, counted, False)
+        return found._replace(
+            state=(after.belief._replace(diffuse=A + mm(gain.state.T, effects)), later),
+            details=(after, effects, seen),
+            terms=xp.where(after.terms == -xp.inf, -xp.inf, terms),
+        )
+
+    def predict(self, state: State) -> Outcome:
+        ahead = self.proper.predict(state[0]._replace(diffuse=None)).state
+        return Outcome((ahead._replace(diffuse=mm(self.proper.now.F, state[0].diffuse)), state[1]))
+
+    def report(self, before: State, updated: Outcome, moved: Outcome) -> Record:
+        (belief, known), (filtered, later), now = before, updated.state, self.proper.now
+        (after, effects, seen), sizes = updated.details, mm(xp.abs(now.H), xp.abs(belief.diffuse))
+
+        @functools.cache
+        def whole() -> tuple[Gain, Vector]:
+            mixed = mm(xp.abs(after.gain.unmix), xp.where(seen[:, None], sizes, 0))
+            return _whole_gain(known, after, effects, mixed, filtered.diffuse, seen)
+
+        def spread() -> Matrix:
+            visible = mm(now.H, belief.diffuse)
+            finite = spread_of(belief, now) + gram(mm(visible, known.spread.root))
+            return with_infinities(finite, known.spread.infinite(visible, sizes))
+
+        after = after._replace(belief=later.moments(filtered), terms=updated.terms)
+        return offered(now, known.moments(belief), after)._replace(
+            gain=lambda: whole()[0],
+            surprise=lambda: whole()[1],
+            white=lambda: whitened(*whole()),
+            spread=spread,
+        )

@@ -1,7 +1,7 @@
 """The covariance smoother, which also supplies the derivatives of the square-root one.
 
 It is the state smoother of Durbin and Koopman (Time Series Analysis by State Space Methods, 2012,
-section 4.4). It works across lanes.
+section 4.4).
 """
 
 from typing import Any, NamedTuple
@@ -23,9 +23,10 @@ from estimax.kalman._recursion.backward import (
     pullback,
     sweep_back,
 )
+from estimax.kalman._recursion.forward import Pass
 from estimax.kalman._recursion.responses import responses
-from estimax.kalman._recursion.sequential import Pass, filled_in, has_moved, take
-from estimax.kalman._recursion.system import System, time_last
+from estimax.kalman._recursion.settling import filled_in, has_moved, take
+from estimax.kalman._recursion.system import System
 from estimax.kalman._smoothing.root import Moments, Smoothing
 
 NEEDED = ("gain", "cov", "mean", "surprise")
@@ -36,23 +37,27 @@ _MOST_SHRINKAGE = {np.dtype("float32"): 30, np.dtype("float64"): 1e3}
 _MOST_GROWTH = 1.001  # smoothing never adds variance, but for rounding
 
 
-def _visit(row: Row, later: Adjoint) -> tuple[None, Moments]:
+def _visit(row: Row, later: Adjoint) -> tuple[Array, Moments]:
+    """m + P Fᵀ r and P - P Fᵀ N F P, from the filtered moments. It flags unsound variances."""
     F, Q, (mean, cov) = row.step.F, row.step.Q, row.extra
     ahead = mm(F, cov)
-    back, pulled = adjoint(ahead), mm(later.N, ahead)
+    pulled = mm(later.N, ahead)
     lag = ahead - mm(mm(ahead, adjoint(F)) + Q, pulled)
-    return None, Moments(mean + mm(back, later.r), symmetric(cov - mm(back, pulled)), lag)
+    smoothed = symmetric(cov - mm(adjoint(ahead), pulled))
+    return ~_is_sound(cov, smoothed), Moments(
+        mean + mm(cov, mm(adjoint(F), later.r)), smoothed, lag
+    )
 
 
 def _is_sound(filtered: Matrix, smoothed: Matrix) -> Array:
     before, after = diagonal(filtered), diagonal(smoothed)
     kept = (after * _MOST_SHRINKAGE[after.dtype] >= before) & (after <= _MOST_GROWTH * before)
-    return kept.all(0)
+    return kept
 
 
-def _stepping(system: System, rows: Row, style: str) -> tuple[Moments, Flag]:
-    moments = sweep_back(system, rows, _visit, None, style)[2]
-    return moments, _is_sound(*time_last((rows.extra[1], moments.cov))).all(-1)
+def _stepping(system: System, rows: Row, parallel: bool) -> tuple[Moments, Flag]:
+    _, unsound, moments = sweep_back(system, rows, _visit, xp.zeros(len(system.m0), bool), parallel)
+    return moments, ~unsound.any()
 
 
 class _Return(NamedTuple):
@@ -73,8 +78,8 @@ def _coasting(system: System, rows: Row, source: Array) -> tuple[Moments, Flag]:
         t = at.t - 1
         gain, cov = loops.read((rows.gain, covs), shared := loops.read(source, t))
         varying, surprise, mean = loops.read((rows.step, rows.surprise, means), t)
-        row = Row(system.step(varying), gain, surprise, (mean, cov))
-        found, (back, own) = _visit(row, at.later)[1], as_map(row)
+        row = Row(system.constant.joined(varying), gain, surprise, (mean, cov))
+        (unsound, found), (back, own) = _visit(row, at.later), as_map(row)
         now, moments = carried_back(back, own, at.later), loops.write(at.moments, t, found)
         moved = has_moved(*(Belief(x.r, x.N, None, None) for x in (at.later, now)))
         first, ahead = xp.where(moved, t, shared), adjoint(mm(row.step.F, cov))
@@ -89,7 +94,7 @@ def _coasting(system: System, rows: Row, source: Array) -> tuple[Moments, Flag]:
 
         r, mean = loops.fori_loop(xp.int32(0), t - first, coast, (now.r, moments.mean))
         origin = loops.fori_loop(first, t, lambda i, x: loops.write(x, i, t), at.origin)
-        sound = at.sound & _is_sound(cov, found.cov)
+        sound = at.sound & ~unsound.any()
         return _Return(first, now._replace(r=r), moments._replace(mean=mean), origin, sound)
 
     start = _Return(
@@ -97,34 +102,34 @@ def _coasting(system: System, rows: Row, source: Array) -> tuple[Moments, Flag]:
         last_adjoint(system, rows),
         Moments(*map(xp.zeros_like, (means, covs, covs))),
         xp.arange(system.rows, dtype=np.int32),
-        xp.ones(system.lanes, bool),
+        xp.ones((), bool),
     )
     end = loops.while_loop(lambda at: at.t > 0, step, start)
     return Moments(end.moments.mean, *take(end.moments[1:], end.origin)), end.sound
 
 
 def smooth_by_disturbance(
-    system: System, filtered: Pass, style: str, source: Any = None
+    system: System, filtered: Pass, parallel: bool, source: Any = None
 ) -> tuple[Smoothing, Flag]:
     """The moments, and whether they are sound, given the pass over the system's proper part.
 
     If that came from `run_sparse`, it has a `source`.
     """
-    (totals, records), directions = filtered, system.diffuse
-    system, whole = system.proper_part, records if source is None else filled_in(records, source)
+    (total, _, records), directions = filtered, system.diffuse
+    system, whole = system.proper_part, filled_in(records, source)
     means, surprises = records.mean[:, :, None], records.surprise[:, :, None]
     if directions is not None:
-        effects = responses(system, whole.gain, directions, True, style)
+        effects = responses(system, whole.gain, directions, True, parallel)
         means = xp.concatenate([means, effects.mean], 2)
         surprises = xp.concatenate([surprises, effects.surprise], 2)
     rows = lambda x: Row(system.varying, x.gain, surprises, (means, x.cov))
     if source is None:
-        moments, sound = _stepping(system, rows(records), style)
+        moments, sound = _stepping(system, rows(records), parallel)
     else:
         moments, sound = loops.cond(
             2 * (source == xp.arange(system.rows, dtype=np.int32)).sum() < system.rows,
             lambda: _coasting(system, rows(records), source),
-            lambda: _stepping(system, rows(filled_in(records, source)), style),
+            lambda: _stepping(system, rows(filled_in(records, source)), parallel),
         )
     more = () if directions is None else (surprises, whole.gain.precision)
-    return Smoothing(totals.log_likelihood, moments, *more), sound
+    return Smoothing(total, moments, *more), sound

@@ -7,11 +7,12 @@ from estimax._jax.namespace import xp
 from estimax._linalg import student
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.small import einsum, or_one
+from estimax.kalman._recursion.plan import Method
 from estimax.kalman._recursion.system import System
 from estimax.kalman._smoothing.choice import smoothed
 
 
-def reweighed(system: System, scales: Array, dof: Array, method: str) -> System:
+def reweighed(system: System, scales: Array, dof: Array, method: Method) -> System:
     """The Gaussian system with the same smoothed moments, as nearly as `student.settle` finds one.
 
     Every field has a time axis. `scales` (T, m) are the parts of R's diagonal with heavy tails.

@@ -1,4 +1,4 @@
-"""The square-root smoother. It works across lanes and is never differentiated.
+"""The square-root smoother. It is never differentiated.
 
 Write each predicted state as mean + S z, with z white. Carrying z through the filter's step as
 extra states expresses it in terms of the next step's z, by a map that never expands. Going back
@@ -13,11 +13,12 @@ from jax import Array
 
 from estimax._jax import loops
 from estimax._jax.namespace import xp
-from estimax._linalg.belief import Belief
+from estimax._linalg.belief import Belief, Form
 from estimax._linalg.factor import triangularize
 from estimax._linalg.small import adjoint, eye, gram, mm
+from estimax._linalg.update import update
 from estimax._types import Matrices, Matrix, Scalar
-from estimax.kalman._recursion.step import Step, update
+from estimax.kalman._recursion.step import Step
 from estimax.kalman._recursion.system import System
 
 
@@ -63,10 +64,10 @@ def _beside(*blocks: Matrix | None) -> Matrix:
 
 def _forth(constant: Step, belief: Belief, row: Step) -> tuple[Belief, tuple[Any, ...]]:
     mean, _, root, response = belief
-    now, n, blank = constant.joined(row, mean.shape[1:]), len(mean), xp.zeros_like(root)
+    now, n, blank = constant.joined(row), len(mean), xp.zeros_like(root)
     both = xp.concatenate([mean, 0 * mean]), None, xp.concatenate([root, eye(n, root)]), None
     seen = now.observation(belief)._replace(H=_beside(now.H, 0 * now.H))
-    (centre, _, after, _), gain, surprise, terms = update(Belief(*both), now.y, seen, strict=True)
+    (centre, _, after, _), gain, surprise, terms = update(Belief(*both), now.y, seen)
     rows = _beside(mm(now.F, after[:n]), now.Q_root), _beside(after[n:], blank)
     lower = triangularize(xp.concatenate(rows))
     means, shift = _beside(mean[:, None], response), centre[n:, None]
@@ -89,8 +90,8 @@ def _back(_: None, later: _Later, link: _Link) -> tuple[_Later, Moments]:
 
 
 def smooth_by_root(system: System) -> Smoothing:
-    system, first = system.start("sqrt")
-    options: dict[str, Any] = {"length": system.stop, "style": "plain"}
+    system, first = system.start(Form.ROOT)
+    options: dict[str, Any] = {"length": system.length, "backward": loops.Reverse.REFUSE}
     links, terms, *more = loops.scan(_forth, system.constant, first, system.varying, **options)[1]
     last = _Later(xp.zeros_like(links.shift[0]), eye(len(first.root), first.root), 0 * first.root)
     moments = loops.scan(_back, None, last, links, reverse=True, **options)[1]

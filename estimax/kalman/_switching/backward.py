@@ -16,16 +16,19 @@ from jax import Array
 
 from estimax._jax import loops
 from estimax._jax.derivatives import with_derivative
+from estimax._jax.lanes import in_lanes
 from estimax._jax.namespace import xp
 from estimax._jax.rehearsal import rehearsed
-from estimax._linalg.belief import Belief, narrow
+from estimax._linalg.belief import Belief, Form
 from estimax._linalg.conditioning import map_diffuse
 from estimax._linalg.factor import inverse_and_volume
 from estimax._linalg.small import adjoint, eps, eye, mm, mv, or_one, sandwich, symmetric
-from estimax._types import Matrix, Vector
+from estimax._linalg.update import narrow
+from estimax._types import Flag, Matrix, Vector
 from estimax.kalman._kinds.linearise import wrap
+from estimax.kalman._recursion.driver import Record
 from estimax.kalman._switching.bank import Rows
-from estimax.kalman._switching.forward import Modes, Report, scan_modes
+from estimax.kalman._switching.forward import Modes, scan_modes
 from estimax.kalman._switching.mixture import (
     Mixture,
     collapsed,
@@ -151,20 +154,24 @@ def _step(
     return (now, probability), Row(mean, cov, lag.sum(2), probability)
 
 
-def _both_ways(smooth: bool, parts: tuple[Modes, Array]) -> tuple[Report, Row]:
+def _both_ways(form: Form, parts: tuple[Modes, Array]) -> tuple[Flag, Record, Row]:
     modes, y = parts
-    keep = "log_likelihood", "valid", "whole", "before", "after", "spread", "noise"
-    found, (beliefs, logs), _ = scan_modes(modes, y, keep, "both" if smooth else "sqrt", smooth)
+    tally, found = scan_modes(
+        modes, y, ("terms", "whole", "before", "after", "spread", "noise"), form
+    )
+    beliefs, logs = tally.state
     cov = beliefs.finite_cov
     last = _Smoothed(beliefs.mean, cov, xp.zeros_like(cov), _unknown(beliefs)), xp.exp(logs)
     bank, rows = modes.bank.over_time(len(y))
-    given, style = Modes(bank, modes.transition, None), "frugal" if smooth else "plain"  # type: ignore[arg-type]
-    smoothed = loops.scan(_step, given, last, (found.whole, rows), reverse=True, style=style)[1]
-    return found._replace(whole=None), smoothed
+    given, steps = modes._replace(bank=bank), (found.whole, rows)
+    smoothed = loops.scan(
+        _step, given, last, steps, reverse=True, backward=loops.Reverse.RECOMPUTE
+    )[1]
+    return tally.valid, found._replace(whole=None), smoothed
 
 
 @rehearsed
-def run_both_ways(modes: Modes, y: Array) -> tuple[Report, Row]:
-    """What the filter reports, and each step given all the data."""
-    fast, smooth = (functools.partial(_both_ways, smooth) for smooth in (False, True))
-    return with_derivative(fast, smooth)((modes, y))
+def run_both_ways(modes: Modes, y: Array) -> tuple[Flag, Record, Row]:
+    """Whether all the noise was valid, what the filter reports, and each step given all data."""
+    fast, smooth = (functools.partial(_both_ways, form) for form in (Form.ROOT, Form.BOTH))
+    return in_lanes(with_derivative(fast, smooth), (modes, y), modes.task(y).width)

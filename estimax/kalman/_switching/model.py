@@ -24,18 +24,19 @@ from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled, compiled_on_host, folded, staged
 from estimax._jax.trees import cast, common_dtype, is_traced
-from estimax._linalg.belief import Belief
+from estimax._linalg.belief import Belief, Form
 from estimax._linalg.small import mm
 from estimax._types import Data, Flag, Integer, Key, Matrix, Scalar, Vector
 from estimax.distributions._base import Build, Expansion, expand_by_autodiff
 from estimax.kalman._kinds import draws
 from estimax.kalman._kinds.base import Dynamic, Sequential, check_model
 from estimax.kalman._kinds.space import Space
-from estimax.kalman._kinds.walk import all_valid
 from estimax.kalman._model import StateSpace
+from estimax.kalman._recursion.driver import is_too_wide
+from estimax.kalman._recursion.plan import Method
 from estimax.kalman._rounding import is_too_alike
 from estimax.kalman._switching.bank import Bank
-from estimax.kalman._switching.forward import Modes, run
+from estimax.kalman._switching.forward import Modes, run, scan_modes
 from estimax.kalman._switching.linear import Linear
 from estimax.kalman._switching.mixture import Mixture, logarithms
 from estimax.results._precision import precisely
@@ -43,6 +44,8 @@ from estimax.results._result import void_unless
 from estimax.results._status import Status, first_failure
 
 _SLACK = 1e-4  # on a sum of probabilities: enough for thirds typed to five decimals
+# The ratio of a predicted variance to its noise at which a search by covariance gives up.
+_HOPELESS_RATIO = 1e13
 _MOST_FORWARD = 8  # parameters; forward mode costs their square
 _SQUARINGS = 40  # of a chain, which then has taken 10¹² steps
 
@@ -163,7 +166,7 @@ class Switching(Dynamic):
         return transition, _settled(transition) if self._initial is None else whole(self._initial)
 
     def _harmless_bank(self, sound: Flag) -> Bank:
-        return Bank.of(self.models).changed(lambda one: one._made_harmless(sound))
+        return Bank.of(self.models).changed(lambda one: one._stand_in(sound))
 
     def _modes(self, y: Array) -> tuple[Modes, Array, Integer]:
         """The harmless model and y (T, m) in one precision, and a status."""
@@ -179,14 +182,20 @@ class Switching(Dynamic):
         return Modes(bank, transition, Mixture(beliefs, logarithms(initial))), y, status
 
     def _terms(
-        self, x: Array, length: Integer | None = None, method: str = "auto", style: str = "frugal"
+        self, x: Array, length: Integer | None = None, method: Method = Method.AUTO
     ) -> Array:
         modes, y, status = self._modes(x)
-        found, spoilt = run(modes, y, ("log_likelihood", "valid"), method, length, style=style)
-        usable = (status == 0) & all_valid(found, length) & ~spoilt  # type: ignore[arg-type]
-        return void_unless(usable, found.log_likelihood)
+        valid, found = run(modes, y, ("terms",), method, length)
+        return void_unless((status == 0) & valid, found.terms)
 
-    def _total(self, x: Array, length: Integer | None = None, method: str = "auto") -> Scalar:
+    def _outliers(self, y: Array, gate: Scalar, method: Method) -> Array:
+        """The steps that fall outside the gate of every mode."""
+        modes, y, _ = self._modes(y)
+        return run(modes, y, ("outlier",), method, None, gate)[1].outlier
+
+    def _total(
+        self, x: Array, length: Integer | None = None, method: Method = Method.AUTO
+    ) -> Scalar:
         return _log_likelihood(self, x, length, method)
 
     def _expansion(self, build: Build, at: Vector, x: Array, length: Integer | None) -> Expansion:
@@ -213,14 +222,25 @@ class Switching(Dynamic):
 
 
 @staged
-def _log_likelihood(model: Switching, y: Array, length: Integer | None, method: str) -> Scalar:
+def _log_likelihood(model: Switching, y: Array, length: Integer | None, method: Method) -> Scalar:
     return model._terms(y, length, method).sum()
 
 
 @compiled_on_host
 def _expanded_forward(build: Build, at: Vector, y: Array, length: Integer) -> Expansion:
     """For a bare fit: one loop, which stores nothing and stops at the record's true length."""
-    total = lambda z: build(z)._terms(y, length, style="plain").sum()
+
+    def total(z: Vector) -> Scalar:
+        modes, rows, status = build(z)._modes(y)
+        form = (
+            Form.BOTH
+            if modes.task(rows).needs_root or rows.dtype != np.float64
+            else Form.COVARIANCE
+        )
+        tally = scan_modes(modes, rows, (), form, length, None, loops.Reverse.REFUSE)[0]
+        held = ~is_too_wide(tally.extremes, _HOPELESS_RATIO)
+        return void_unless((status == 0) & tally.valid & held, tally.log_likelihood)
+
     return expand_by_autodiff(total, at, jax.jacfwd)
 
 
