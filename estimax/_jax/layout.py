@@ -19,6 +19,7 @@ from jax.extend.core import Literal
 
 from estimax._jax import loops
 from estimax._jax.context import now
+from estimax._jax.platforms import LOOPS_ARE_KERNELS
 from estimax._jax.replay import bind
 from estimax._jax.rules import chosen_body
 
@@ -125,6 +126,7 @@ def _widened(
 
 
 def _added(a: Array, b: Array) -> Array:
+    """a + b, in a form that XLA does not hand to a library, whose call costs more than our sums."""
     return lax.neg(lax.sub(lax.neg(a), b))
 
 
@@ -153,8 +155,21 @@ def _product(eqn: Any, values: list[Any], lanes: int) -> list[Array] | None:
     units = [i for i, size in enumerate(shape) if size == 1]
     summed = tuple(range(len(terms) - terms.count(1)))
     products = lax.mul(*(lax.squeeze(x, units) for x in factors))
-    total = lax.reduce(products, np.zeros((), out.dtype), _added, summed)
+    added = _added if LOOPS_ARE_KERNELS and not now().accelerated else lax.add
+    total = lax.reduce(products, np.zeros((), out.dtype), added, summed)
     return [lax.reshape(total, shape[len(terms) :])]
+
+
+def _barrier(eqn: Any, values: list[Any], lanes: int) -> list[Array] | None:
+    """JAX 0.10 fuses through a barrier, but not through a sum: here one with a single term."""
+    if LOOPS_ARE_KERNELS or not all(x.aval.ndim == 2 and x.aval.size * x.aval.shape[0] <= BROADCAST_WORK for x in eqn.invars):
+        return None
+
+    def summed(x: Array) -> Array:
+        rows, same = lax.broadcast(x, [len(x)]), np.eye(len(x), dtype=bool)
+        return lax.reduce_sum(lax.select(lax.broadcast_in_dim(same, rows.shape, (0, 1)), rows, jnp.zeros_like(rows)), (1,))
+
+    return list(map(summed, values))
 
 
 def _scan(eqn: Any, values: list[Any], lanes: int) -> list[Any]:
@@ -229,6 +244,7 @@ def _with_last_axis(eqn: Any, values: list[Any], lanes: int) -> list[Any] | None
 
 _RULES: dict[str, Callable[[Any, list[Any], int], list[Any] | None]] = {
     "dot_general": _product,
+    "optimization_barrier": _barrier,
     "scan": _scan,
     "while": _while,
     "cond": _cond,

@@ -19,6 +19,7 @@ import jax
 
 from estimax._jax.derivatives import pin
 from estimax._jax.namespace import xp
+from estimax._jax.platforms import computed_once
 from estimax._jax.rules import with_rule
 from estimax._linalg import conditioning
 from estimax._linalg.belief import Belief, rebuild, root_of
@@ -110,14 +111,15 @@ def condition(P: Matrix, H: Matrix, R: Matrix, observed: Mask) -> tuple[Matrix, 
         return rows - xp.where(used, conj(row[:m]) / row[j].real, 0)[:, None] * row[None]
 
     rows = loop(m - 1, eliminate, xp.concatenate([S, eye(m, S)], 1), hot=True)
+    rows = computed_once(rows) if m > 1 else rows
     upper, U = rows[:, :m], rows[:, m:]
     regular = observed & ~((pivots := diagonal(upper)) <= floor)
     D = xp.where(regular, pivots, 1)
-    precision, DW = xp.where(regular, 1 / D, 0), mm(U, HP)
-    W = precision[:, None] * DW
+    precision = xp.where(regular, 1 / D, 0)
+    W = mm(precision[:, None] * U, HP)
     later = xp.where(below(m, S).swapaxes(0, 1), precision[:, None] * conj(upper), 0)
     gain = Gain(later, conj(W), U, D, precision, xp.zeros_like(observed), observed & ~regular)
-    return P - hm(W, DW), gain
+    return P - hm(W, D[:, None] * W), gain
 
 
 def _corrected(belief: Belief, gain: Gain, innovation: Any, observed: Mask) -> tuple[Belief, Any]:
