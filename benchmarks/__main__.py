@@ -12,7 +12,6 @@ import jax
 from benchmarks import cores, scale, waits
 from benchmarks.harness import HEADER, measure
 
-jax.config.update("jax_enable_x64", True)
 # No cache on disk may shorten a compile time, here or in any process that this one starts.
 jax.config.update("jax_enable_compilation_cache", False)
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "False"
@@ -28,11 +27,22 @@ FILTERS = [
     "large",
     "large_gradient",
 ]
-FITS = ["noise", "curves", "airline", "tall", "levinson", "rls_16", "rls_128"]
+FITS = [
+    "noise",
+    "curves",
+    "airline",
+    "tall",
+    "airline_bare",
+    "tall_bare",
+    "levinson",
+    "rls_16",
+    "rls_128",
+]
 INERTIAL = ["attitude", "attitudes"]
 BEYOND = ["particles", "particle_counts", "switching"]
 MAY_HANG = BEYOND[:2]  # cuthbert resamples in a host callback, which JAX 0.10 can deadlock on
 WARM = {
+    "training": [f"train_{name}" for name in waits.TRAINING],
     "filters": FILTERS,
     "nonlinear": ["extended", "unscented"],
     "fits": FITS,

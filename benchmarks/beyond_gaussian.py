@@ -101,5 +101,4 @@ def switching():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     print(*measure(globals()[sys.argv[1]]), sep="\n")

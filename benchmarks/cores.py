@@ -36,7 +36,7 @@ def measure():
     both = ready("`ESTIMAX_THREADS=1`", ESTIMAX_THREADS="1"), ready("by default")
     if not (error := largest_error(both[0].answer, both[1].answer)) <= 1e-5:
         raise SystemExit(f"The shared batch disagrees, by {error:.2g}")
-    yield f"| {FITS:,} noise fits | ms | CPU time over wall time |\n|---|---|---|"
+    yield f"| {FITS:,} noise fits, jitted | ms | CPU time over wall time |\n|---|---|---|"
     for contender, seconds in zip(both, best_times(both), strict=True):
         busy = np.median([_cores_busy(contender.run) for _ in range(ROUNDS)])
         yield f"| {contender.name} | {1e3 * seconds:.0f} | {busy:.2f} |"

@@ -1,6 +1,6 @@
-"""One wait, timed in this fresh process after the imports: `python first_calls.py NAME`.
+"""One wait, timed in this fresh process after the imports: `python first_calls.py NAME ...`.
 
-It prints the seconds, and the number of programs compiled. It uses public names alone, so that it
+It prints the seconds, the number of programs compiled, and the CPU seconds. It uses public names alone, so that it
 also runs on an earlier release. A case sets itself up and returns the call to time.
 """
 
@@ -81,6 +81,25 @@ def dynamax_gradient():
     return lambda: gradient(Q, R, TRACK)
 
 
+def jitted(function):
+    """Its inputs are arguments, as dynamax's are."""
+    call = lambda Q, R, y: getattr(ex.kalman, function)(ex.StateSpace(F, H, Q, R, P0=np.eye(4)), y)
+    return lambda: jax.jit(call)(Q, R, TRACK)
+
+
+def dynamax_likelihood():
+    run = dynamax("lgssm_filter")
+    return lambda: jax.jit(lambda *x: run(*x).marginal_loglik)(Q, R, TRACK)
+
+
+def training(loss, states, library):
+    from benchmarks.training import gradients
+
+    functions, arguments = gradients(loss, int(states))
+    arguments = jax.block_until_ready(jax.device_put(arguments))
+    return lambda: jax.jit(functions[library])(*arguments)
+
+
 def decay(points):
     x = np.sort(RNG.uniform(0, 4, points))
     y = 2.5 * np.exp(-1.3 * x) + 0.5 + 0.05 * RNG.normal(size=points)
@@ -110,6 +129,67 @@ def optimistix_curve():
     return lambda: optimistix.least_squares(lambda p, _: signal(p) - y, solver, jnp.array(start))
 
 
+def jitted_curve():
+    signal, y = decay(50)
+    return lambda: jax.jit(lambda y: ex.nonlinear_least_squares(signal, y, [1, 1, 0]))(y).check()
+
+
+def jitted_optimistix_curve():
+    import optimistix
+
+    (signal, y), solver = decay(50), optimistix.LevenbergMarquardt(rtol=1e-4, atol=1e-4)
+
+    def fit(y):
+        p = optimistix.least_squares(
+            lambda p, _: signal(p) - y, solver, jnp.array([1.0, 1, 0])
+        ).value
+        J = jax.jacfwd(signal)(p)
+        return p, jnp.linalg.inv(J.T @ J) * ((signal(p) - y) ** 2).sum() / 47
+
+    return lambda: jax.jit(fit)(y)
+
+
+def mixture():
+    x = np.concatenate([RNG.normal(size=(150, 2)), 4 + RNG.normal(size=(150, 2))])
+    start = ex.GaussianMixture([0.5, 0.5], [[-1, 0], [3, 3]], [np.eye(2)] * 2)
+    return lambda: ex.fit_mixture(x, start).check()
+
+
+def _counts():
+    from numpyro import distributions
+
+    model = lambda p: distributions.NegativeBinomial2(p["mean"], p["size"]).expand([200])
+    return model, {"mean": ex.Positive(4.0), "size": ex.Positive(2.0)}
+
+
+def simulated_bound():
+    model, params = _counts()
+    return lambda: ex.crlb(model, params, key=jax.random.key(0)).check()
+
+
+def jitted_density():
+    (model, start), y = _counts(), RNG.negative_binomial(3, 0.4, 200).astype(float)
+    return lambda: jax.jit(lambda y: ex.mle(model, y, start))(y).check()
+
+
+def _rate(y):
+    return ex.bayes.posterior(ex.Exponential, ex.Exponential(1.0), y)
+
+
+def jitted_posterior():
+    return lambda: jax.jit(_rate)(RNG.exponential(size=50)).check()
+
+
+def risk():
+    options = {"key": jax.random.key(0), "trials": 100, "like": np.ones(10)}
+    return lambda: ex.bayes.risk(_rate, ex.Exponential, ex.Exponential(1.0), **options).check()
+
+
+def arima_batch():
+    ys = np.stack([walk(200) for _ in range(8)])
+    return lambda: jax.jit(jax.vmap(fit_arima))(ys).check()
+
+
 def structural():
     t = np.arange(144)
     y = walk(144) + 0.5 * t + 20 * np.sin(2 * np.pi * t / 12)
@@ -124,11 +204,16 @@ def var():
     return lambda: ex.mle(model, y, {"F": np.zeros((2, 2)), "Q": ex.Covariance(np.eye(2))}).check()
 
 
+def fit_arima(y):
+    model = lambda p: ex.models.arima(p["ar"], p["ma"], d=1, q=p["q"])
+    return ex.mle(
+        model, y, {"ar": ex.Stationary([0]), "ma": ex.Invertible([0]), "q": ex.Positive(1)}
+    )
+
+
 def arima():
     y = walk(200)
-    model = lambda p: ex.models.arima(p["ar"], p["ma"], d=1, q=p["q"])
-    start = lambda: {"ar": ex.Stationary([0]), "ma": ex.Invertible([0]), "q": ex.Positive(1)}
-    return lambda: ex.mle(model, y, start()).check()
+    return lambda: fit_arima(y).check()
 
 
 def two_modes():
@@ -231,6 +316,24 @@ def stream(changing=False):
     return streamed(step)
 
 
+def extended_stream(wrap=lambda function: function):
+    f, h = lambda x: F @ x - 0.01 * jnp.sin(x), lambda x: x[:2] + 0.3 * jnp.sin(x[1:3])
+    model = ex.NonlinearStateSpace(f, h, Q, R, np.zeros(4), np.eye(4))
+    update = wrap(lambda state, y: ex.kalman.update(model, state, y))
+    predict, state = wrap(lambda state: ex.kalman.predict(model, state)), ex.kalman.initial(model)
+
+    def step(y, _):
+        nonlocal state
+        state = predict(update(state, y))
+        return np.asarray(state.mean)
+
+    return streamed(step)
+
+
+def jitted_extended_stream():
+    return extended_stream(jax.jit)
+
+
 def filterpy_stream(changing=False):
     from filterpy.kalman import KalmanFilter
 
@@ -259,8 +362,9 @@ def rls_stream():
 
 
 if __name__ == "__main__":
-    run, events = globals()[sys.argv[1]](), []
+    run, events = globals()[sys.argv[1]](*sys.argv[2:]), []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    start = time.perf_counter()
+    start, busy = time.perf_counter(), time.process_time()
     jax.block_until_ready(run())
-    print(time.perf_counter() - start, sum("backend_compile" in name for name in events))
+    seconds, busy = time.perf_counter() - start, time.process_time() - busy
+    print(seconds, sum("backend_compile" in name for name in events), busy)

@@ -14,6 +14,12 @@ from benchmarks.harness import Contender, Row, compiled, largest_error
 from benchmarks.workloads import DATA
 
 
+def _ours(bare, function, *arguments):
+    if bare:
+        return Contender("estimax", lambda: function(*arguments))
+    return compiled("estimax", function, *arguments)
+
+
 def noise():
     rng = np.random.default_rng(0)
     ys = 38 * rng.normal(size=(1000, 100)).cumsum(1) + 123 * rng.normal(size=(1000, 100))
@@ -74,15 +80,16 @@ def curves():
     return Row("10,000 curve fits", contenders, {"SciPy": (10, 10), "Optimistix": (5, 6)})
 
 
-def airline():
+def airline(bare=False):
     y = np.log(np.loadtxt(DATA / "series" / "airline.csv", delimiter=",", skiprows=1)[:, 2])
     model = ex.models.trend() + ex.models.seasonal(12)
+    xp = np if bare else jnp
     theirs = sm.tsa.UnobservedComponents(y, "lltrend", freq_seasonal=[{"period": 12}])
 
     def ours(y):
         fit = ex.kalman.learn_noise(model, y)
-        variances = lambda x: jnp.append(x["R"], jnp.diag(x["Q"])[:3])
-        return jnp.where(fit.ok, variances(fit.value), jnp.nan), variances(fit.std)
+        variances = lambda x: xp.append(x["R"], xp.diag(x["Q"])[:3])
+        return xp.where(fit.ok, variances(fit.value), xp.nan), variances(fit.std)
 
     def with_statsmodels():
         with warnings.catch_warnings(action="ignore"):
@@ -92,29 +99,42 @@ def airline():
     # statsmodels stops early, so the test is that its own likelihood prefers our estimate.
     shortfall = lambda a, b: b[0] - theirs.loglike(np.asarray(a[0]))
     contenders = [
-        compiled("estimax", ours, y),
+        _ours(bare, ours, y),
         Contender("statsmodels", with_statsmodels, tolerance=1e-3),
     ]
-    return Row("trend and season, a fit", contenders, {"statsmodels": (4, 6)}, shortfall)
+    return Row(
+        "trend and season, a fit",
+        contenders,
+        {"statsmodels": (3, 3) if bare else (4, 6)},
+        shortfall,
+    )
 
 
-def tall():
+def airline_bare():
+    return airline(bare=True)
+
+
+def tall(bare=False):
     rng = np.random.default_rng(0)
     H = rng.normal(size=(10**6, 20))
     y = H @ rng.normal(size=20) + rng.normal(size=len(H))
 
     def ours(H, y):
         fit = ex.least_squares(H, y)
-        return jnp.where(fit.ok, fit.value, jnp.nan), fit.std
+        return (np if bare else jnp).where(fit.ok, fit.value, np.nan), fit.std
 
     solve = lambda driver: linalg.lstsq(H, y, lapack_driver=driver, check_finite=False)[0]
     contenders = [
-        compiled("estimax", ours, H, y),
+        _ours(bare, ours, H, y),
         Contender("SciPy's gelsy", lambda: solve("gelsy")),
         Contender("SciPy's gelsd", lambda: solve("gelsd")),
     ]
     error = lambda ours, theirs: largest_error(ours[0], theirs)  # they give no errors
     return Row("least squares, 10⁶ × 20", contenders, {"SciPy's gelsy": (1.5, 1.5)}, error)
+
+
+def tall_bare():
+    return tall(bare=True)
 
 
 def levinson():

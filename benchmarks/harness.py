@@ -1,4 +1,4 @@
-"""Check that contenders agree, then time them in turns."""
+"""Check that contenders agree, with float64 enabled. Then time them in turns, at JAX's defaults."""
 
 import time
 from collections.abc import Callable
@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-COLUMNS = "workload", "library", "ms", "speed-up", "target", "at defaults", "first call, s", "MB"
+COLUMNS = "workload", "call", "library", "ms", "speed-up", "target", "first call, s", "MB"
+COLUMNS += ("over float64",)
 HEADER = "| " + " | ".join(COLUMNS) + " |\n" + "|---" * len(COLUMNS) + "|"
 _MOST_AT_DEFAULTS = 1.2  # estimax's time with JAX's float32, over its time with float64 enabled
 # A float32 time counts if this share of the answer is this close to float64's, beside its largest.
@@ -93,33 +94,30 @@ def best_times(contenders, rounds=15, budget=2.0):
     return [min(record) / c.share for c, record in zip(contenders, times, strict=True)]
 
 
-def _at_defaults(build, answer):
-    """estimax's contender with float64 not enabled, and whether its answer is the same."""
-    with jax.enable_x64(False):
+def _in_float64(build):
+    """estimax's contender with float64 enabled, once every peer is seen to agree with it there."""
+    with jax.enable_x64(True):
         row = build()
-        ours = row.contenders[0].ready()
-    same = row.random or _mostly_agree(ours.answer, answer)
-    return ours._replace(run=jax.enable_x64(False)(ours.run)), same
+        ours, *peers = (contender.ready() for contender in row.contenders)
+        answer = jax.device_get(ours.answer)
+        for peer in peers:
+            error = (row.error or largest_error)(answer, peer.answer)
+            if not error <= peer.tolerance:
+                raise SystemExit(f"{row.title}: {peer.name} disagrees, by {error:.2g}")
+    return ours._replace(run=jax.enable_x64(True)(ours.run), answer=answer)
 
 
 def measure(build):
     """Markdown lines for the row that `build` makes: estimax, then its peers from the fastest."""
     row = build()
-    contenders = [contender.ready() for contender in row.contenders]
-    answer = jax.device_get(contenders[0].answer)
-    for peer in contenders[1:]:
-        error = (row.error or largest_error)(answer, peer.answer)
-        if not error <= peer.tolerance:
-            raise SystemExit(f"{row.title}: {peer.name} disagrees, by {error:.2g}")
-    single, same = _at_defaults(build, answer)
+    contenders, double = [contender.ready() for contender in row.contenders], _in_float64(build)
+    same = row.random or _mostly_agree(contenders[0].answer, double.answer)
     ours, *peers = zip(contenders, best_times(contenders), strict=True)
     peers.sort(key=lambda pair: pair[1])
     # These take turns alone: a short call that follows a slow peer takes up to 1.3 times as long.
-    double_seconds, single_seconds = best_times([contenders[0], single])
+    double_seconds, single_seconds = best_times([double, contenders[0]])
     ratio = single_seconds / double_seconds
-    at_defaults = (
-        f"{ratio:.2f}×" + " missed" * (ratio > _MOST_AT_DEFAULTS) + " inexact" * (not same)
-    )
+    over = f"{ratio:.2f}×" + " missed" * (ratio > _MOST_AT_DEFAULTS) + " inexact" * (not same)
     # The targets are for a CPU.
     targets = row.targets if jax.default_backend() == "cpu" else {}
     cell = lambda value: "" if value is None else f"{value:.1f}"
@@ -128,12 +126,13 @@ def measure(build):
         speed_up = seconds / ours[1]
         cells = [
             "" if index else row.title,
+            "" if index else "bare" if contender.arguments is None else "jitted",
             contender.name,
             cell(1e3 * seconds),
             f"{speed_up:.1f}×" if index else "",
             f"{target}×{' missed' * (speed_up < target)}" if target else "",
-            "" if index else at_defaults,
             cell(contender.compile_seconds),
             cell(contender.megabytes),
+            "" if index else over,
         ]
         yield "| " + " | ".join(cells) + " |"

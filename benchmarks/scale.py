@@ -48,12 +48,12 @@ def one_fit(size):
 
 
 CASES = {
-    "long": ("likelihood and gradient, 4 states: steps", long_record, 10**7),
-    "many": ("likelihood and gradient, T = 50: filters", many_filters, 200_000),
-    "spectral": ("spectral smoothing: samples", spectral, 10**7),
-    "regression": ("least squares, 20 columns: rows", regression, 10**6),
-    "filter": ("`filter` called bare, 4 states: steps", one_filter, 20_000),
-    "fit": ("`learn_noise` called bare, local level: steps", one_fit, 1000),
+    "long": ("jitted likelihood and gradient, 4 states: steps", long_record, 10**7),
+    "many": ("jitted likelihood and gradient, T = 50: filters", many_filters, 200_000),
+    "spectral": ("bare spectral smoothing: samples", spectral, 10**7),
+    "regression": ("bare least squares, 20 columns: rows", regression, 10**6),
+    "filter": ("bare `filter`, 4 states: steps", one_filter, 20_000),
+    "fit": ("bare `learn_noise`, local level: steps", one_fit, 1000),
 }
 
 
@@ -75,5 +75,4 @@ def measure(name, divisor):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     print(measure(sys.argv[1], int(sys.argv[2])))

@@ -1,10 +1,6 @@
-"""Training through a filter: a network gives each step's R, and the loss is on a batch of records.
+"""Training through a filter: a network gives each step's R, and the loss is on a batch of records."""
 
-`python -m benchmarks.training LOSS STATES LIBRARY` times one first call, in this fresh process.
-"""
-
-import sys
-import time
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +9,8 @@ from dynamax import nonlinear_gaussian_ssm as nonlinear
 from dynamax.linear_gaussian_ssm import inference as linear
 
 import estimax as ex
+from benchmarks.harness import Row, compiled
+from benchmarks.waits import TRAINING
 
 RECORDS, STEPS, FEATURES, HIDDEN = 32, 200, 4, 16
 DT = 0.1
@@ -132,8 +130,11 @@ def gradients(loss, states):
     return {"estimax": ours, "dynamax": theirs}, data(states, states // 2)
 
 
-if __name__ == "__main__":
-    functions, arguments = gradients(sys.argv[1], int(sys.argv[2]))
-    arguments, start = jax.block_until_ready(jax.device_put(arguments)), time.perf_counter()
-    jax.block_until_ready(jax.jit(functions[sys.argv[3]])(*arguments))
-    print(time.perf_counter() - start, 0)
+def _row(name):
+    loss, states, title, speed_up, _ = TRAINING[name]
+    functions, arguments = gradients(loss, states)
+    contenders = [compiled(k, function, *arguments) for k, function in functions.items()]
+    return Row(f"training, {title}", contenders, {"dynamax": (speed_up, speed_up)})
+
+
+globals().update({f"train_{name}": functools.partial(_row, name) for name in TRAINING})

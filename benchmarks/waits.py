@@ -1,4 +1,4 @@
-"""The wait for an answer: bare calls in fresh processes, with no cache on disk."""
+"""The wait for an answer: calls in fresh processes, with no cache on disk."""
 
 import functools
 import io
@@ -11,11 +11,12 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
+
 from benchmarks import first_calls
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "7945644"  # the first release, which some targets are shares of
-X64 = os.environ.get("JAX_ENABLE_X64", "0").lower() in ("1", "true")
+FIRST, SECOND = "7945644", "0082e25"  # the releases, which some targets are shares of
 ROUNDS = int(os.environ.get("ROUNDS", 3))
 
 
@@ -26,12 +27,54 @@ class Wait(NamedTuple):
     case: str
     against: str | None = None
     limit: float | None = None
-    released: bool = False  # `against` runs on the release
+    release: str | None = None  # on which `against` runs
     calls: int = 1
+    call: str = "bare"
+    cpu: bool = False  # whether the seconds are the CPU's
 
 
+_LINEAR = (
+    ("likelihood", "log-likelihood", 15),
+    ("filtered", "`filter`", 5),
+    ("smoothed", "`smooth`", 5),
+)
+TRAINING = {
+    **{
+        f"{k}_{n}": (k, n, f"{title}, {n} states", x, 1.5)
+        for k, title, x in _LINEAR
+        for n in (4, 6)
+    },
+    **{f"extended_{n}": ("extended", n, f"extended, {n} states", 3, 2) for n in (4, 6)},
+    "pose": ("pose", 4, "a pose", 3, 2),
+}
+"""The loss, its states and title, and the targets for a step's speed-up and for the first call."""
+
+
+def _training(loss, states, title, _, limit):
+    cases = (f"training {loss} {states} {library}" for library in ("estimax", "dynamax"))
+    return Wait(f"first training step, {title}", *cases, limit, call="jitted")
+
+
+def _quartered(title, case, call="jitted"):
+    return Wait(title, case, case, 0.25, SECOND, call=call, cpu=True)
+
+
+_JIT = {"call": "jitted"}
 _STEP = {"calls": first_calls.STREAMED}
 WAITS = {
+    **{f"first_train_{name}": _training(*row) for name, row in TRAINING.items()},
+    "jit_filter": Wait("first `filter`", "jitted filter", "dynamax_filter", 2, **_JIT),
+    "jit_smooth": Wait("first `smooth`", "jitted smooth", "dynamax_smoother", 2, **_JIT),
+    "jit_likelihood": Wait(
+        "first `log_likelihood`", "jitted log_likelihood", "dynamax_likelihood", 2, **_JIT
+    ),
+    "jit_curve": Wait("first curve fit", "jitted_curve", "jitted_optimistix_curve", 2, **_JIT),
+    "first_mixture": _quartered("first `fit_mixture`", "mixture", "bare"),
+    "first_bound": _quartered("first simulated `crlb`", "simulated_bound", "bare"),
+    "jit_posterior": _quartered("first `bayes.posterior`", "jitted_posterior"),
+    "first_risk": _quartered("first `bayes.risk` of a posterior", "risk", "bare"),
+    "jit_density": _quartered("first `mle` of a NumPyro density", "jitted_density"),
+    "jit_arima": _quartered("first `vmap` of ARIMA fits", "arima_batch"),
     "first_fit": Wait("first `learn_noise`, local level", "level", "dynamax_gradient", 2),
     "first_filter": Wait("first `filter`", "filtered", "dynamax_filter", 1.5),
     "first_smooth": Wait("first `smooth`", "smoothed", "dynamax_smoother", 1.5),
@@ -52,46 +95,49 @@ WAITS = {
     "first_rls_diffuse": Wait("the same with no prior", "rls_128_without_prior", "level", 1),
     "first_posterior": Wait("first `bayes.posterior`", "posterior", "level", 2),
     "first_tone": Wait("the same for a tone's frequency", "tone_posterior", "level", 2),
-    "first_batch": Wait("first `jit(vmap(learn_noise))`", "batch", "batch", 0.5, released=True),
+    "first_batch": Wait("first `vmap` of noise fits", "batch", "batch", 0.5, FIRST, **_JIT),
     "new_length": Wait("a second noise fit, one step longer", "longer_level"),
     "new_x": Wait("a second curve, with new x", "curve_new_x"),
-    "new_size": Wait("a curve with more points", "curve_new_size", "curve", 0.1, released=True),
+    "new_size": Wait("a curve with more points", "curve_new_size", "curve", 0.1, release=FIRST),
     "loop": Wait("300 noise fits in a loop", "loop", "statsmodels_loop", 0.5),
     "stream": Wait("`update` and `predict`", "stream", "filterpy_stream", 1.2, **_STEP),
     "new_F": Wait(
         "the same with a new F", "changing_stream", "filterpy_changing_stream", 5, **_STEP
     ),
+    "extended_stream": Wait(
+        "the same, extended", "extended_stream", "jitted_extended_stream", 2, **_STEP
+    ),
     "rls_stream": Wait("`rls_update`", "rls_stream", "filterpy_stream", **_STEP),
-    "demo": Wait("`make demo`, once installed", "demo", "demo", 1 / 3, released=True),
+    "demo": Wait("`make demo`, once installed", "demo", "demo", 1 / 3, release=FIRST),
 }
-HEADER = "| wait | precision | estimax | against | ratio | target |\n" + "|---" * 6 + "|"
+HEADER = "| wait | call | estimax | against | ratio | target |\n" + "|---" * 6 + "|"
 
 
 @functools.cache
-def release():
-    """A folder that holds the release, from this clone's history."""
+def release(commit):
+    """A folder that holds a release, from this clone's history."""
     folder = tempfile.TemporaryDirectory()
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        raise SystemExit(f"This row needs commit {RELEASE}: {archive.stderr.decode().strip()}")
+        raise SystemExit(f"This row needs commit {commit}: {archive.stderr.decode().strip()}")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder.name, filter="data")
     return folder
 
 
-def once(case, root):
+def once(case, root, cpu):
     """Seconds and programs. The demo is timed whole, with its imports."""
     with tempfile.TemporaryDirectory() as output:
-        settings = {"PYTHONPATH": str(root), "JAX_ENABLE_X64": str(X64), "ESTIMAX_OUTPUT": output}
-        environment = os.environ | settings
-        command = ["-m", "examples.nile"] if case == "demo" else [first_calls.__file__, case]
+        environment = os.environ | {"PYTHONPATH": str(root), "ESTIMAX_OUTPUT": output}
+        command = (
+            ["-m", "examples.nile"] if case == "demo" else [first_calls.__file__, *case.split()]
+        )
         start = time.perf_counter()
         printed = subprocess.check_output([sys.executable, *command], cwd=root, env=environment)
-        return (
-            (time.perf_counter() - start, 0)
-            if case == "demo"
-            else tuple(map(float, printed.split()))
-        )
+        if case == "demo":
+            return time.perf_counter() - start, 0
+        seconds, programs, busy = map(float, printed.split())
+        return busy if cpu else seconds, programs
 
 
 def shown(seconds):
@@ -100,14 +146,16 @@ def shown(seconds):
 
 def measure(wait):
     """A Markdown line. The two sides take turns, and each time is the best of its rounds."""
+    if " pose " in wait.case and jax.__version_info__ >= (0, 12, 2):
+        return f"| {wait.title} | skipped: this JAX cannot import jaxlie |"
     sides = [(wait.case, ROOT)]
     if wait.against:
-        sides.append((wait.against, release().name if wait.released else ROOT))
-    rounds = [[once(case, root) for case, root in sides] for _ in range(ROUNDS)]
+        sides.append((wait.against, release(wait.release).name if wait.release else ROOT))
+    rounds = [[once(case, root, wait.cpu) for case, root in sides] for _ in range(ROUNDS)]
     (ours, programs), *others = (min(side) for side in zip(*rounds, strict=True))
-    cells = [wait.title, "float64" if X64 else "float32", shown(ours / wait.calls)]
+    cells = [wait.title + ", CPU time" * wait.cpu, wait.call, shown(ours / wait.calls)]
     if others:
-        name = f"{wait.against} at {RELEASE}" if wait.released else wait.against
+        name = wait.release or wait.against.split()[-1]
         ratio = ours / others[0][0]
         cells += [f"{name.replace('_', ' ')}, {shown(others[0][0] / wait.calls)}", f"{ratio:.2f}"]
         cells += [f"{wait.limit:.2g}" + " missed" * (ratio > wait.limit) if wait.limit else ""]

@@ -162,12 +162,17 @@ def _product(eqn: Any, values: list[Any], lanes: int) -> list[Array] | None:
 
 def _barrier(eqn: Any, values: list[Any], lanes: int) -> list[Array] | None:
     """JAX 0.10 fuses through a barrier, but not through a sum: here one with a single term."""
-    if LOOPS_ARE_KERNELS or not all(x.aval.ndim == 2 and x.aval.size * x.aval.shape[0] <= BROADCAST_WORK for x in eqn.invars):
+    if LOOPS_ARE_KERNELS or not all(
+        x.aval.ndim == 2 and x.aval.size * x.aval.shape[0] <= BROADCAST_WORK for x in eqn.invars
+    ):
         return None
 
     def summed(x: Array) -> Array:
         rows, same = lax.broadcast(x, [len(x)]), np.eye(len(x), dtype=bool)
-        return lax.reduce_sum(lax.select(lax.broadcast_in_dim(same, rows.shape, (0, 1)), rows, jnp.zeros_like(rows)), (1,))
+        return lax.reduce_sum(
+            lax.select(lax.broadcast_in_dim(same, rows.shape, (0, 1)), rows, jnp.zeros_like(rows)),
+            (1,),
+        )
 
     return list(map(summed, values))
 

@@ -88,13 +88,14 @@ def _run(keep: tuple[str, ...], plan: Plan, given: Any) -> tuple[Flag, tuple[Fla
     which = Walk(model._with(**dict.fromkeys(fields)), in_form(model._first_belief(), plan.form))
     zeros = lambda *shape: xp.zeros(shape, y.dtype)
     sizes = Step(H=zeros(m, n), R=zeros(m, m), F=zeros(n, n), Q=zeros(n, n))
+    long = plan.form is Form.BOTH or model._space.curved  # then storing a step costs the most
     tally, records = driver.drive(
         Gated.around(which, gate, y),
         (y, fields),
         tuple(name for name in keep if name != "sizes"),
         length,
         sums=Record(sizes=sizes if "sizes" in keep else None),
-        backward=Reverse.RECOMPUTE if plan.form is Form.BOTH else Reverse.STORE,
+        backward=Reverse.RECOMPUTE if long else Reverse.STORE,
     )
     # Sigma points from a covariance that is in doubt are NaN.
     spoilt = driver.is_too_wide(tally.extremes) | ~all_finite(tally.total, tally.state)
