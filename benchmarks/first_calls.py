@@ -1,7 +1,7 @@
 """One wait, timed in this fresh process after the imports: `python first_calls.py NAME ...`.
 
-It prints the seconds, the number of programs compiled, and the CPU seconds. It uses public names alone, so that it
-also runs on an earlier release. A case sets itself up and returns the call to time.
+It prints the seconds, the number of programs compiled, and the CPU seconds. It uses public names
+alone, so that it also runs on an earlier release. A case sets itself up and returns the call.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Training through a filter: a network gives each step's R, and the loss is on a batch of records."""
+"""Training through a filter: a network gives each step's R, for a batch of records."""
 
 import functools
 

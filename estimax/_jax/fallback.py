@@ -18,8 +18,10 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from estimax._jax.context import changed, now
 from estimax._jax.cores import may_defer, on_demand
 from estimax._jax.derivatives import sparse_jvp
+from estimax._jax.loops import when
 from estimax._jax.precision import in_this_precision
 from estimax._jax.rules import equation_in, kept, with_zeros
+from estimax._jax.tracing import calls_back
 from estimax._jax.trees import arrays_of
 
 Flat = Callable[[list[Any]], list[Any]]
@@ -32,11 +34,12 @@ _rarely.multiple_results = True
 def rarely(flag: Any, function: Callable[[Any], Any], argument: Any, usual: Any) -> Any:
     """`function(argument)` if `flag`, and else `usual`, which has the same types.
 
-    The function closes over nothing traced, and has no effects. Under `vmap` it runs for every
-    lane, if any needs it.
+    The function closes over nothing traced. Under `vmap` it runs for every lane, if any needs it.
     """
     if now().host:
         return function(argument) if flag else usual
+    if calls_back(argument):  # that must stay in the user's own program
+        return when(flag, lambda _: function(argument), usual)
     (arrays, rebuilt), (results, structure) = arrays_of(argument), jax.tree.flatten(usual)
     flat = in_this_precision(lambda arrays: jax.tree.leaves(function(rebuilt(arrays))))
     return jax.tree.unflatten(structure, _bind(flag, flat, arrays, results))

@@ -22,6 +22,7 @@ from estimax._jax.cores import Batched, can_share, may_call_back, shared_out
 from estimax._jax.fallback import rarely
 from estimax._jax.layout import lanes_last
 from estimax._jax.loops import cond, in_any_lane
+from estimax._jax.platforms import LOOPS_ARE_KERNELS
 from estimax._jax.programs import compiled
 from estimax._jax.replay import UNPLACED, replay
 from estimax._jax.rules import equation_in, kept, with_zeros
@@ -125,6 +126,12 @@ def in_groups(function: Callable[[Array], Any], argument: Array, width: int) -> 
     if now().host:
         return function(argument)
     return _call(function, argument, _Batch(width, SEARCHING, search=True))
+
+
+def alone_if_looping(width: int) -> int:
+    """The `width` of `in_groups` for a search over a recursion. Where a loop is one kernel, one
+    lane at a time waits for no other, and JAX need not batch the loops."""
+    return 1 if LOOPS_ARE_KERNELS else width
 
 
 def divisible(effort: int = 1, width: int = _WHOLE) -> Callable[[_Function], _Function]:

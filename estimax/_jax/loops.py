@@ -437,7 +437,7 @@ def scan(
 
 
 def _gains_by_windows(rows: Any, outputs: Any) -> bool:
-    if now().accelerated or not jax.tree.leaves(rows) or count_rows(rows) < _WORTH_WINDOWS:
+    if now().accelerated or count_rows(rows) < _WORTH_WINDOWS:
         return False
     return not LOOPS_ARE_KERNELS or _slab(rows, outputs) > 0
 
@@ -446,9 +446,10 @@ def scan_quickly(
     step: Callable[[Any, Any], Any], carry: Any, rows: Any, length: int, reverse: bool
 ) -> Any:
     """`lax.scan`, for a program that is being lowered."""
-    if _gains_by_windows(rows, ()):
+    if jax.tree.leaves(rows) and length >= _WORTH_WINDOWS:
         outputs = _room(step := jax.jit(step), carry, rows)
-        return _fill(step, carry, rows, outputs, 0, length, reverse)
+        if _gains_by_windows(rows, outputs):
+            return _fill(step, carry, rows, outputs, 0, length, reverse)
     return lax.scan(step, carry, rows, length, reverse)
 
 

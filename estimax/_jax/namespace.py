@@ -35,6 +35,11 @@ def on_host(host: bool = True) -> Iterator[None]:
         yield
 
 
+def is_thrifty() -> bool:
+    """Whether what is being traced should be quick to compile, even if it then runs slower."""
+    return now().thrifty
+
+
 @contextlib.contextmanager
 def thrifty(wanted: bool) -> Iterator[None]:
     """Trace for someone who is waiting for their first answer.

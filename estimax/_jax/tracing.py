@@ -236,6 +236,11 @@ def _within(tree: Any) -> list[Traced]:
     return list(filter(is_one, jax.tree.leaves(tree, is_one)))
 
 
+def calls_back(tree: Any) -> bool:
+    """Whether any function in it prints, or runs Python or foreign code."""
+    return any(x.code.jaxpr.effects or x.survey.opaque for x in _within(tree))
+
+
 def _firm(x: Any, dtype: Any) -> Any:
     """An array that will keep its type, and its contents if the user later changes theirs."""
     if isinstance(x, jax.core.Tracer) or (

@@ -19,7 +19,7 @@ from jax import Array
 from estimax._jax.context import now
 from estimax._jax.layout import BROADCAST_WORK
 from estimax._jax.loops import fori_loop
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_host, is_thrifty, xp
 from estimax._jax.platforms import by_platform
 from estimax._jax.precision import present
 from estimax._types import Matrix, Vector
@@ -169,11 +169,11 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
     # JAX 0.10 miscompiles chains of large broadcast sums that have an axis of length one, as `vmap`
     # can give them. So with lanes they are kept to small ones of the host's.
     lanes = math.prod(map(max, a.shape[2:], b.shape[2:]))
-    summable = now().thrifty and work * lanes < _LIBRARY_REDUCTION
+    summable = is_thrifty() and work * lanes < _LIBRARY_REDUCTION
     # Without a lane axis we may be under vmap, where a reduction over a short axis is slow.
     if work <= _BROADCAST_WORK and 0 < inner <= _WRITTEN_OUT_TERMS and not summable:
         return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(inner)))
-    most = _BROADCAST_WORK if now().thrifty or a.ndim > 2 else BROADCAST_WORK
+    most = _BROADCAST_WORK if is_thrifty() or a.ndim > 2 else BROADCAST_WORK
     if work > most or not (summable or a.ndim == 2):
         return matmul(a, b) if a.ndim == b.ndim == 2 else einsum("ik...,kj...->ij...", a, b)
     return (a[:, :, None] * b[None]).sum(1)
@@ -183,7 +183,7 @@ def mv(a: Matrix, x: Vector) -> Vector:
     """The matrix-vector product."""
     if _is_plain(a, x):
         return _dot(a, x)
-    if now().thrifty and a.size <= _BROADCAST_WORK:
+    if is_thrifty() and a.size <= _BROADCAST_WORK:
         return (a * x[None]).sum(1)
     return mm(a, x[:, None])[:, 0]
 
@@ -268,7 +268,7 @@ def loop(
 ) -> _Carry:
     """`lax.fori_loop`, written out when short. That runs faster, but takes longer to compile, so
     it goes further in a `hot` loop: one within a loop over time or over a search's steps."""
-    if count > (_UNROLLED_STEPS if hot and not now().thrifty else 2):
+    if count > (_UNROLLED_STEPS if hot and not is_thrifty() else 2):
         return fori_loop(0, count, body, carry)
     for index in range(count):
         carry = body(index, carry)

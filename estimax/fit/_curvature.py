@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import numpy as np
-
 from estimax._checks.arrays import all_finite
 from estimax._jax import loops
+from estimax._jax.fallback import rarely
 from estimax._jax.namespace import xp
 from estimax._linalg.information import Information, Inverse
 from estimax._linalg.small import abs2, adjoint, eps, gram, mm, mv
-from estimax._types import Flag, Mask, Matrix, Vector
+from estimax._types import Flag, Mask, Matrix, Scalar, Vector
 from estimax.fit._loop import Search
-from estimax.fit._newton import STEADY, Minimum, Settings, evaluators
-from estimax.fit._objective import Chart, Objective
+from estimax.fit._newton import Minimum
+from estimax.fit._objective import Chart, Objective, evaluators
+from estimax.fit._stopping import STEADY
 from estimax.results._rounding import MOST_SHIFT
 from estimax.results._status import Status
 
@@ -47,29 +47,37 @@ def falls_short(end: Minimum, inverse: Inverse) -> Flag:
     return abs2(mv(root.T, slope)).sum() > MOST_SHIFT**2
 
 
+def _is_flat(given: tuple[Objective, Any, Vector, Vector, Scalar]) -> Flag:
+    """Whether it costs nothing to go along this axis, and half as far, one way or the other."""
+    objective, approximate, u, axis, value = given
+    value_at, level = (
+        evaluators(objective, approximate, u.dtype)[0],
+        _LEVEL + 16 * eps(u) * xp.abs(value),
+    )
+    is_level = lambda share: xp.abs(value_at(u + share * axis) - value) < level
+    return loops.each(is_level, xp.asarray([1, 0.5, -1, -0.5], u.dtype)).reshape(2, 2).all(1).any()
+
+
 def endless_axes(
-    objective: Objective, end: Minimum, root: Matrix, first: Vector, settings: Settings
+    objective: Objective, end: Minimum, root: Matrix, first: Vector, approximate: Any
 ) -> Mask:
     """The columns of the root along which the likelihood has no maximum.
 
     If it levels off, its slope and its curvature vanish together, so Newton's method may see an
-    optimum with a huge standard error. Going that far, and half as far, costs nothing. If it rises
-    without limit, only the curvature vanishes.
+    optimum with a huge standard error. If it rises without limit, only the curvature vanishes.
     """
     objective, u, value, root = xp.stop_gradient((objective, end.chart.u, end.value, root))
     root = xp.where(end.chart.on_edge[:, None], 0, root)
     status, gradient = end.search.status, xp.stop_gradient(end.search.memory.at.gradient)
     travelled = xp.maximum(xp.abs(u - xp.stop_gradient(first)), eps(u) * xp.abs(u))
-    value_at = evaluators(objective, settings, u.dtype)[0]
-    level = _LEVEL + 16 * eps(u) * xp.abs(value)
 
     def is_endless(axis: Vector) -> Flag:
-        is_level = lambda share: xp.abs(value_at(u + share * axis) - value) < level
-        probe = lambda: loops.each(is_level, xp.asarray([1, 0.5, -1, -0.5], u.dtype))
         suspect = (xp.abs(axis) > 3 * travelled).any()
-        is_flat = loops.if_needed(suspect, probe, np.zeros(4, bool))
+        is_flat = rarely(
+            suspect, _is_flat, (objective, approximate, u, axis, value), xp.array(False)
+        )
         is_sheer = (status != Status.MAX_STEPS) & (xp.abs((gradient * axis).sum()) > _SHEER)
-        return suspect & (is_sheer | is_flat.reshape(2, 2).all(1).any())
+        return suspect & (is_sheer | is_flat)
 
     faded = (status == Status.NOT_AN_OPTIMUM) & (_drifts(root, end.search) > STEADY)
     return faded | loops.each(is_endless, root.T)
@@ -87,13 +95,13 @@ def observed(objective: Objective, end: Minimum, scores_at: Any) -> tuple[Inform
     inverse = _lasting(information.invert(), end.search)
     if not objective.kinked:
         return information, inverse
-
-    def by_scores() -> tuple[Information, Inverse]:
-        found = on_chart(Information(gram(adjoint(scores_at(end.chart))), False), end.chart)
-        return found, found.invert()
-
     wanted = (end.search.status == 0) & (
         end.search.memory.on_kink | (xp.diag(information.values) == 0).any()
     )
-    given = information, inverse
-    return loops.either(wanted, loops.if_needed(wanted, by_scores, given), given)
+    return rarely(wanted, _by_scores, (scores_at, objective, end.chart), (information, inverse))
+
+
+def _by_scores(given: tuple[Any, Objective, Chart]) -> tuple[Information, Inverse]:
+    scores_at, objective, chart = given
+    found = on_chart(Information(gram(adjoint(scores_at(objective, chart))), False), chart)
+    return found, found.invert()

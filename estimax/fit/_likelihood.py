@@ -1,6 +1,5 @@
 """Maximise a likelihood and attach its errors: the core of `mle`, EM and noise learning."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from estimax._checks.arrays import all_finite, as_count, one_of
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.tracing import Traced
 from estimax._jax.trees import Internal
@@ -160,13 +159,17 @@ def _by_observation(scores: Matrix, data: Array) -> Matrix:
     return scores.reshape(len(data), -1, scores.shape[1]).sum(1)
 
 
-def _settings(objective: Likelihood, problem: Problem, options: Options) -> Settings:
+def _example(problem: Problem) -> Distribution:
+    """One of the model's kind, which need not hold numbers."""
+    return problem.model.output if isinstance(problem.model, Traced) else problem.build.example()
+
+
+def _settings(problem: Problem, options: Options) -> Settings:
     many = options.method == "auto" and problem.layout.size > _MOST_FOR_NEWTON
     stepper = LBFGS() if many or options.method == "lbfgs" else options.stepper
-    scoring = functools.partial(_score_expansion, options.key)
+    scoring = Partial(_score_expansion, options.key)
     approximate = scoring if options.method == "scoring" else None
-    recursive = not is_host() and problem.build.example()._recursive
-    more: Any = {"recursive": recursive, "scores": functools.partial(_scores, objective)}
+    more: Any = {"recursive": _example(problem)._recursive, "scores": _scores}
     return Settings(problem.size, options.max_steps, stepper, approximate, **more)
 
 
@@ -177,9 +180,9 @@ def _history(losses: Array, last: Scalar) -> Array:
 
 def tally(problem: Problem) -> Tally:
     """What the information criteria of its fit count."""
-    model = problem.model
-    example = model.output if isinstance(model, Traced) else problem.build.example()
-    return Tally(xp.int32(problem.layout.size), example._counted(problem.data).astype(xp.int32))
+    return Tally(
+        xp.int32(problem.layout.size), _example(problem)._counted(problem.data).astype(xp.int32)
+    )
 
 
 def maximise(problem: Problem, options: Options, start: Vector | None = None) -> Estimate:
@@ -191,7 +194,7 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
     data = xp.where(xp.isinf(data), xp.nan, data)
     objective = Likelihood.of(problem._with(data=data, layout=layout))
     start = layout.flat if start is None else start
-    settings = _settings(objective, problem, options)
+    settings = _settings(problem, options)
     search, chart, value, hessian = end = minimise(objective, start, settings)
     if options.information == "expected":
         information = objective.information(chart, options.key)
@@ -203,7 +206,9 @@ def maximise(problem: Problem, options: Options, start: Vector | None = None) ->
         information, inverse = observed(objective, end, settings.scores)
     endless, flat = xp.zeros(layout.size, bool), layout.decode(chart.u)
     if objective.is_users:
-        endless = endless_axes(objective, end, inverse.root, layout.encode(start), settings)
+        endless = endless_axes(
+            objective, end, inverse.root, layout.encode(start), settings.approximate
+        )
         inverse = inverse.without(endless, _RUNNING_AWAY)
     spoilt = is_ill_conditioned(inverse, information.factored) | falls_short(end, inverse)
     if options.information == "sandwich":  # Huber, 1967; White, 1982

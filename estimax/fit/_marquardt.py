@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt and Gauss-Newton steps for the shared loop.
+"""Levenberg-Marquardt (Moré, 1978):   u ← u - (JᵀJ + λ D²)⁻¹ Jᵀ r.
 
 Damping is scaled by the Jacobian's columns, so units do not matter. Geodesic acceleration
 (Transtrum and Sethna, 2012) follows curved valleys, and refuses the leaps onto a plateau that
@@ -7,22 +7,19 @@ Hessian predicts better and takes over (Dennis, Gay and Welsch, 1981). It also t
 a saddle.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from estimax._checks.arrays import all_finite
 from estimax._jax import loops
 from estimax._jax.loops import either
 from estimax._jax.namespace import xp
-from estimax._linalg import columns
 from estimax._linalg.factor import solve_lower, solve_upper
 from estimax._linalg.small import abs2, eps, mv, norm, or_one
 from estimax._types import Flag, Integer, Matrix, Scalar, Vector
 from estimax.fit._kinks import PATIENCE, idling
-from estimax.fit._loop import RUNNING, Search, begin, iterate, outcome, snap, tolerances
+from estimax.fit._loop import Search, begin, iterate, outcome, snap, tolerances
 from estimax.fit._quadratic import Linear, Quadratic, Step, with_ridge
-from estimax.fit._sprint import sprint
-from estimax.fit._squares import Squares
+from estimax.fit._squares import Deviation, Squares
 from estimax.results._status import Status
 
 _FIRST_DAMPING = 1e-3
@@ -56,7 +53,7 @@ class _Arrival(NamedTuple):
         return self.at_rest & ~self.saddle
 
 
-class _Proposal(NamedTuple):
+class _Direction(NamedTuple):
     move: Vector
     predicted: Scalar  # its fall
     by_hessian: Flag
@@ -64,6 +61,7 @@ class _Proposal(NamedTuple):
 
 
 def _arrival(here: Linear, model: Quadratic, past: Memory) -> _Arrival:
+    """The stopping rule."""
     (tight, loose), tiny = tolerances(here.sizes), eps(here.sizes)
     left = xp.where(model.informed, xp.sqrt(2 * model.newton.fall), here.reach)
     decrement = left * here.precise
@@ -76,36 +74,39 @@ def _arrival(here: Linear, model: Quadratic, past: Memory) -> _Arrival:
     return _Arrival(decrement, near, at_rest, saddle)
 
 
-def _propose(
+def _direction(
     here: Linear, model: Quadratic, arrival: _Arrival, past: Memory, damped: bool
-) -> _Proposal:
+) -> _Direction:
+    """Gauss-Newton's or Newton's, damped; or a way down from a saddle."""
     ridge = xp.sqrt(model.floor**2 + (past.damping if damped else 0))
-    factor, pull = with_ridge(model.lower, here.projected, ridge)
+    factor, reduced = with_ridge(model.lower, here.projected, ridge)
     shortened = 1 if damped else 1 + past.damping
-    move = -solve_upper(factor.T, pull) / shortened
-    plain = Step(move, (abs2(pull).sum() + abs2(ridge * move).sum()) / 2 / shortened)
+    move = -solve_upper(factor.T, reduced) / shortened
+    plain = Step(move, (abs2(reduced).sum() + abs2(ridge * move).sum()) / 2 / shortened)
     by_hessian = model.informed & (arrival.near | past.exact | model.bent)
     chosen = either(by_hessian, model.careful, plain)
     chosen = either(arrival.saddle, Step(model.down.move * past.boldness, here.slack), chosen)
-    return _Proposal(*either(arrival.converged, model.newton, chosen), by_hessian, factor)
+    return _Direction(*either(arrival.converged, model.newton, chosen), by_hessian, factor)
 
 
 def _geodesic(
-    squares: Squares, u: Vector, here: Linear, scale: Vector, plan: _Proposal, near: Flag
+    squares: Squares, u: Vector, here: Linear, scale: Vector, direction: _Direction, near: Flag
 ) -> tuple[Vector, Vector]:
     """The residual's second derivative along the move, and the turn that follows it. Both are
     zero where rounding would swamp them."""
 
     def second() -> Vector:
-        ahead = squares.at(squares.chart(u + _PROBE * plan.move * (here.length / scale)))
+        ahead = squares.at(squares.chart(u + _PROBE * direction.move * (here.length / scale)))
         rise = (ahead - here.residual) / or_one(here.length)
-        linear = sum(x * (d / s) for x, d, s in zip(here.slopes, plan.move, scale, strict=True))
+        linear = sum(
+            x * (d / s) for x, d, s in zip(here.jacobian, direction.move, scale, strict=True)
+        )
         return (rise / _PROBE - linear) * (2 / _PROBE)
 
-    measurable = ~near & ~plan.by_hessian & (plan.predicted > (100 * here.noise) ** 2)
+    measurable = ~near & ~direction.by_hessian & (direction.predicted > (100 * here.noise) ** 2)
     bend = xp.where(measurable, loops.if_needed(measurable, second, here.residual), 0)
-    pull = xp.stack([(x / s * bend).sum() for x, s in zip(here.slopes, scale, strict=True)])
-    return bend, -solve_upper(plan.factor.T, solve_lower(plan.factor, pull))
+    gradient = xp.stack([(x / s * bend).sum() for x, s in zip(here.jacobian, scale, strict=True)])
+    return bend, -solve_upper(direction.factor.T, solve_lower(direction.factor, gradient))
 
 
 def _next_damping(
@@ -119,10 +120,10 @@ def _next_damping(
 
 
 def _prefers_hessian(
-    here: Linear, model: Quadratic, plan: _Proposal, bend: Vector, fall: Scalar
+    here: Linear, model: Quadratic, direction: _Direction, bend: Vector, fall: Scalar
 ) -> Flag:
     """By which model would have predicted this fall better."""
-    move, predicted, by_hessian, _ = plan
+    move, predicted, by_hessian, _ = direction
     added = xp.where(by_hessian, (move * mv(model.extra, move)).sum(), (here.unit * bend).sum()) / 2
     error = xp.abs(fall - predicted - xp.where(by_hessian, added, 0))
     exact_error = xp.abs(fall - predicted + xp.where(by_hessian, 0, added))
@@ -133,31 +134,28 @@ def _prefers_hessian(
 def marquardt(
     squares: Squares,
     start: Vector,
-    *,
+    steps: Integer,
     max_steps: int,
-    rounding: Scalar,
-    deviation: Callable[[Scalar], Scalar],
-    damped: bool = True,
-) -> Search:
-    """Minimise |residual|²/2 over search coordinates.
+    deviation: Deviation,
+    damped: bool,
+) -> tuple[Search, Vector]:
+    """Minimise |residual|²/2 over search coordinates, with some `steps` already taken. Also gives
+    the root of each coordinate's curvature there.
 
-    The status is `UNIDENTIFIABLE` at a minimum where only the exact Hessian has full rank.
-
-    Args:
-        rounding: The length of the residual's rounding error.
-        deviation: From the residual's length, the standard deviation of one entry.
+    Unless it is `damped`, λ shortens Gauss-Newton's step and does not turn it. The status is
+    `UNIDENTIFIABLE` at a minimum where only the exact Hessian has full rank.
     """
     layout, zero = squares.layout, xp.zeros_like(start)
 
     def step(search: Search) -> Search:
         u, past, chart = search.u, search.memory, squares.chart(search.u)
-        here = Linear.at(squares, chart, rounding, deviation)
+        here = Linear.at(squares, chart, deviation)
         # The rest of the Hessian matters at the end, near a limit, and where it predicts better.
         exact = past.exact | layout.restricted
         model = Quadratic.of(squares, chart, here, here.close | exact, past.scale, past.damping)
         decrement, near, at_rest, saddle = arrival = _arrival(here, model, past)
-        move, predicted, by_hessian, _ = plan = _propose(here, model, arrival, past, damped)
-        bend, turn = _geodesic(squares, u, here, model.scale, plan, near)
+        move, predicted, by_hessian, _ = direction = _direction(here, model, arrival, past, damped)
+        bend, turn = _geodesic(squares, u, here, model.scale, direction, near)
         turn = xp.where(all_finite(turn) & damped, turn, 0)
         target = u + (move + turn / 2) * (here.length / model.scale)
 
@@ -173,7 +171,7 @@ def marquardt(
         # Before giving up, the Hessian gets its turn, with the damping as at the start.
         retry = stuck & ~model.informed
         afresh = retry | saddle
-        switch = _prefers_hessian(here, model, plan, bend, fall) & ~near
+        switch = _prefers_hessian(here, model, direction, bend, fall) & ~near
         idle = idling(past.idle, xp.where(accept, fall, 0) * here.precise**2)
         curvature = here.sizes**2 / model.scale**2 + xp.diag(model.extra)
         memory = Memory(
@@ -195,9 +193,6 @@ def marquardt(
     scalar = lambda value: xp.full((), value, start.dtype)
     numbers = scalar(_FIRST_DAMPING), scalar(2), zero, scalar(xp.inf), zero
     first = begin(start, Memory(*numbers, xp.array(False), scalar(1), xp.int32(0)))
-    if damped and len(start) <= columns.FEW and not layout.restricted:
-        start, steps, done = sprint(squares, start, max_steps, deviation)
-        first = first._replace(u=start, steps=steps, status=xp.int32(xp.where(done, 0, RUNNING)))
-    end = iterate(step, first)
+    end = iterate(step, first._replace(steps=steps))
     u, edge = snap(layout, end.u, end.memory.stiffness)
-    return end._replace(u=u, edge=edge)
+    return end._replace(u=u, edge=edge, memory=None), end.memory.stiffness

@@ -1,11 +1,12 @@
 """What a search minimises, and the local coordinates in which it is expanded."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
-from estimax._jax.namespace import xp
+from estimax._jax.namespace import is_host, xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.tracing import Traced
 from estimax._jax.trees import Internal
@@ -14,6 +15,9 @@ from estimax._linalg.small import mv
 from estimax._types import Mask, Matrix, Scalar, Vector
 from estimax.distributions._base import Expansion, Trial, expand_by_autodiff
 from estimax.params._layout import Layout
+
+# Up to this many parameters, the host takes values from the expansion and compiles nothing more.
+_FEW_PARAMETERS = 32
 
 
 class Chart(NamedTuple):
@@ -121,3 +125,28 @@ class Plain(Objective):
 
     def loss(self, flat: Vector) -> Array:
         return self.function(flat)
+
+
+def evaluators(objective: Objective, approximate: Any, dtype: Any) -> tuple[Any, Any]:
+    """The objective's value at u, and its expansion at (u, edge): by `approximate`, if given."""
+    how = approximate or type(objective).expand
+    expand = lambda u, edge: how(objective, Chart(objective.layout, u, edge))
+    if not is_host():
+        return jax.jit(lambda u: objective.value(u)), expand
+    if objective.layout.size > _FEW_PARAMETERS or approximate is not None:
+        return objective.value, expand
+
+    tried: dict[bytes, Trial] = {}
+
+    def value_at(u: Vector) -> Scalar:
+        if len(tried) > 1:  # a line search ends on one of its last two trials
+            del tried[next(iter(tried))]
+        chart = Chart(objective.layout, u := u.astype(dtype), np.zeros_like(u))  # type: ignore[arg-type]
+        trial = tried[u.tobytes()] = objective.try_out(chart)
+        return trial.value
+
+    def recall(u: Vector, edge: Vector) -> Expansion:
+        trial = None if edge.any() else tried.get(u.tobytes())
+        return expand(u, edge) if trial is None else trial.finish()
+
+    return value_at, recall

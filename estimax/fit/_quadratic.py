@@ -3,7 +3,7 @@
 Nothing is squared before it is scaled: steps and falls are in units of the residual's length.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from estimax._checks.arrays import all_finite
@@ -15,7 +15,7 @@ from estimax._linalg.small import eps, largest, mv, norm, or_one, pick, symmetri
 from estimax._types import Flag, Matrix, Scalar, Vector
 from estimax.fit._loop import tolerances
 from estimax.fit._objective import Chart
-from estimax.fit._squares import Squares
+from estimax.fit._squares import Deviation, Squares
 
 
 class Step(NamedTuple):
@@ -40,10 +40,10 @@ def _by_hessian(
     never squared, so that small residuals leave an ill-conditioned problem its digits.
     """
     shift, identity = norm(extra.reshape(-1)), xp.eye(len(extra), dtype=extra.dtype)
-    factor, pull = with_ridge(lower, projected, xp.sqrt(floor**2 + shift))
+    factor, reduced = with_ridge(lower, projected, xp.sqrt(floor**2 + shift))
     relative = identity + solve_lower(factor, solve_lower(factor, extra - shift * identity).T)
     values, vectors = eigh(xp.where(all_finite(relative), symmetric(relative), identity))
-    axes, slope = solve_upper(factor.T, vectors), mv(vectors.T, pull)
+    axes, slope = solve_upper(factor.T, vectors), mv(vectors.T, reduced)
     least = 16 * len(extra) * eps(extra)
 
     def step(damping: Scalar | float) -> Step:
@@ -66,12 +66,12 @@ class Linear(NamedTuple):
     """The residual and its Jacobian at a point."""
 
     residual: Vector
-    slopes: Sequence[Vector]  # the Jacobian's columns
+    jacobian: Sequence[Vector]  # by columns
     finite: Flag
     lower: Matrix  # their triangular factor
     sizes: Vector  # their lengths
     length: Scalar  # the residual's
-    projected: Vector  # the unit residual's part in their span
+    projected: Vector  # Qᵀ r / |r|, the unit residual's part in their span
     precise: Scalar  # the residual's length in standard deviations
     noise: Scalar  # how far rounding may move the unit residual
     slack: Scalar  # a fall that rounding may hide
@@ -79,26 +79,31 @@ class Linear(NamedTuple):
     close: Flag  # whether it has arrived, by that reckoning
 
     @classmethod
-    def at(
-        cls,
-        squares: Squares,
-        chart: Chart,
-        rounding: Scalar,
-        deviation: Callable[[Scalar], Scalar],
-    ) -> "Linear":
+    def at(cls, squares: Squares, chart: Chart, deviation: Deviation) -> "Linear":
         u, p = chart.u, len(chart.u)
-        r, slopes = squares.linearised(chart)
-        peaks = [or_one(xp.abs(x).max()) for x in (*slopes, r)]
-        both = columns.reduce([x / peak for x, peak in zip((*slopes, r), peaks, strict=True)])
+        r, jacobian = squares.linearised(chart)
+        peaks = [or_one(xp.abs(x).max()) for x in (*jacobian, r)]
+        both = columns.reduce([x / peak for x, peak in zip((*jacobian, r), peaks, strict=True)])
         finite, both = all_finite(both), both * xp.stack(peaks)[:, None]
         lower, sizes, length = both[:p, :p], norm(both[:p], 1), norm(both[p])
         projected, precise = both[p, :p] / or_one(length), length / deviation(length)
-        noise = (rounding + 4 * eps(u) * norm(sizes * u)) / or_one(length)
-        slack = 8 * eps(u) + 4 * rounding / or_one(length)
+        noise = (deviation.rounding + 4 * eps(u) * norm(sizes * u)) / or_one(length)
+        slack = 8 * eps(u) + 4 * deviation.rounding / or_one(length)
         reach = norm(with_ridge(lower / or_one(sizes)[:, None], projected, _least_ridge(u))[1])
         close = (reach * precise < tolerances(u)[1]) | (reach <= 8 * noise)
         return cls(
-            r, slopes, finite, lower, sizes, length, projected, precise, noise, slack, reach, close
+            r,
+            jacobian,
+            finite,
+            lower,
+            sizes,
+            length,
+            projected,
+            precise,
+            noise,
+            slack,
+            reach,
+            close,
         )
 
     @property
@@ -130,7 +135,7 @@ class Quadratic(NamedTuple):
         damping: Scalar,
     ) -> "Quadratic":
         zero, sizes = xp.zeros_like(chart.u), here.sizes
-        extra = loops.if_needed(informed, lambda: squares.bending(chart, here.unit), xp.diag(zero))
+        extra = loops.if_needed(informed, lambda: squares.hessians(chart, here.unit), xp.diag(zero))
         extra = xp.where(informed & all_finite(extra), extra, 0)
         bends = xp.sqrt(xp.abs(xp.diag(extra))) * xp.sqrt(here.length)
         scale = or_one(xp.maximum(xp.maximum(sizes, bends), least_scale))

@@ -1,19 +1,21 @@
 """Minimise a sum of squares and attach its errors: the core of curve fits and moment methods."""
 
-from typing import Any
+from jax.tree_util import Partial
 
 from estimax._checks.arrays import all_finite
-from estimax._jax import loops
+from estimax._jax.fallback import rarely
 from estimax._jax.namespace import xp
+from estimax._linalg.columns import FEW
 from estimax._linalg.information import Information, Inverse
-from estimax._linalg.small import abs2, given_eps, held_eps, mv, norm, or_one
-from estimax._types import Integer, Matrix, Scalar, Vector
+from estimax._linalg.small import abs2, given_eps, mv, norm, or_one
+from estimax._types import Flag, Integer, Matrix, Scalar, Vector
+from estimax.fit._gauss_newton import gauss_newton
 from estimax.fit._kinks import across_kinks, is_held_up
-from estimax.fit._loop import Search, implicitly, snap, tolerances
+from estimax.fit._loop import Search, begin, implicitly, snap, tolerances
 from estimax.fit._marquardt import marquardt
 from estimax.fit._newton import Settings, minimise
 from estimax.fit._objective import Chart
-from estimax.fit._squares import Linearised, Squares
+from estimax.fit._squares import Deviation, Linearised, Squares
 from estimax.results._rounding import is_ill_conditioned
 from estimax.results._status import Status, first_failure, inherited
 
@@ -31,47 +33,45 @@ def solve_residuals(
     noise: Scalar | float | None,
 ) -> Search:
     """Minimise from these free scalars. `noise` is its standard deviation, if that is known."""
-
-    def deviation(length: Scalar) -> Scalar:
-        """Noise that is overstated is no reason to stop early."""
-        found = length * xp.rsqrt(xp.maximum(xp.asarray(dof, length.dtype), 1))
-        least = xp.maximum(rounding, xp.finfo(length.dtype).tiny ** 0.5)
-        if noise is not None:
-            found = xp.minimum(found, noise)
-            least = xp.minimum(least + held_eps(length) * noise, noise)
-        return xp.maximum(found, least)
-
+    deviation = Deviation(rounding, dof, noise)
     if method == "newton":
-        unit = lambda value: deviation(xp.sqrt(2 * value)) ** 2
-        scores = lambda chart: _scaled(squares, chart, deviation)[0]
+        unit, scores = Partial(Deviation.variance, deviation), Partial(_scores, deviation)
         return minimise(
             squares, start, Settings(squares.size, max_steps, unit=unit, scores=scores)
         ).search
 
     def solve(u: Vector) -> Search:
-        options: dict[str, Any] = {"rounding": rounding, "deviation": deviation}
-        search = marquardt(squares, u, max_steps=max_steps, damped=method == "lm", **options)
-        if not squares.kinked:
-            return search
-        wanted = is_held_up(search.status, search.steps, max_steps)
-
-        def finish() -> Search:
-            scores, level = _scaled(squares, squares.chart(search.u), deviation)
-            u, status = across_kinks(squares, search.u, scores, level**2, wanted)
-            u, edge = snap(squares.layout, u, search.memory.stiffness)
-            edge, status = loops.either(wanted, (edge, status), (search.edge, search.status))
-            return search._replace(u=u, edge=edge, status=status)
-
-        return loops.if_needed(wanted, finish, search)
+        damped, search = method == "lm", begin(u, None)
+        if not damped or len(u) > FEW or squares.layout.restricted:
+            return _carefully((squares, search, max_steps, deviation, damped))
+        u, steps, done = gauss_newton(squares, u, max_steps, deviation)
+        search = search._replace(u=u, steps=steps, status=xp.int32(0))
+        return rarely(~done, _carefully, (squares, search, max_steps, deviation, damped), search)
 
     return implicitly(squares, solve, squares.layout.encode(start))
 
 
-def _scaled(squares: Squares, chart: Chart, deviation: Any) -> tuple[Matrix, Scalar]:
-    """The Jacobian in units of the noise, and that noise."""
+def _carefully(given: tuple[Squares, Search, int, Deviation, bool]) -> Search:
+    squares, start, max_steps, deviation, damped = given
+    search, stiffness = marquardt(squares, start.u, start.steps, max_steps, deviation, damped)
+    if not squares.kinked:
+        return search
+    wanted = is_held_up(search.status, search.steps, max_steps)
+    return rarely(wanted, _past_kinks, (squares, search, stiffness, deviation, wanted), search)
+
+
+def _past_kinks(given: tuple[Squares, Search, Vector, Deviation, Flag]) -> Search:
+    squares, search, stiffness, deviation, wanted = given
+    chart = squares.chart(search.u)
+    scores, level = _scores(deviation, squares, chart), deviation(norm(squares.at(chart)))
+    u, status = across_kinks(squares, search.u, scores, level**2, wanted)
+    return Search(*snap(squares.layout, u, stiffness), search.steps, status, None)
+
+
+def _scores(deviation: Deviation, squares: Squares, chart: Chart) -> Matrix:
+    """The Jacobian in units of the noise."""
     residual, columns = squares.linearised(chart)
-    noise = deviation(norm(residual))
-    return xp.stack(columns, 1) / noise, noise
+    return xp.stack(columns, 1) / deviation(norm(residual))
 
 
 def conclude(
@@ -93,9 +93,13 @@ def conclude(
     # At a minimum, only a direction in which the Jacobian vanishes can point at the residual.
     # A coordinate on its limit does so too, and the search cannot tell those apart.
     gradient = xp.stack([(column * at.residual).sum() for column in at.columns])
-    pull = xp.where(chart.on_edge, 0, xp.abs(mv(inverse.root.T, gradient)))
+    projected = xp.where(chart.on_edge, 0, xp.abs(mv(inverse.root.T, gradient)))
     doubtful, typical = status == Status.UNIDENTIFIABLE, xp.sqrt(abs2(at.residual).mean())
-    blind = doubtful & (pull >= pull.max() / 4) & (pull > tolerances(pull)[1] * typical)
+    blind = (
+        doubtful
+        & (projected >= projected.max() / 4)
+        & (projected > tolerances(projected)[1] * typical)
+    )
     # Nor is rounding to blame for errors that dwarf the parameters themselves.
     vast = (xp.abs(inverse.root) * deviation > _VAST * xp.abs(chart.u)[:, None]).any(0)
     blind |= vast & is_ill_conditioned(inverse)

@@ -1,15 +1,14 @@
 """Half a sum of squared residuals, and the derivatives that least-squares solvers ask of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from estimax._jax.context import now
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_certain, is_thrifty, xp
 from estimax._jax.programs import compiled_hastily
 from estimax._linalg.columns import FEW
-from estimax._linalg.small import abs2
+from estimax._linalg.small import abs2, held_eps
 from estimax._types import Matrix, Scalar, Vector
 from estimax.fit._objective import Chart, Objective
 
@@ -19,6 +18,26 @@ class Linearised(NamedTuple):
 
     residual: Vector
     columns: list[Vector]
+
+
+class Deviation(NamedTuple):
+    """How to judge the standard deviation of one residual."""
+
+    rounding: Scalar  # the length of the residual's rounding error
+    dof: Any
+    noise: Any  # that deviation, if it is known
+
+    def __call__(self, length: Scalar) -> Scalar:
+        """From the residual's length. Noise that is overstated is no reason to stop early."""
+        found = length * xp.rsqrt(xp.maximum(xp.asarray(self.dof, length.dtype), 1))
+        least = xp.maximum(self.rounding, xp.finfo(length.dtype).tiny ** 0.5)
+        if self.noise is not None:
+            found = xp.minimum(found, self.noise)
+            least = xp.minimum(least + held_eps(length) * self.noise, self.noise)
+        return xp.maximum(found, least)
+
+    def variance(self, loss: Scalar) -> Scalar:
+        return self(xp.sqrt(2 * loss)) ** 2
 
 
 class Squares(Objective):
@@ -42,26 +61,24 @@ class Squares(Objective):
     def at(self, chart: Chart) -> Vector:
         """The residuals."""
         # For a few parameters, compiling another program would cost the host far more.
-        return (
-            self.linearised(chart).residual
-            if is_host() and len(chart.u) <= FEW
-            else _at(self, chart)
-        )
+        if is_certain(lambda: len(chart.u) <= FEW):
+            return self.linearised(chart).residual
+        return _at(self, chart)
 
     @compiled_hastily
     def linearised(self, chart: Chart) -> Linearised:
         value, linear = jax.linearize(lambda z: self.residual(chart(z)), chart.origin)
         axes = np.eye(len(chart.u), dtype=chart.u.dtype)
         columns = (
-            map(linear, axes) if len(axes) <= FEW and not now().thrifty else jax.vmap(linear)(axes)
+            map(linear, axes) if len(axes) <= FEW and not is_thrifty() else jax.vmap(linear)(axes)
         )
         return Linearised(value, list(columns))
 
     @compiled_hastily
-    def bending(self, chart: Chart, weights: Vector) -> Matrix:
+    def hessians(self, chart: Chart, weights: Vector) -> Matrix:
         """The weighted sum of the residuals' Hessians: what Gauss-Newton's method leaves out."""
         residual, size = lambda z: self.residual(chart(z)), len(chart.u)
-        if size > FEW or now().thrifty:
+        if size > FEW or is_thrifty():
             return jax.hessian(lambda z: (weights * residual(z)).sum())(chart.origin)
         axes = np.eye(size, dtype=chart.u.dtype)
         along = lambda function, i: lambda z: jax.jvp(function, (z,), (axes[i],))[1]

@@ -9,7 +9,7 @@ from estimax._jax.namespace import xp
 from estimax._linalg.information import Information, Inverse
 from estimax._linalg.small import abs2, diagonal, mm, mv
 from estimax._types import Flag, Integer, Matrix, Vector
-from estimax.fit._descent import line_search
+from estimax.fit._line_search import line_search
 from estimax.particle._runs import Noisy
 
 _RUNS = 4  # for each step

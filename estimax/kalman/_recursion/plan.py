@@ -14,8 +14,8 @@ from estimax._jax.platforms import by_target
 from estimax._linalg.belief import Form
 from estimax._types import Flag
 
-# The rows from which reusing a settled gain repays compiling the loops that do it.
-_WORTH_SETTLING = {Target.HOST: 2**15, Target.CPU: 2**11, Target.BATCH: 2**6}
+# The rows times the states from which reusing a settled gain repays compiling the loops that do it.
+_WORTH_SETTLING = {Target.HOST: 2**17, Target.CPU: 2**12, Target.BATCH: 2**8}
 # About as many steps as NumPy takes in a quarter of the time that compiling them would.
 _MOST_STEPS_BY_HAND = 300
 _SPARE_STEPS = 8  # for gaps, in a head whose length is fixed
@@ -93,7 +93,7 @@ def plan(task: Task, method: Method, target: Target) -> Plan:
     loop = Loop.STEPWISE
     if method is Method.PARALLEL and not smooth:
         loop = Loop.PARALLEL
-    elif task.constant and task.rows >= _WORTH_SETTLING.get(target, np.inf):
+    elif task.constant and task.rows * task.states >= _WORTH_SETTLING.get(target, np.inf):
         loop = Loop.SETTLING
     whole = on_host and loop is not Loop.STEPWISE
     if not task.diffuse:
