@@ -361,6 +361,14 @@ def rls_stream():
     return streamed(step)
 
 
+def without_haste(case):
+    """The case with every program optimised, to show what the host gains by not doing so."""
+    from estimax._jax import programs
+
+    programs._HASTY_OPTIONS = programs.OPTIONS
+    return globals()[case]()
+
+
 if __name__ == "__main__":
     run, events = globals()[sys.argv[1]](*sys.argv[2:]), []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))

@@ -95,6 +95,7 @@ WAITS = {
     "first_rls_diffuse": Wait("the same with no prior", "rls_128_without_prior", "level", 1),
     "first_posterior": Wait("first `bayes.posterior`", "posterior", "level", 2),
     "first_tone": Wait("the same for a tone's frequency", "tone_posterior", "level", 2),
+    "haste": Wait("first `filter`, if optimised", "without_haste filtered", "filtered"),
     "first_batch": Wait("first `vmap` of noise fits", "batch", "batch", 0.5, FIRST, **_JIT),
     "new_length": Wait("a second noise fit, one step longer", "longer_level"),
     "new_x": Wait("a second curve, with new x", "curve_new_x"),

@@ -78,7 +78,13 @@ def move(x, u):
     return Car(position, course, x.clock.at[0].add(dt * x.clock[1]), x.glonass)
 
 
-def model(p, record):
+def by_formula(p, stated, strength, excess):
+    scale = p["R"] * stated * jnp.exp(p.get("fading", 0) * (CLEAR - strength) / 10)
+    # A reflection only ever lengthens a range, so a long one is the more suspect.
+    return scale + p.get("skew", 0) * jnp.maximum(excess, 0) ** 2
+
+
+def model(p, record, variances=by_formula):
     def sense(x, s):
         point = record["fix"][:3] + x.position @ record["axes"]
         return (
@@ -89,9 +95,7 @@ def model(p, record):
 
     def noise(x, s):
         stated, strength, pseudorange = s.reshape(-1, len(COLUMNS))[:, 3:].T
-        scale = p["R"] * stated * jnp.exp(p.get("fading", 0) * (CLEAR - strength) / 10)
-        # A reflection only ever lengthens a range, so a long one is the more suspect.
-        return scale + p.get("skew", 0) * jnp.maximum(pseudorange - sense(x, s), 0) ** 2
+        return variances(p, stated, strength, pseudorange - sense(x, s))
 
     return ex.NonlinearStateSpace(
         move,
@@ -110,10 +114,15 @@ def squared_error(result, record):
     return ((result.mean.position - record["truth"]) ** 2).sum(1)
 
 
-def main(folder, filters=tuple(FILTERS)):
+def halves(folder):
+    """The whole drive, and its first half."""
     rows, constants = load(folder)
-    drive, half = rows | constants, len(rows["y"]) // 2
-    first_half = {name: x[:half] for name, x in rows.items()} | constants
+    return rows | constants, {name: x[: len(x) // 2] for name, x in rows.items()} | constants
+
+
+def main(folder, filters=tuple(FILTERS)):
+    drive, first_half = halves(folder)
+    half = len(first_half["y"])
     print(f"{'3-D RMS error, m':30}{'first half':>12}{'second half':>13}")
     scores = {}
     for name in filters:
@@ -126,7 +135,11 @@ def main(folder, filters=tuple(FILTERS)):
     return scores
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def folder_argument(description):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("folder", type=Path, help="with pseudoranges, odometry and truth")
-    main(parser.parse_args().folder)
+    return parser.parse_args().folder
+
+
+if __name__ == "__main__":
+    main(folder_argument(__doc__))

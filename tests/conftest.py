@@ -16,7 +16,7 @@ jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
 # These files test how calls are wired, and not their accuracy.
 STRUCTURAL = {"compiles", "conformance", "docs", "docstrings", "drivers", "mistakes", "plot"}
-STRUCTURAL |= {"cores", "platforms", "plumbing", "results", "saved", "float64"}
+STRUCTURAL |= {"cores", "platforms", "lanes", "results", "saved", "float64"}
 
 
 def pytest_addoption(parser):
@@ -61,6 +61,16 @@ def float32():
 def without_float64(float32, monkeypatch):
     """As on a TPU."""
     monkeypatch.setattr("estimax._jax.boundary._WITH_FLOAT64", ())
+
+
+@pytest.fixture
+def deferring(monkeypatch):
+    """As by default, fallbacks wait to be needed: there is no cache on disk, and a second core."""
+    monkeypatch.setenv("ESTIMAX_THREADS", "2")
+    folder = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    yield
+    jax.config.update("jax_compilation_cache_dir", folder)
 
 
 @pytest.fixture(autouse=True)

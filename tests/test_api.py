@@ -64,6 +64,30 @@ def test_imports_point_down_the_layers():
         assert not re.search(r"jax\._src|lstsq|linalg\.p?inv", path.read_text()), path
 
 
+def files_that_use(pattern):
+    paths = (ROOT / "estimax").rglob("*.py")
+    names = (
+        path.relative_to(ROOT / "estimax").as_posix()
+        for path in paths
+        if re.search(pattern, path.read_text())
+    )
+    return {name for name in names if not name.startswith(("_jax/", "_linalg/", "_checks/"))}
+
+
+def test_no_algorithm_asks_what_runs_it():
+    assert not files_that_use(
+        r"is_host|is_thrifty|LOOPS_ARE_KERNELS|default_backend|__version_info__"
+    )
+    assert files_that_use(r"_jax\.context|by_target") == {"kalman/_recursion/plan.py"}
+
+
+def test_the_algorithms_that_are_written_twice_are_those_that_the_architecture_lists():
+    listed = (
+        (ROOT / "docs" / "architecture.md").read_text().split("`by_driver`")[-1].split("\n\n")[0]
+    )
+    assert files_that_use(r"by_driver|by_platform") == set(re.findall(r"`([\w/]+\.py)`", listed))
+
+
 def test_import_changes_no_setting_and_loads_no_extra():
     script = (
         "import os, sys, jax, optax, equinox\n"

@@ -56,6 +56,9 @@ def test_every_status_is_explained_and_every_link_resolves():
 
 @slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
-def test_notebooks(path, tmp_path):
+def test_notebooks(path, tmp_path, request, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    if "ESTIMAX_DATA" in path.read_text():
+        monkeypatch.setenv("ESTIMAX_DATA", str(request.getfixturevalue("data")))
     command = [sys.executable, "-m", "jupyter", "execute", str(path), "--timeout=600"]
     subprocess.run(command, check=True, cwd=tmp_path)

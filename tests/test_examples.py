@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import estimax as ex
 from examples import broad, drives, tune_attitude
+from examples.common import series
 from tests.helpers import close, slow
 
 pytestmark = slow
@@ -103,6 +105,29 @@ def test_learnt_odometry_noise_beats_the_published(run, data):
 def test_a_robust_filter_halves_the_error_in_a_city(run, data):
     scores = run("urban_gnss", data / "smartloc_berlin", ["Gaussian", "one-sided Student-t"])
     assert scores["one-sided Student-t"] < scores["Gaussian"] / 2
+
+
+def test_a_network_beats_a_formula_in_signal_strength(run, data):
+    assert run("learnt_variances", data / "smartloc_berlin") < 21.0
+
+
+def test_a_model_inside_numpyro(run):
+    """Against quadrature of the same posterior, and the variance of a level's differences."""
+    samples, replicas = run("in_numpyro")
+    drift, noise = np.meshgrid(np.linspace(1, 160, 40), np.linspace(50, 200, 40))
+    level = lambda a, b: ex.StateSpace(1, 1, a**2, b**2, 1000, 300**2).log_prob(series("nile"))
+    logs = jax.vmap(level)(drift.ravel(), noise.ravel()).reshape(drift.shape)
+    weights = np.exp(logs - logs.max() - (drift / 100) ** 2 / 2 - (noise / 300) ** 2 / 2)
+    for name, grid in {"drift": drift, "noise": noise}.items():
+        assert (
+            abs(samples[name].mean() - np.average(grid, weights=weights)) < 4
+        )  # 4 sampling errors
+    assert replicas.shape == (1000, 100, 1)
+    close(
+        np.diff(replicas[..., 0]).var(),
+        (samples["drift"] ** 2 + 2 * samples["noise"] ** 2).mean(),
+        0.03,
+    )
 
 
 def test_tuning_the_attitude_filter(run, data, monkeypatch):

@@ -7,6 +7,7 @@ import pytest
 
 import estimax as ex
 from estimax._jax import loops
+from estimax._jax.lanes import in_lanes
 from estimax._linalg.small import matmul
 from tests.helpers import close, slow
 
@@ -16,7 +17,8 @@ DECAY = 0.9
 
 @pytest.fixture(autouse=True)
 def thin_slabs(monkeypatch):
-    for name, value in {"_NEEDS_SLABS": True, "_SLAB_BYTES": 128, "_THINNEST_SLAB": 2}.items():
+    settings = {"_NEEDS_SLABS": True, "_SLAB_BYTES": 128, "_THINNEST_SLAB": 2, "_WORTH_WINDOWS": 0}
+    for name, value in settings.items():
         monkeypatch.setattr(loops, name, value)
     assert loops._slab(X, X) == 16
     yield
@@ -34,12 +36,11 @@ def by_hand(order):
     return total, totals
 
 
-@pytest.mark.parametrize("style", ["plain", "tuned"])
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize("length", [None, 32, 37])
-def test_a_scan(style, reverse, length):
-    options = {"length": length, "reverse": reverse, "style": style}
-    found = loops.scan(leaky_sum, DECAY, jnp.zeros(()), jnp.asarray(X), **options)
+def test_a_scan(reverse, length):
+    options = {"length": length, "reverse": reverse}
+    found = in_lanes(lambda x: loops.scan(leaky_sum, DECAY, jnp.zeros(()), x, **options), X, 1)
     close(found, by_hand(range(length or len(X))[:: -1 if reverse else 1]))
 
 
@@ -57,9 +58,9 @@ def test_a_scan_that_the_data_ends(start, stop, unwanted):
 
 @slow
 def test_a_smoother_that_coasts_between_gaps():
-    y = np.random.default_rng(0).normal(size=400).cumsum()
-    y[150:153] = y[390] = np.nan
-    smooth = lambda y: ex.kalman.smooth(ex.StateSpace(1.0, 1.0, 1.0, 0.5), y)
+    y = np.random.default_rng(0).normal(size=4400).cumsum()
+    y[150:153] = y[4390] = np.nan
+    smooth = lambda y: ex.kalman.smooth(ex.StateSpace(1.0, 1.0, 1.0, 0.5), y, method="covariance")
     found, bare = jax.jit(smooth)(y), smooth(y)
     close((found.mean, found.cov, found.log_likelihood), (bare.mean, bare.cov, bare.log_likelihood))
 

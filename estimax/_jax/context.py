@@ -32,7 +32,6 @@ class Context(NamedTuple):
     precision: Any = None  # within a public routine, its `Precision`
     callbacks: int = 0  # how many lie between the user's program and the one being lowered
     sharing: bool = True  # whether a batch that is being lowered may take more threads
-    rehearsal: Any = None  # see `rehearsal.py`
 
 
 class _Local(threading.local):

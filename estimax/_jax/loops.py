@@ -131,8 +131,8 @@ def cond_in_loop(
     )
 
 
-def _stack(rows: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+def _stack(rows: list[Any], axis: int = 0) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves, axis), *rows)
 
 
 def repeat(body: Callable[[_State], tuple[_State, Any]], state: _State, count: int) -> Any:
@@ -146,14 +146,27 @@ def repeat(body: Callable[[_State], tuple[_State, Any]], state: _State, count: i
     return state, _stack(outputs)
 
 
-def each(function: Callable[[Array], Any], rows: Array) -> Any:
+def each(function: Callable[..., Any], *rows: Any, axis: int = 0) -> Any:
     """`vmap` of something long, over a few rows."""
-    return _stack([function(row) for row in rows]) if is_host() else jax.vmap(function)(rows)
+    if not is_host():
+        return jax.vmap(function, axis, axis)(*rows)
+    row = lambda i: jax.tree.map(lambda x: np.moveaxis(x, axis, 0)[i], rows)
+    return _stack([function(*row(i)) for i in range(jax.tree.leaves(rows)[0].shape[axis])], axis)
 
 
-def in_turn(function: Callable[[Array], Any], rows: Array) -> Any:
-    """The same, for something so large that a program should take one row at a time."""
-    return each(function, rows) if is_host() else lax.map(function, rows)
+def in_turn(function: Callable[[Any], Any], rows: Any) -> Any:
+    """The same, for something so large that a program should hold one row at a time."""
+    if is_host():
+        return each(function, rows)
+    return lax.map(jax.checkpoint(function, prevent_cse=False), rows)
+
+
+def in_batches(function: Callable[[Array], Any], rows: Array, width: int) -> Any:
+    """A compiled function of many rows. The host gives it just `width` at a time."""
+    if not is_host():
+        return function(rows)
+    parts = [function(pad(rows[i : i + width], width)) for i in range(0, len(rows), width)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(rows)], *parts)
 
 
 def read(tree: Any, t: Any) -> Any:

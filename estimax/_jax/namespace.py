@@ -28,6 +28,16 @@ def is_certain(test: Callable[[], Any]) -> bool:
     return now().host and bool(test())
 
 
+def sized(by_data: Callable[[], Any], fixed: int) -> int:
+    """A size that follows the data where they are known. A program's is fixed."""
+    return int(by_data()) if now().host else fixed
+
+
+def by_driver(on_the_host: Any, in_a_program: Any) -> Any:
+    """One of two ways to the same end. A test lists the few algorithms that have two."""
+    return on_the_host if now().host else in_a_program
+
+
 @contextlib.contextmanager
 def on_host(host: bool = True) -> Iterator[None]:
     """Make `xp` NumPy, or JAX again. As in JAX, overflow and NaN are values and not warnings."""

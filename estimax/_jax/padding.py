@@ -38,9 +38,14 @@ def pad_rows(tree: Any, length: int, fill: Any = None) -> Any:
     return jax.tree.map(lambda x: pad(x, length, fill), tree)
 
 
-def extent(flags: Array) -> int:
-    """A number of leading rows that includes all that are flagged: the least, where it is known."""
-    return len(np.trim_zeros(flags, "b")) if is_host() else len(flags)
+def room_for(length: int, width: int = 1) -> int:
+    """`capacity` on the host. A program is already for one length, and needs no more rows."""
+    return capacity(length, width) if is_host() else length
+
+
+def padded(x: Array, width: int) -> tuple[Array, Any]:
+    """With `room_for` its rows filled with NaN, and their true number if that may differ."""
+    return (pad(x, capacity(len(x), width), np.nan), np.int32(len(x))) if is_host() else (x, None)
 
 
 def unpadded(tree: Any, length: Any) -> tuple[Any, Any]:

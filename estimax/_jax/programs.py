@@ -18,7 +18,6 @@ from estimax._jax.context import now
 from estimax._jax.meshes import unplaced
 from estimax._jax.namespace import is_host, on_host, thrifty
 from estimax._jax.precision import present
-from estimax._jax.rehearsal import Program
 from estimax._jax.residence import is_off_host
 from estimax._jax.trees import ARRAYS, anew, cast, to_host, widened
 
@@ -85,9 +84,7 @@ def _program(
         return unplaced(function, *structure.unflatten(leaves))
 
     flat.__name__ = function.__name__.lstrip("_")
-    if options is None:
-        return jax.jit(flat)
-    return Program(jax.jit(flat, compiler_options=dict(options)))
+    return jax.jit(flat, compiler_options=None if options is None else dict(options))
 
 
 def _run(

@@ -6,6 +6,9 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 
+from estimax._jax.boundary import is_outermost
+from estimax._jax.namespace import is_host
+
 _PATIENCE = 2.0  # seconds before progress is worth showing unasked
 _REFRESH = 0.2  # seconds between updates of a line
 
@@ -14,7 +17,7 @@ _asked: contextvars.ContextVar[bool | None] = contextvars.ContextVar("progress",
 
 def steps(count: int, label: str, progress: bool | None) -> Iterable[int]:
     """`range(count)` with a bar: always, never, or by default once two seconds have passed."""
-    if progress is False:
+    if progress is False or not is_outermost():
         return range(count)
     try:
         from tqdm import tqdm
@@ -43,7 +46,7 @@ def status_line() -> Iterator[Callable[[Callable[[], str]], None]]:
     first step, which holds the compiling.
     """
     asked, stream = _asked.get(), sys.stderr
-    wanted = bool(stream and stream.isatty()) if asked is None else asked
+    wanted = is_host() and (bool(stream and stream.isatty()) if asked is None else asked)
     due, width = None, 0
 
     def show(words: Callable[[], str]) -> None:

@@ -12,7 +12,7 @@ is, and `replay` evaluates that trace in float64.
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -22,8 +22,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from estimax._jax.any_mode import in_every_mode
+from estimax._jax.boundary import is_outermost
 from estimax._jax.captures import originals
 from estimax._jax.context import now
+from estimax._jax.fingerprints import fingerprint
 from estimax._jax.forms import Form, form_of
 from estimax._jax.meshes import is_placed, without_mesh
 from estimax._jax.namespace import on_host
@@ -125,6 +127,25 @@ def trace(function: Callable[..., Any], *args: Any, kind: type[Traced] = Traced)
             traced = _traced(function, args, kind)
     else:
         traced = _traced_for_float64(function, args, kind)
+    note_rounding(*traced.captured)
+    return traced
+
+
+_remembered: dict[Hashable, Traced] = {}
+
+
+def unless_changed(function: Any, use: Hashable, afresh: Callable[[], Traced]) -> Traced:
+    """`afresh()`, a trace of this function for this `use`; or the last, if nothing has changed."""
+    try:
+        key = fingerprint(function), use, present(), jax.enable_x64.value
+    except ValueError:  # `Unsettled`, or a variable that has no value yet
+        return afresh()
+    if not is_outermost() or (traced := _remembered.get(key)) is None:
+        traced = afresh()
+        if len(_remembered) >= MOST_PROGRAMS:
+            _remembered.clear()
+        if is_outermost():
+            _remembered[key] = traced
     note_rounding(*traced.captured)
     return traced
 

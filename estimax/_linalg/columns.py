@@ -12,12 +12,17 @@ import numpy as np
 from jax import lax
 
 from estimax._jax.cores import SHORT_SUM
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_host, is_thrifty, xp
 from estimax._linalg.factor import triangularize
 from estimax._linalg.small import adjoint, gram, mm, or_one
 from estimax._types import Matrix, Scalar, Vector
 
 FEW = 4
+
+
+def is_few(count: int) -> bool:
+    """Whether so many columns are best written out, which runs faster but compiles slower."""
+    return count <= FEW and not is_thrifty()
 
 
 def reduce(columns: Sequence[Vector]) -> Matrix:

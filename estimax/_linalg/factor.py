@@ -35,6 +35,8 @@ from estimax._types import Matrix, Vector
 
 _LAPACK_SIZE = 24
 _JACOBI_SIZE = 4
+# From this many rows for each column, QR by recursion on panels is several times quicker.
+_TALL, _PANEL = 16, 8
 
 
 def cholesky(a: Matrix, hot: bool = False) -> Matrix:
@@ -169,6 +171,11 @@ def prior_root(cov: Matrix) -> Matrix:
     return std[:, None] * when(~regular, by_eigenvalues, lower)
 
 
+def prior_root_error(cov: Matrix) -> float:
+    """The rounding that it adds to a correlation."""
+    return eps(cov) * (4 if is_host() else len(cov))
+
+
 def triangularize(rows: Matrix) -> Matrix:
     """The lower-triangular L with L Lᴴ = rows rowsᴴ, by modified Gram-Schmidt.
 
@@ -192,6 +199,15 @@ def triangularize(rows: Matrix) -> Matrix:
 
     empty = xp.zeros((size, size, *rows.shape[2:]), rows.dtype)
     return loop(size, project, (rows, empty), hot=True)[1].swapaxes(0, 1)
+
+
+def triangle(rows: Matrix) -> Matrix:
+    """R of LAPACK's QR factorisation, for at least as many rows as columns."""
+    if not is_host() or len(rows) < _TALL * (size := rows.shape[1]):
+        return xp.linalg.qr(rows, mode="r")
+    from scipy.linalg import get_lapack_funcs  # slow to import
+
+    return np.triu(get_lapack_funcs("geqrt", (rows,))(min(size, _PANEL), rows)[0][:size])
 
 
 def condensed(rows: Matrix) -> Matrix:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from estimax._jax.derivatives import divide
-from estimax._jax.namespace import xp
+from estimax._jax.namespace import is_certain, xp
 from estimax._jax.precision import drawn_as
 from estimax._linalg.factor import cholesky, solve_lower, square_root
 from estimax._linalg.information import Information
@@ -31,7 +31,9 @@ class Whitener(NamedTuple):
     def apply(self, x: Array) -> Array:
         """Whiten an array that has the samples on its first axis."""
         by_row = lambda rows: rows.reshape(-1, *(1 for _ in x.shape[1:]))
-        x = xp.where(by_row(self.observed), x, 0)
+        x = x if is_certain(self.observed.all) else xp.where(by_row(self.observed), x, 0)
+        if is_certain(lambda: self.root.ndim == 1 and (self.root == 1).all()):
+            return x
         return divide(x, by_row(self.root)) if self.root.ndim == 1 else solve_lower(self.root, x)
 
     @property

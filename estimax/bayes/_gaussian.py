@@ -15,7 +15,7 @@ from estimax._checks.arrays import (
 )
 from estimax._checks.covariance import as_covariance, is_covariance, or_identity
 from estimax._jax.derivatives import pin
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_certain, xp
 from estimax._jax.programs import compiled_on_host, staged
 from estimax._jax.trees import widened
 from estimax._linalg import conditioning
@@ -220,7 +220,7 @@ def _is_spoilt(found: _Moments, prior: Gaussian, given_as: str) -> Flag:
 def _linear(problem: Regression, prior: Gaussian, given_as: str) -> GaussianPosterior:
     """`given_as` is the type of the prior's covariance as it came."""
     problem, prior = problem.promoted(prior)
-    proper = is_host() and all_finite(prior.mean) and is_covariance(prior.cov)
+    proper = is_certain(lambda: all_finite(prior.mean) and is_covariance(prior.cov))
     if proper and (white := problem.whiten()).valid:
         found, valid, impossible = _on_host(prior, white), white.valid, xp.array(False)
     else:

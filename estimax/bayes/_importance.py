@@ -14,7 +14,7 @@ from jax import Array
 
 from estimax._jax import loops
 from estimax._jax.derivatives import pin
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import sized, xp
 from estimax._jax.programs import compiled_on_host
 from estimax._linalg.factor import cholesky, solve_lower
 from estimax._linalg.noise import standard
@@ -119,7 +119,7 @@ def _fitted(target: Target, laplace: Mixture, key: Key, count: int) -> Mixture:
     like, pilot = laplace.centres[0], min(count, _MOST_PILOT)
     p = len(like)
     size = int(np.clip(pilot // (_DRAWS_PER_COMPONENT * p), 1, _MOST_COMPONENTS))
-    size = max(size, len(laplace.shares)) if is_host() else size
+    size = sized(lambda: max(size, len(laplace.shares)), size)
     # The components start a little apart, or they would never part.
     nudges = np.random.default_rng(0).normal(size=(size, p)).astype(like.dtype) / p**0.5
     which = xp.searchsorted(xp.cumsum(laplace.shares), _levels(size, like))

@@ -8,7 +8,7 @@ from jax import Array
 
 from estimax._checks.arrays import all_finite
 from estimax._jax import loops
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import by_driver, is_certain, sized, xp
 from estimax._linalg.information import Information
 from estimax._linalg.small import einsum, eps, gram, or_one
 from estimax._types import Flag, Mask, Matrix, Scalar, Vector
@@ -220,7 +220,7 @@ def find_modes(target: Target, nodes: int) -> Modes:
     starts = xp.where(first.hope[:, None] > -xp.inf, first.points, first.points[:1])
     starts = xp.concatenate([starts, others]) if len(starts) + len(others) else base[None]
     summits = _climb(target, starts).distinct()
-    if is_host() and summits.log_mass.max() > -np.inf and scan.fine:
+    if is_certain(lambda: summits.log_mass.max() > -np.inf and scan.fine):
         if several and not scan.rough:  # the summit may show what the scout did not
             top = summits.centre[np.argmax(summits.log_mass)]
             scan = _scouting.scan_lines(target, scouts, top, nodes)
@@ -234,7 +234,7 @@ def find_modes(target: Target, nodes: int) -> Modes:
     influence = summits.influence(summits.centre, summits.log_mass)
     heaviest = xp.arange(len(influence)) == xp.argmax(summits.log_mass)
     order = xp.argsort(-xp.where(heaviest, xp.inf, influence))
-    kept = max(int((influence > _NEGLIGIBLE).sum()), 1) if is_host() else _KEPT
+    kept = sized(lambda: max((influence > _NEGLIGIBLE).sum(), 1), _KEPT)
     real = influence[order[:kept]] > _NEGLIGIBLE
     climbed = Peaks(summits.centre, summits.height), influence
     crowd = jax.tree.map(
@@ -244,7 +244,7 @@ def find_modes(target: Target, nodes: int) -> Modes:
     )
     chosen = _rows(summits, xp.where(real, order[:kept], order[0]))
     missed = xp.where(scan.fine, crowd.influence.sum(), xp.inf)
-    return Modes(*chosen[:4], real, missed, None if is_host() or several else crowd)  # type: ignore[call-arg]
+    return Modes(*chosen[:4], real, missed, None if several else by_driver(None, crowd))  # type: ignore[call-arg]
 
 
 def most_probable(target: Target, modes: Modes) -> Vector:

@@ -6,7 +6,7 @@ import numpy as np
 
 from estimax._checks.arrays import all_finite, as_count, as_data, checked, expect_shape, one_of
 from estimax._jax.lanes import SAMPLING, divisible
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_certain, xp
 from estimax._jax.programs import folded, staged
 from estimax._jax.trees import is_traced
 from estimax._linalg.small import diagonal, eps, held_eps, matmul, or_one, safe_sqrt
@@ -142,7 +142,7 @@ def _integrate(
     if modes.crowd is not None and not fixed:
         room = _quadrature.room_for_a_crowd(int(target.problem.size))
         return _quadrature.integrate(target, modes, points, room)
-    if fixed or not is_host() or not modes.real[0] or not modes.missed < MOST_CHANGE:
+    if fixed or not is_certain(lambda: modes.real[0] and modes.missed < MOST_CHANGE):
         return _quadrature.integrate(target, modes, points)
     most = min(min(_MOST_NODES, 4 * target.affordable // p) ** (1 / p), _MOST_ALONG_AN_AXIS)
     while p == 1 and points < _NODES_PER_MODE * len(modes.real) and 2 * points <= most:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from estimax._jax import loops
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import by_driver, xp
 from estimax._linalg.small import eps, or_one
 from estimax._types import Flag, Mask, Matrix, Scalar, Vector
 from estimax.bayes._target import Heights, Target
@@ -202,9 +202,15 @@ def _by_windows(target: Target, base: Vector, axis: Array, first: Vector) -> tup
 def scan_lines(target: Target, spread: Matrix, base: Vector, count: int) -> Scan:
     """Along each axis through `base`, over the range of the scouts' `spread` and beyond."""
     first, axes = _nodes(target, spread, count), xp.arange(len(base))
-    if not is_host():
-        peaks, fine = loops.each(lambda i: _by_windows(target, base, i, first[:, i]), axes)
-        return Scan(jax.tree.map(xp.concatenate, peaks), fine.all(), {})
+    return by_driver(_halving_lines, _windowed_lines)(target, base, first, axes)
+
+
+def _windowed_lines(target: Target, base: Vector, first: Matrix, axes: Array) -> Scan:
+    peaks, fine = loops.each(lambda i: _by_windows(target, base, i, first[:, i]), axes)
+    return Scan(jax.tree.map(xp.concatenate, peaks), fine.all(), {})
+
+
+def _halving_lines(target: Target, base: Vector, first: Matrix, axes: Array) -> Scan:
     lines, rough = [_by_halving(target, base, i, first[:, i]) for i in axes], {}
     for axis, line in enumerate(lines):
         if len(at := line.turns) >= _ROUGH:

@@ -7,10 +7,10 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from estimax._jax import loops
 from estimax._jax.batching import map_chunks
-from estimax._jax.derivatives import pin
-from estimax._jax.namespace import is_host, xp
-from estimax._jax.padding import pad
+from estimax._jax.derivatives import pin, with_derivative
+from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import Internal
 from estimax._types import Mask, Matrix, Scalar, Vector
@@ -129,13 +129,8 @@ class Target(Internal):
         """With no derivatives."""
         still, points = xp.stop_gradient((self, points))
         thetas = still.range.value(points).astype(still.range.low.dtype)
-        if is_host():
-            width = min(self._at_once, _MOST_POINTS_AT_ONCE)
-            starts = range(0, len(thetas), width)
-            parts = [self._parts(pad(thetas[i : i + width], width)) for i in starts]
-            likelihood, prior, ripple = np.concatenate(parts, 1)[:, : len(thetas)]
-        else:
-            likelihood, prior, ripple = still._parts(thetas)
+        width = min(self._at_once, _MOST_POINTS_AT_ONCE)
+        likelihood, prior, ripple = loops.in_batches(still._parts, thetas, width)
         return Heights(likelihood, prior + still.range.log_slope(points).sum(1), ripple)
 
     def survey(self, points: Array) -> Array:
@@ -144,12 +139,16 @@ class Target(Internal):
 
     def differentiable(self, points: Matrix, values: Vector) -> Vector:
         """The surveyed `values` with derivatives, which far-off points would fill with NaN."""
-        if is_host():
-            return values
-        matters = values > values.max() + 0.5 * math.log(xp.finfo(values.dtype).tiny)
-        safe = xp.where(matters[:, None], points, points[xp.argmax(values)][None])
-        smooth = map_chunks(self.log_density, safe, self._at_once)
-        return pin(xp.where(matters, smooth, 0), values)
+
+        def pinned(given: tuple[Target, Matrix, Vector]) -> Vector:
+            target, points, values = given
+            matters = values > values.max() + 0.5 * math.log(xp.finfo(values.dtype).tiny)
+            safe = xp.where(matters[:, None], points, points[xp.argmax(values)][None])
+            return pin(
+                xp.where(matters, map_chunks(target.log_density, safe, target._at_once), 0), values
+            )
+
+        return with_derivative(lambda given: given[2], pinned)((self, points, values))
 
     @compiled_on_host
     def _expansion(self, theta: Vector) -> Expansion:
@@ -166,19 +165,17 @@ class Depth(Objective):
         return -(self.target.log_density if self.in_w else self.target.log_joint)(flat)
 
     def expand(self, chart: Chart) -> Expansion:
-        """The host applies the chain rule itself, so that both kinds share one program."""
-        if not is_host():
-            return super().expand(chart)
+        """By the chain rule, so that both kinds share one Hessian in θ."""
         span, u = self.target.range, chart.u
         if self.in_w:
             theta, logs, (tilt, bend) = span.value(u), span.log_slope(u), span._bending(u)
-            slope, own = np.exp(logs), Expansion(logs.sum(), tilt, bend)
+            slope, own = xp.exp(logs), Expansion(logs.sum(), tilt, bend)
             curve = slope * tilt
         else:
-            theta, slope, own = chart(chart.origin), np.diag(chart.jacobian()), Expansion(0, 0, 0)  # type: ignore[arg-type]
-            curve = np.where(chart.on_edge, 0, np.diag(self.layout.derivatives(u)[1]))
+            theta, slope, own = chart(chart.origin), xp.diag(chart.jacobian()), Expansion(0, 0, 0)  # type: ignore[arg-type]
+            curve = xp.where(chart.on_edge, 0, xp.diag(self.layout.derivatives(u)[1]))
         value, gradient, hessian = self.target._expansion(theta.astype(u.dtype))
-        hessian = slope[:, None] * hessian * slope + np.diag(gradient * curve + own.hessian)
+        hessian = slope[:, None] * hessian * slope[None] + xp.diag(gradient * curve + own.hessian)
         found = value + own.value, gradient * slope + own.gradient, hessian
         return Expansion(*(-x.astype(u.dtype) for x in found))
 

@@ -10,8 +10,8 @@ from jax import Array
 from estimax._checks.arrays import as_data, as_key, expect_function, refuse_size
 from estimax._checks.calls import call, trace_model
 from estimax._jax.boundary import for_its_errors
-from estimax._jax.namespace import is_host, on_host
-from estimax._jax.padding import capacity, pad
+from estimax._jax.namespace import on_host
+from estimax._jax.padding import padded
 from estimax._jax.programs import is_bare, settled
 from estimax._jax.residence import is_off_host
 from estimax._jax.tracing import Traced, trace
@@ -134,11 +134,8 @@ class Problem(Internal):
 
         `width` is the number of values that a row costs, if that is more than its data.
         """
-        rows = len(self.data)
-        if not is_host():
-            return self
-        data = pad(self.data, capacity(rows, width or self.data.size // rows), np.nan)
-        return self._with(data=data, length=np.int32(rows))
+        data, length = padded(self.data, width or self.data.size // len(self.data))
+        return self if length is None else self._with(data=data, length=length)
 
     def estimator(self, function: Callable[[Array], Any], target: Layout, key: Key) -> Traced:
         """A user's estimator, from simulated data to the target's free scalars and their `ok`."""

@@ -11,7 +11,7 @@ from jax import Array
 from estimax._checks.arrays import as_array
 from estimax._checks.covariance import as_covariance
 from estimax._jax.meshes import unplaced
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_certain, xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.trees import Internal, cast, common_dtype, widened
 from estimax._types import Data, Flag, Key, Matrix, Params, Scalar, Vector
@@ -151,9 +151,7 @@ class Prior(Internal):
             vague = drawn is None or isinstance(part, Flat)
             if drawn is None:  # a sampler is slow to compile
                 drawn = (
-                    even
-                    if is_host() and closed.all()
-                    else _draws(part, leaf.value, index, len(own))
+                    even if is_certain(closed.all) else _draws(part, leaf.value, index, len(own))
                 )
             drawn = drawn.reshape(own.shape).astype(first.dtype)
             outside = vague | (drawn <= first[None]) | (drawn >= last[None])

@@ -9,7 +9,7 @@ from estimax._checks.arrays import all_finite
 from estimax._jax import loops, progress
 from estimax._jax.derivatives import sparse_jvp
 from estimax._jax.lanes import in_groups
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import xp
 from estimax._jax.rules import with_rule
 from estimax._linalg.information import Information
 from estimax._linalg.small import eps, held_eps, mv, or_one
@@ -45,10 +45,9 @@ def _words(search: Search) -> str:
 def iterate(step: Callable[[Search], Search], start: Search) -> Search:
     """Step until the solver gives a status. The host shows progress, and Ctrl-C stops it."""
     running = lambda search: search.status == RUNNING
-    if not is_host():
-        # JAX 0.10 batches the step anew each time that it finds more of the state to be batched.
-        # This choice between equals, which the compiler drops, batches all of it with `u`.
-        return loops.while_loop(running, step, loops.either(start.u.sum() > 0, start, start))
+    # JAX 0.10 batches the step anew each time that it finds more of the state to be batched.
+    # This choice between equals, which the compiler drops, batches all of it with `u`.
+    start = loops.either(start.u.sum() > 0, start, start)
     with progress.status_line() as show:
 
         def shown(search: Search) -> Search:

@@ -12,8 +12,8 @@ from estimax._checks.arrays import as_count, as_data, expect_function
 from estimax._checks.calls import as_result, trace_model
 from estimax._jax import loops
 from estimax._jax.lanes import SEARCHING, divisible
-from estimax._jax.namespace import is_host, xp
-from estimax._jax.padding import capacity, pad
+from estimax._jax.namespace import xp
+from estimax._jax.padding import padded
 from estimax._jax.programs import compiled_on_host, settled, staged
 from estimax._jax.tracing import Traced
 from estimax._jax.trees import common_dtype
@@ -104,7 +104,7 @@ class _Conditions(Squares):
 @divisible(SEARCHING)
 def _moments(conditions: Traced, x: Array, layout: Layout, max_steps: int) -> Estimate:
     valid = layout.valid & ~xp.isinf(x).any()
-    x = pad(x, capacity(len(x), x[0].size), np.nan) if is_host() else x
+    x = padded(x, x[0].size)[0]
     seen = xp.isfinite(x).reshape(len(x), -1).all(1)
     x = xp.where(seen.reshape(-1, *(1 for _ in x.shape[1:])), x, x[xp.argmax(seen)][None])
     sample = _Conditions(layout, conditions, x, seen, None)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import by_driver, xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.tracing import Traced
 from estimax._jax.trees import Internal
@@ -131,10 +131,8 @@ def evaluators(objective: Objective, approximate: Any, dtype: Any) -> tuple[Any,
     """The objective's value at u, and its expansion at (u, edge): by `approximate`, if given."""
     how = approximate or type(objective).expand
     expand = lambda u, edge: how(objective, Chart(objective.layout, u, edge))
-    if not is_host():
-        return jax.jit(lambda u: objective.value(u)), expand
-    if objective.layout.size > _FEW_PARAMETERS or approximate is not None:
-        return objective.value, expand
+    if by_driver(objective.layout.size > _FEW_PARAMETERS or approximate is not None, True):
+        return by_driver(objective.value, jax.jit(lambda u: objective.value(u))), expand
 
     tried: dict[bytes, Trial] = {}
 

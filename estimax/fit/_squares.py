@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from estimax._jax.namespace import is_certain, is_thrifty, xp
+from estimax._jax.namespace import by_driver, xp
 from estimax._jax.programs import compiled_hastily
-from estimax._linalg.columns import FEW
+from estimax._linalg.columns import FEW, is_few
 from estimax._linalg.small import abs2, held_eps
 from estimax._types import Matrix, Scalar, Vector
 from estimax.fit._objective import Chart, Objective
@@ -61,7 +61,7 @@ class Squares(Objective):
     def at(self, chart: Chart) -> Vector:
         """The residuals."""
         # For a few parameters, compiling another program would cost the host far more.
-        if is_certain(lambda: len(chart.u) <= FEW):
+        if by_driver(len(chart.u) <= FEW, False):
             return self.linearised(chart).residual
         return _at(self, chart)
 
@@ -69,16 +69,14 @@ class Squares(Objective):
     def linearised(self, chart: Chart) -> Linearised:
         value, linear = jax.linearize(lambda z: self.residual(chart(z)), chart.origin)
         axes = np.eye(len(chart.u), dtype=chart.u.dtype)
-        columns = (
-            map(linear, axes) if len(axes) <= FEW and not is_thrifty() else jax.vmap(linear)(axes)
-        )
+        columns = map(linear, axes) if is_few(len(axes)) else jax.vmap(linear)(axes)
         return Linearised(value, list(columns))
 
     @compiled_hastily
     def hessians(self, chart: Chart, weights: Vector) -> Matrix:
         """The weighted sum of the residuals' Hessians: what Gauss-Newton's method leaves out."""
         residual, size = lambda z: self.residual(chart(z)), len(chart.u)
-        if size > FEW or is_thrifty():
+        if not is_few(size):
             return jax.hessian(lambda z: (weights * residual(z)).sum())(chart.origin)
         axes = np.eye(size, dtype=chart.u.dtype)
         along = lambda function, i: lambda z: jax.jvp(function, (z,), (axes[i],))[1]

@@ -21,8 +21,8 @@ from estimax._checks.arrays import (
 )
 from estimax._checks.warning import warn
 from estimax._jax.lanes import divisible
-from estimax._jax.namespace import is_host, xp
-from estimax._jax.padding import capacity, pad, rows_of
+from estimax._jax.namespace import xp
+from estimax._jax.padding import pad, room_for, rows_of
 from estimax._jax.programs import compiled, compiled_on_host, staged
 from estimax._jax.residence import is_found, sample_of
 from estimax._jax.trees import cast, common_dtype, is_traced
@@ -176,9 +176,8 @@ def _attitude(gyr: Array, acc: Array, mag: Any, dt: Array, tuning: Tuning, strid
         invalid |= has_infinity(x)
     for x in jax.tree.leaves((dt, tuning._replace(latency=None))):
         invalid |= (x < 0).any()
-    if is_host():  # samples of no length change nothing
-        size = capacity(rows, 9)
-        data, dt = jax.tree.map(lambda x: pad(x, size, np.nan), data), pad(dt, size, 0)
+    size = room_for(rows, 9)  # samples of no length change nothing
+    data, dt = jax.tree.map(lambda x: pad(x, size, np.nan), data), pad(dt, size, 0)
     found = _filtered(*data, xp.where(invalid, 1, dt), tuning, stride)
     quaternion, bias, cov = void_unless(~invalid, rows_of(found, 0, rows))
     # No state is large beside its error, so rounding cannot make the result inaccurate.

@@ -3,15 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaincc
 from jaxtyping import Bool, Float
 
 from estimax._checks.arrays import as_count, as_data, as_probability, expect, expect_shape, reshaped
 from estimax._jax import loops
-from estimax._jax.namespace import is_host, xp
-from estimax._jax.padding import capacity, pad
+from estimax._jax.namespace import xp
+from estimax._jax.padding import padded
 from estimax._jax.programs import compiled, staged
 from estimax._jax.trees import cast
 from estimax._linalg.information import Information
@@ -195,8 +194,7 @@ def _nees(
 
 @staged
 def _whiteness(white: Array, status: Integer, lags: int, level: Scalar) -> Whiteness:
-    white = pad(white, capacity(len(white), white.shape[1]), np.nan) if is_host() else white
-    return _ljung_box(white, status, lags, level)
+    return _ljung_box(padded(white, white.shape[1])[0], status, lags, level)
 
 
 @compiled

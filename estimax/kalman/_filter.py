@@ -9,8 +9,7 @@ from jax import Array
 from estimax._checks.arrays import all_finite, as_probability
 from estimax._checks.warning import warn
 from estimax._jax.lanes import divisible
-from estimax._jax.namespace import xp
-from estimax._jax.padding import extent
+from estimax._jax.namespace import sized, xp
 from estimax._jax.programs import staged
 from estimax._jax.residence import is_found
 from estimax._jax.trees import cast, common_dtype, is_traced
@@ -111,7 +110,8 @@ def _whole(cov: Array, diffuse: Array | None, H: Array | None = None) -> Array:
     """Covariances, time last, infinite along the diffuse directions, or what H sees of them."""
     if diffuse is None:
         return cov
-    count = extent(diffuse.any((0, 1)))  # only the first few steps have any
+    # Only the first few steps have any.
+    count = sized(lambda: len(np.trim_zeros(diffuse.any((0, 1)), "b")), cov.shape[-1])
     diffuse = (
         diffuse[..., :count] if H is None else map_diffuse(H[..., :count], diffuse[..., :count])
     )

@@ -22,7 +22,7 @@ from estimax._checks.arrays import (
 from estimax._checks.calls import trace_model
 from estimax._checks.covariance import is_covariance, or_identity
 from estimax._checks.static import Static
-from estimax._jax.tracing import Traced
+from estimax._jax.tracing import Traced, unless_changed
 from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._linalg import noise
 from estimax._linalg.belief import Belief
@@ -205,7 +205,12 @@ class NonlinearStateSpace(Sequential):
             if stored_by_user:
                 function.note_changes()
             flat = functions.on_points(function, self._space, name == "f")
-            return trace_model(flat, *args[name])
+            afresh, use = lambda: trace_model(flat, *args[name]), (name, self._space, args[name])
+            return (
+                afresh()
+                if jax.tree.leaves(function)
+                else unless_changed(function.key.value, use, afresh)
+            )
 
         return self._with(**{f"_{k}": now(k, x) for k, x in self._callables().items()})
 

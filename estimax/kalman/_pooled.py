@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from estimax._checks.arrays import as_count, as_key
 from estimax._jax.batching import check_mesh
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import xp
 from estimax._jax.padding import capacity, pad
 from estimax._jax.programs import compiled, folded, is_bare, staged
 from estimax._jax.progress import asking
@@ -167,7 +167,7 @@ def _warmed(problem: Problem, plan: _WarmUp) -> Vector:
     layout = problem.layout
     point = layout.loosen(layout.encode(layout.flat))
     carry = point, plan.optimiser.init(point)
-    for epoch in progress_steps(plan.epochs, "Epochs", plan.progress if is_host() else False):
+    for epoch in progress_steps(plan.epochs, "Epochs", plan.progress):
         carry = _epoch(problem, plan.optimiser, carry, plan.key, xp.int32(epoch), plan.size)
     flat = layout.decode(layout.tighten(carry[0]))
     return xp.where(xp.isfinite(flat).all(), flat, layout.flat)

@@ -7,8 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from estimax._checks.arrays import as_count, as_key, is_threefry
-from estimax._jax.namespace import is_host
-from estimax._jax.padding import capacity, rows_of
+from estimax._jax.padding import room_for, rows_of
 from estimax._jax.programs import compiled_on_host, staged
 from estimax._types import Key
 from estimax.kalman._kinds.base import Dynamic, check_model
@@ -47,8 +46,7 @@ def _draws_in_order(key: Key) -> bool:
 
 @staged
 def _simulate(model: Dynamic, key: Key, steps: int) -> Simulation:
-    padded = is_host() and _draws_in_order(key)
-    rows = capacity(steps, model.states + model.channels) if padded else steps
+    rows = room_for(steps, model.states + model.channels) if _draws_in_order(key) else steps
     return rows_of(_draw(model._fitted_to(rows), key, rows), 0, steps)
 
 

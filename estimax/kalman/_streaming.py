@@ -11,7 +11,7 @@ from jax import Array
 from estimax._checks.arrays import all_finite, checked, expect
 from estimax._checks.covariance import is_covariance
 from estimax._jax.boundary import is_outermost
-from estimax._jax.namespace import is_host, on_host, xp
+from estimax._jax.namespace import on_host, xp
 from estimax._jax.programs import compiled, folded, staged
 from estimax._jax.trees import apart, assembled, cast, common_dtype, fields_of, is_traced
 from estimax._linalg import noise
@@ -252,7 +252,7 @@ def _is_drifting(model: Any, old: FilterState, new: FilterState) -> Any:
 
 
 def _update(model: Any, state: FilterState, y: Array) -> FilterState:
-    new = (is_host() and _quickly(quick.update, model, state, y)) or _updated(model, state, y)
+    new = _quickly(quick.update, model, state, y) or _updated(model, state, y)
     lost = _is_drifting(model._at(state.step), state, new), Status.INACCURATE
     return new._with(status=first_failure(inherited(new.status), lost))
 
@@ -290,7 +290,7 @@ def _updated(model: Any, state: FilterState, y: Array) -> FilterState:
 
 
 def _predict(model: Any, state: FilterState) -> FilterState:
-    if is_host() and (done := _quickly(quick.predict, model, state)):
+    if done := _quickly(quick.predict, model, state):
         return done
     model, state = cast((model, state), common_dtype(model, state))
     state, after, _, valid = _take_half(model, state, None)

@@ -9,10 +9,10 @@ from jax import Array, lax
 from estimax._checks.arrays import all_finite, expect
 from estimax._checks.covariance import is_covariance, or_identity
 from estimax._jax.derivatives import pin
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import xp
 from estimax._linalg import conditioning
 from estimax._linalg.belief import Belief, believe, in_best_form, rebuild
-from estimax._linalg.factor import prior_root
+from estimax._linalg.factor import prior_root, prior_root_error
 from estimax._linalg.noise import dense, whitener
 from estimax._linalg.small import (
     abs2,
@@ -74,7 +74,7 @@ def prior_rounding(cov: Array, given_as: str) -> float:
     """The error in a prior's covariances, over their standard deviations, once it is factored."""
     if cov.ndim < 2:
         return 0.0
-    return float(np.finfo(given_as).eps) / 2 + eps(cov) * (4 if is_host() else len(cov))
+    return float(np.finfo(given_as).eps) / 2 + prior_root_error(cov)
 
 
 def first_fit(prior: Gaussian | None, p: int, dtype: jnp.dtype) -> tuple[Fit, Flag]:

@@ -12,11 +12,12 @@ from estimax._checks.arrays import as_data, checked, expect_shape, reshaped
 from estimax._checks.conversion import column_names
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
 from estimax._jax import loops
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import by_driver, is_certain, xp
 from estimax._jax.precision import narrower, note_rounding
 from estimax._jax.programs import settled
 from estimax._jax.trees import Internal, cast, common_dtype
 from estimax._linalg.conditioning import gaussian_terms
+from estimax._linalg.factor import triangle
 from estimax._linalg.noise import smooth_root, whitener
 from estimax._linalg.small import adjoint, matmul, safe_sqrt
 from estimax._types import Data, Flag, Mask, Matrix, Scalar, Vector
@@ -105,8 +106,13 @@ class Regression(Internal):
         """This and the others in one precision, all complex if any is."""
         return cast((self, *others), common_dtype(self, others))
 
+    @property
+    def _is_whole(self) -> bool:
+        """Whether H is known to be finite throughout."""
+        return is_certain(lambda: np.isfinite(self.H.sum()))
+
     def observed(self) -> Mask:
-        return xp.isfinite(self.y) & xp.isfinite(self.H).all(1)
+        return xp.isfinite(self.y) & (self._is_whole or xp.isfinite(self.H).all(1))
 
     def weigh(self, x: Array) -> Array:
         """Multiply the observed rows of a matrix by a square root of the weights."""
@@ -121,7 +127,9 @@ class Regression(Internal):
 
     def whiten(self) -> White:
         """Whiten by the weights if there are any, else by the noise."""
-        observed, valid = self.observed(), ~(xp.isinf(self.y).any() | xp.isinf(self.H).any())
+        observed, valid = self.observed(), ~xp.isinf(self.y).any()
+        if not is_certain(observed.all):
+            valid &= ~xp.isinf(self.H).any()
         if self.noise is not None:
             valid &= is_covariance(self.noise, definite=True)
         if self.weights is None:
@@ -157,7 +165,7 @@ class Regression(Internal):
         Hoemmen and Langou, 2012). That reads H once and copies none of it. Not differentiable."""
         total, width = len(self.y), self._block
         # Narrowing H to the type that it came in is exact, and spares a program its widened copy.
-        single = self.level >= np.finfo(np.float32).eps and not is_host()
+        single = by_driver(False, self.level >= np.finfo(np.float32).eps)
         given = self._with(H=self.H.astype(narrower(self.H.dtype))) if single else self
         flats = jax.tree.map(xp.ravel, given)  # XLA would turn all of a matrix to LAPACK's order
 
@@ -171,7 +179,7 @@ class Regression(Internal):
             part = jax.tree.map(lambda x, flat: cut(x, flat, first) if x.ndim else x, self, flats)
             repeated = xp.arange(width, dtype=start.dtype) < start - first
             white = part._with(y=xp.where(repeated, xp.nan, part.y)).whiten()
-            factor = xp.linalg.qr(xp.concatenate([white.H, white.y[:, None]], 1), mode="r")
+            factor = triangle(xp.concatenate([white.H, white.y[:, None]], 1))
             return white._replace(H=factor[:, :-1], y=factor[:, -1])
 
         *rows, log_det, valid = loops.in_turn(block, xp.arange(0, total, width, dtype=np.int32))

@@ -9,7 +9,7 @@ from jax import Array
 from estimax._checks.arrays import as_duration, checked, first_position, stored
 from estimax._checks.covariance import checked_covariance
 from estimax._jax import loops
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import sized, xp
 from estimax._jax.programs import folded
 from estimax._jax.residence import is_found
 from estimax._jax.trees import cast, common_dtype
@@ -150,7 +150,7 @@ def _discretize(A: Matrix, Qc: Array, dt: Array, G: Matrix | None, B: Matrix | N
 
     first = xp.broadcast_to(identity, shape), xp.broadcast_to(density, shape)
     integral, Q = loops.fori_loop(0, _TERMS - 1, horner, first)
-    count = int(min(_DOUBLINGS, halvings.max(initial=0))) if is_host() else _DOUBLINGS
+    count = sized(lambda: min(_DOUBLINGS, halvings.max(initial=0)), _DOUBLINGS)
     E, integral, Q = loops.fori_loop(
         0, count, double, _Doubling(mm(A, integral) * h, integral * h, Q * h)
     )

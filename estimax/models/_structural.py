@@ -4,7 +4,7 @@ import numpy as np
 
 from estimax._checks.arrays import as_count, checked
 from estimax._checks.covariance import checked_covariance
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import xp
 from estimax._jax.programs import folded
 from estimax._jax.trees import cast, common_dtype, is_traced
 from estimax._types import Data, Matrix, Scalar, Vector
@@ -82,7 +82,7 @@ def _rotations(period: Scalar, count: int, size: int) -> Matrix:
     """The transition of `count` harmonics, cut to this size."""
     dtype = common_dtype(period)
     # An error in an angle grows with time, so NumPy finds them in float64 if it can.
-    angles = 2 * np.pi * np.arange(1, count + 1, dtype=np.float64 if is_host() else dtype) / period
+    angles = 2 * np.pi * np.arange(1.0, count + 1) / xp.asarray(period, float)
     turn = np.array([[0, 1], [-1, 0]], dtype)
     F = xp.kron(xp.diag(xp.cos(angles)), np.eye(2, dtype=dtype)) + xp.kron(
         xp.diag(xp.sin(angles)), turn

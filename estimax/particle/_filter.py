@@ -7,7 +7,6 @@ from jax import Array
 from estimax._checks.arrays import as_count, as_key, as_threefry
 from estimax._jax.lanes import SAMPLING, divisible
 from estimax._jax.programs import staged
-from estimax._jax.rehearsal import rehearsed
 from estimax._types import Data, Key
 from estimax.kalman._kinds.base import Dynamic, check_model
 from estimax.kalman._labels import labelled
@@ -51,7 +50,6 @@ def accept(model: Any, y: Data, key: Key, particles: int) -> tuple[Dynamic, Arra
 
 @staged
 @divisible(SAMPLING)
-@rehearsed
 def _filter(model: Dynamic, y: Array, key: Key, count: int) -> Filtered:
     kernel, y, status = kernel_of(model, y)
     found = run(kernel, y, key, count, ("log_likelihood", "ess", "moments"))

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from estimax._jax.namespace import is_host, xp
+from estimax._jax import loops
+from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled
 from estimax._linalg.small import matmul
 from estimax._types import Flag, Integer, Key, Matrix, Scalar, Vector
@@ -72,10 +73,7 @@ class Noisy(Objective):
         """One at each row of search coordinates. Each `batch` has keys of its own."""
         rows, batch = (points, xp.arange(len(points), dtype=xp.int32)), xp.asarray(batch, xp.int32)
         one = lambda row: _run(self, row[0], row[1], batch, scored)
-        if not is_host():
-            return lax.map(jax.checkpoint(one, prevent_cse=False), rows)
-        found = [one(row) for row in zip(*rows, strict=True)]
-        return jax.tree.map(lambda *leaves: xp.stack(leaves), *found)
+        return loops.in_turn(one, rows)
 
 
 @compiled

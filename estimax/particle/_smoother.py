@@ -12,7 +12,6 @@ from estimax._jax.derivatives import pin
 from estimax._jax.lanes import SAMPLING, divisible
 from estimax._jax.namespace import xp
 from estimax._jax.programs import staged
-from estimax._jax.rehearsal import rehearsed
 from estimax._types import Data, Integer, Key, Matrix, Vector
 from estimax.kalman._kinds.base import Dynamic
 from estimax.kalman._labels import labelled
@@ -82,7 +81,6 @@ def _step(
 
 @staged
 @divisible(SAMPLING)
-@rehearsed
 def _smooth(model: Dynamic, y: Array, key: Key, count: int) -> Smoothed:
     kernel, y, status = kernel_of(model, y)
     found = run(kernel, y, key, count, ("log_likelihood", "ess", "cloud", "parents"))

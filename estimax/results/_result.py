@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.warning import warn
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_certain, xp
 from estimax._jax.programs import folded
 from estimax._jax.trees import Module, is_inexact, is_traced
 from estimax._linalg.small import safe_sqrt
@@ -127,7 +127,7 @@ def std_of(cov: Array) -> np.ndarray:
 
 def void_unless(valid: Flag, tree: Any) -> Any:
     """NaN in place of numbers that were computed from a stand-in for invalid input."""
-    if is_host() and np.all(valid):
+    if is_certain(lambda: np.all(valid)):
         return tree
     void = lambda x: xp.where(valid, x, xp.nan) if is_inexact(x) else x
     return jax.tree.map(void, tree)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import by_driver, xp
 from estimax._linalg.factor import cholesky, condensed, solve_lower
 from estimax._linalg.information import regress
 from estimax._linalg.small import abs2, adjoint, eps, mv, norm, or_one
@@ -92,17 +92,18 @@ def lagged_fit(x: Matrix, target: Vector, taps: int, with_offset: bool, level: f
     size, count = taps * x.shape[1], used.sum().astype(x.real.dtype)
     design = lambda at: xp.concatenate([_delayed(x, at, taps), others[at]], 1)
 
+    def by_blocks() -> Matrix:
+        rows = xp.zeros((size + others.shape[1],) * 2, x.dtype)
+        at, step = xp.flatnonzero(used), max(_BLOCK_VALUES // size, 2 * size)
+        for start in range(0, len(at), step):
+            rows = condensed(xp.concatenate([rows, design(at[start : start + step])]))
+        return rows
+
     found, singular, spoilt = None, xp.array(False), xp.array(False)
-    if is_host() and size >= _MANY_COLUMNS:
+    if by_driver(size >= _MANY_COLUMNS, False):
         found = _by_normal_equations(_products(x, others, used, taps))
     if found is None:
-        if is_host():
-            rows = xp.zeros((size + others.shape[1],) * 2, x.dtype)
-            at, step = xp.flatnonzero(used), max(_BLOCK_VALUES // size, 2 * size)
-            for start in range(0, len(at), step):
-                rows = condensed(xp.concatenate([rows, design(at[start : start + step])]))
-        else:
-            rows = xp.where(used[:, None], design(xp.arange(len(x))), 0)
+        rows = by_driver(by_blocks, lambda: xp.where(used[:, None], design(xp.arange(len(x))), 0))()
         value, inverse = regress(rows[:, :-1], rows[:, -1], level=level)
         found = value, norm(rows[:, -1] - mv(rows[:, :-1], value)), inverse.std
         singular, spoilt = inverse.singular, is_ill_conditioned(inverse)

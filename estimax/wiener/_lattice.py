@@ -13,8 +13,8 @@ from jax import Array
 from estimax._checks.arrays import all_finite
 from estimax._jax import loops
 from estimax._jax.derivatives import divide
-from estimax._jax.namespace import is_host, xp
-from estimax._jax.padding import capacity, pad
+from estimax._jax.namespace import xp
+from estimax._jax.padding import pad, room_for
 from estimax._linalg.small import abs2, eps, or_one
 from estimax._types import Integer, Scalar, Vector
 from estimax.results._rounding import MOST_CHANGE
@@ -45,7 +45,7 @@ Visit = Callable[[Any, Any, Order, Array], tuple[Any, Any]]
 
 def roomy(x: Vector, length: int) -> Vector:
     """A vector as `recurse` holds them for `length` lags. The host pads it with zeros."""
-    return pad(x, capacity(length) + len(x) - length, 0) if is_host() else x
+    return pad(x, room_for(length) + len(x) - length, 0)
 
 
 def _weight(error: Scalar, floor: Scalar) -> Scalar:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import estimax as ex
+from estimax.kalman._recursion import plan
 from tests.helpers import KEY, METHODS, close, slow
 from tests.kalman import dense
 
@@ -127,7 +128,8 @@ def test_expected_information(diffuse, count):
 
 
 @pytest.mark.parametrize("method", ["covariance", "sqrt"])
-def test_reusing_the_gain_changes_nothing(method):
+def test_reusing_the_gain_changes_nothing(method, monkeypatch):
+    monkeypatch.setitem(plan._WORTH_SETTLING, plan.Target.HOST, 0)
     model, _ = dense.random_problem(2, per_step=False, u=np.ones(2))
     y = np.random.default_rng(0).normal(size=(600, 2))
     y[200:300, 0] = y[450] = np.nan

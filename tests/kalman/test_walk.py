@@ -6,19 +6,18 @@ import numpy as np
 import pytest
 
 import estimax as ex
-from estimax._jax import loops
 from estimax.kalman._kinds.walk import typical_system, walk
+from estimax.kalman._recursion.plan import Method
 from tests.helpers import close
 
 
-def test_the_typical_system_leaves_out_the_padding_of_the_last_window(monkeypatch):
-    monkeypatch.setattr(loops, "_window", lambda *_: 4)
+def test_the_typical_system_has_the_mean_matrices():
     Q, R, y = np.random.default_rng(0).uniform(0.5, 1, (3, 9, 1, 1))
 
     @jax.jit
     def typical(y):
         model = ex.NonlinearStateSpace(lambda x: x / 2, lambda x: -3 * x, Q, R, [0.0], 1.0)
-        found = walk(model, y, ("log_likelihood", "totals"), method="auto")
+        found = walk(model._traced(y), y, ("sizes",), Method.AUTO)[1]
         return typical_system(model, found, y).constant
 
     found = typical(y[:, 0])

@@ -8,8 +8,7 @@ from jax import Array
 
 from estimax._checks.arrays import as_data, checked, expect_shape, one_of, reshaped, stored
 from estimax._checks.covariance import checked_covariance
-from estimax._jax.namespace import is_host
-from estimax._jax.trees import frozen, is_traced
+from estimax._jax.trees import is_traced
 from estimax._types import Data
 
 RANKS = {"F": 2, "Q": 2, "G": 2, "B": 2, "u": 1, "H": 2, "R": 2, "d": 1, "s": 1}
@@ -71,11 +70,11 @@ def swapped(fields: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any] |
     again. None for any other changes."""
     new = {}
     for name, x in changes.items():
-        if type(x) is not np.ndarray or x.ndim != RANKS.get(name) or is_host():
+        if type(x) is not np.ndarray or x.ndim != RANKS.get(name):
             return None
         if x.shape != getattr(fields.get(name), "shape", None):
             return None
-        new[name] = frozen((checked_covariance if name in ("Q", "R") else checked)(name, x))
+        new[name] = stored((checked_covariance if name in ("Q", "R") else checked)(name, x))
     return new
 
 

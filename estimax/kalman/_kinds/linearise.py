@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from estimax._jax.derivatives import pin
-from estimax._jax.platforms import LOOPS_ARE_KERNELS
 from estimax._linalg.belief import Belief
 from estimax._linalg.factor import (
     cholesky,
@@ -102,7 +101,7 @@ def unscented(
         found = jax.vmap(function)(belief.mean[None] + share * moves)
         return found[:-1] - found[-1:], found[-1]
 
-    tuned = belief.root is None and LOOPS_ARE_KERNELS and n > 1
+    tuned = belief.root is None and n > 1
     changes, centre = _by_halves(function, belief.mean, steps) if tuned else images(1)
     if angles:  # a sigma point may lie more than half a turn away, so follow the path to it
         shares = jnp.arange(1, _LEGS, dtype=steps.dtype) / _LEGS

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from estimax._checks.arrays import all_finite
 from estimax._jax import loops
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import is_certain, xp
 from estimax._jax.programs import compiled_on_host, staged
 from estimax._jax.progress import status_line
 from estimax._linalg.small import or_one
@@ -150,7 +150,7 @@ def descended(objective: Loss, optimiser: Optimiser, plan: Plan) -> Tuned:
 
     def advance(carry: tuple[_Descent, Integer]) -> tuple[tuple[_Descent, Integer], Any]:
         (now, state, reach, best, moved), epoch = carry[0], carry[1] + 1
-        if is_host() and not first.usable:
+        if is_certain(lambda: not first.usable):
             return (carry[0], epoch), (now.loss, now.held_out)
         at, after = _epoch(objective, optimiser, now.at, state, _batches(plan, epoch))
         at = jax.tree.map(
@@ -168,8 +168,7 @@ def descended(objective: Loss, optimiser: Optimiser, plan: Plan) -> Tuned:
     start = _Descent(
         first, optimiser.init(first.at), xp.ones_like(first.loss), first, xp.array(False)
     )
-    with status_line() as line:
-        show = line if is_host() else lambda words: None
+    with status_line() as show:
         (end, _), losses = loops.repeat(advance, (start, xp.int32(0)), plan.epochs)
     history, held_out = map(xp.append, (first.loss, first.held_out), losses)
     best = end.best

@@ -20,7 +20,6 @@ import jax
 from jax import Array
 
 from estimax._jax.namespace import xp
-from estimax._jax.rehearsal import rehearsed
 from estimax._linalg.conditioning import rounding_level
 from estimax._linalg.small import adjoint, diagonal, matmul, mm, or_one, sandwich, symmetric
 from estimax._types import Matrix, Scalar, Vector
@@ -171,7 +170,6 @@ def try_out(family: Family, at: Vector) -> Trial:
     return Trial(value, finish)
 
 
-@rehearsed
 def expand(family: Family, at: Vector) -> Expansion:
     """Both at once."""
     return try_out(family, at).finish()

@@ -12,7 +12,7 @@ import jax
 from jax import Array
 
 from estimax._jax.derivatives import sparse_jacobian
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import by_driver, xp
 from estimax._jax.padding import pad_rows, rows_of
 from estimax._jax.programs import compiled_hastily
 from estimax._linalg.lyapunov import solve_lyapunov
@@ -140,15 +140,14 @@ def linearise(family: Family, at: Vector, will_bend: bool = False) -> Linearised
     model = family.build(at)
     system, status = model._system(family.y, family.length)
     valid, start, blank = status == 0, None, None
-    near = _Near(family, at, None if is_host() else valid, system.P0 if model._stationary else None)
-    if will_bend and is_host() and not model._per_step():
+    near = _Near(family, at, by_driver(None, valid), system.P0 if model._stationary else None)
+    if by_driver(will_bend and not model._per_step(), False):
         blank = jax.tree.map(xp.zeros_like, _entries(system, _Settling(near.P0, near.P0)))
     slopes, settling = _slopes(near) if blank is None else _bending(near, blank, True)[1]
     if jax.tree.leaves(settling):
         F = xp.where(valid, model._settling(model._dynamics(None))[0], 0)
         start = _Start(F.astype(system.P0.dtype), system.P0, settling)
         slopes = slopes.replace(P0=start.slope())
-    if is_host():
-        system = system.unpadded()
-        slopes = slopes.replace(varying=rows_of(slopes.varying, 0, system.rows))
+    system = system.unpadded()
+    slopes = slopes.replace(varying=rows_of(slopes.varying, 0, system.rows))
     return Linearised(system, status, slopes, near, start, blank)

@@ -18,7 +18,6 @@ import jax.numpy as jnp
 from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
-from estimax._jax.rehearsal import rehearsed
 from estimax._linalg.small import einsum, eps, matmul, symmetric
 from estimax._types import Flag, Matrix, Vector
 from estimax.kalman._likelihood.augmented import stand_in_prior
@@ -33,7 +32,6 @@ from estimax.kalman._recursion.system import System
 _MOST_ERROR = 1e-2  # the relative error past which a bound is refused
 
 
-@rehearsed
 def expected_information(family: Family, at: Vector) -> Matrix:
     """The information on the parameters. The system's data are zero, but for their gaps."""
     system, _, slopes, *_ = linearise(family, at)

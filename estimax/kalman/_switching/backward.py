@@ -18,7 +18,6 @@ from estimax._jax import loops
 from estimax._jax.derivatives import with_derivative
 from estimax._jax.lanes import in_lanes
 from estimax._jax.namespace import xp
-from estimax._jax.rehearsal import rehearsed
 from estimax._linalg.belief import Belief, Form
 from estimax._linalg.conditioning import map_diffuse
 from estimax._linalg.factor import inverse_and_volume
@@ -170,7 +169,6 @@ def _both_ways(form: Form, parts: tuple[Modes, Array]) -> tuple[Flag, Record, Ro
     return tally.valid, found._replace(whole=None), smoothed
 
 
-@rehearsed
 def run_both_ways(modes: Modes, y: Array) -> tuple[Flag, Record, Row]:
     """Whether all the noise was valid, what the filter reports, and each step given all data."""
     fast, smooth = (functools.partial(_both_ways, form) for form in (Form.ROOT, Form.BOTH))

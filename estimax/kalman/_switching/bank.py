@@ -1,5 +1,6 @@
 """Do the same thing to every mode. Modes of one form are stacked, and so traced only once."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from estimax._jax.namespace import is_host, xp
+from estimax._jax import loops
+from estimax._jax.namespace import xp
 from estimax._jax.trees import Internal
 
 Rows = tuple[dict[str, Array], ...]
@@ -21,6 +23,9 @@ def stack(trees: Sequence[Any]) -> Any:
 
 def _lanes(tree: Any, which: Any) -> Any:
     return jax.tree.map(lambda x: x[..., which], tree)
+
+
+_each = functools.partial(loops.each, axis=-1)
 
 
 class Bank(Internal):
@@ -63,10 +68,3 @@ class Bank(Internal):
         found = [_each(function, group, *_lanes(args, list(modes))) for group, modes in pairs]
         joined = jax.tree.map(lambda *leaves: xp.concatenate(leaves, -1), *found)
         return _lanes(joined, np.argsort(np.concatenate(self.members)))
-
-
-def _each(function: Callable[..., Any], *args: Any) -> Any:
-    if not is_host():
-        return jax.vmap(function, -1, -1)(*args)
-    count = jax.tree.leaves(args)[0].shape[-1]
-    return stack([function(*_lanes(args, mode)) for mode in range(count)])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from estimax._jax import loops
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import sized, xp
 from estimax._linalg.factor import condensed, solve_upper
 from estimax._linalg.information import Information
 from estimax._linalg.small import abs2, adjoint, eps, mm, mv, norm, or_one
@@ -65,7 +65,7 @@ def extended(
     summary: Summary, record: Array, stop: Integer, factor: Scalar | None, guess: Vector, width: int
 ) -> Summary:
     """The summary of the steps before `stop`. A program reads `width` steps at a time."""
-    width = max(_BLOCK_ROWS // record.shape[1], 1) if is_host() else width
+    width = sized(lambda: max(_BLOCK_ROWS // record.shape[1], 1), width)
 
     def more(summary: Summary) -> Summary:
         end = xp.minimum(summary.stop + width, stop)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from estimax._jax import loops
-from estimax._jax.namespace import is_host, xp
+from estimax._jax.namespace import by_driver, xp
 from estimax._jax.padding import pad
 from estimax._linalg.small import abs2
 from estimax._types import Flag, Integer, Mask, Scalar, Vector
@@ -173,4 +173,4 @@ def _merged(mask: Mask, new: Any, old: Any) -> Any:
 def traverse(given: Pass, track: Track) -> tuple[Progress, Output]:
     """The end, and the output of every step."""
     start = Progress(track, given.opening, 0 * track.energy[0], xp.int32(0))
-    return (_on_host if is_host() else _in_program)(given, start)
+    return by_driver(_on_host, _in_program)(given, start)
