@@ -127,7 +127,8 @@ def may_call_back(ctx: Any) -> bool:
 
 def may_defer(ctx: Any) -> bool:
     """JAX keeps no program with a callback on disk, where compiling is paid for only once."""
-    on_disk = jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache
+    config: Any = jax.config
+    on_disk = config.jax_compilation_cache_dir and config.jax_enable_compilation_cache
     return not on_disk and may_call_back(ctx)
 
 

@@ -20,7 +20,7 @@ from estimax._jax.cores import may_defer, on_demand
 from estimax._jax.derivatives import sparse_jvp
 from estimax._jax.loops import when
 from estimax._jax.precision import in_this_precision
-from estimax._jax.rules import equation_in, kept, with_zeros
+from estimax._jax.rules import as_a_program, equation_in, kept, with_zeros
 from estimax._jax.tracing import calls_back
 from estimax._jax.trees import arrays_of
 
@@ -142,12 +142,7 @@ def _lower(cpu: bool, ctx: Any, *values: Any, function: Flat, count: int) -> Any
         return mlir.lower_fun(expand, multiple_results=True)(ctx, *values)
 
 
-def _evaluate(*operands: Any, **params: Any) -> Any:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(_rarely.bind, **params))(*operands)
-
-
-_rarely.def_impl(_evaluate)
+_rarely.def_impl(functools.partial(as_a_program, _rarely))
 _rarely.def_abstract_eval(lambda *operands, function, count: operands[1 + count :])
 mlir.register_lowering(_rarely, functools.partial(_lower, True), platform="cpu")
 mlir.register_lowering(_rarely, functools.partial(_lower, False))

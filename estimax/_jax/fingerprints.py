@@ -8,7 +8,6 @@ import builtins
 import dis
 import functools
 import types
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -40,8 +39,8 @@ def _is_pure(module: Any) -> bool:
     return parts[0] in _PURE_LIBRARIES and _IMPURE_NAMES.isdisjoint(parts)
 
 
-def fingerprint(x: Any, depth: int = 0) -> Hashable:
-    """A value that is equal only for functions, or what they read, that act the same."""
+def fingerprint(x: Any, depth: int = 0) -> Any:
+    """A hashable value that is equal only for functions, or what they read, that act the same."""
     within = lambda items: tuple(fingerprint(item, depth + 1) for item in items)
     if depth > _DEEPEST or isinstance(x, jax.core.Tracer):
         raise Unsettled

@@ -25,7 +25,7 @@ from estimax._jax.loops import cond, in_any_lane
 from estimax._jax.platforms import LOOPS_ARE_KERNELS
 from estimax._jax.programs import compiled
 from estimax._jax.replay import UNPLACED, replay
-from estimax._jax.rules import equation_in, kept, with_zeros
+from estimax._jax.rules import as_a_program, equation_in, kept, with_zeros
 from estimax._jax.survey import is_float, opened
 from estimax._jax.trees import arrays_of, shapes_of
 
@@ -191,7 +191,8 @@ def _differentiate(primals: Any, tangents: Any, *, batch: _Batch) -> Any:
     """One batch that also gives the residuals, and one that is linear in the tangents."""
     body, moves = batch.body, [not isinstance(t, ad.Zero) for t in tangents]
     real, types = list(map(is_float, body.out_avals)), kept(body.in_avals, moves)
-    types, linear, sources = [x.to_tangent_aval() for x in types], [], []
+    types, linear = [x.to_tangent_aval() for x in types], []
+    sources: list[int | None] = []  # of each residual, the operand that it is
 
     def forward(*inputs: Any) -> list[Any]:
         def both(*moving: Any) -> tuple[list[Any], list[Any]]:
@@ -334,12 +335,7 @@ def _lower(cpu: bool, ctx: Any, *values: Any, batch: _Batch) -> Any:
         return mlir.lower_fun(expand, multiple_results=True)(ctx, *values)
 
 
-def _evaluate(*operands: Array, batch: _Batch) -> Any:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(_lanes.bind, batch=batch))(*operands)
-
-
-_lanes.def_impl(_evaluate)
+_lanes.def_impl(functools.partial(as_a_program, _lanes))
 _lanes.def_abstract_eval(_types)
 mlir.register_lowering(_lanes, functools.partial(_lower, True), platform="cpu")
 mlir.register_lowering(_lanes, functools.partial(_lower, False))

@@ -240,7 +240,7 @@ def _with_last_axis(eqn: Any, values: list[Any], lanes: int) -> list[Any] | None
     if any(_has_lanes(values, eqn.invars)[arrays:]):
         return None
     if name == "pad":
-        return [lax.pad(x, *rest, (*params["padding_config"], (0, 0, 0)))]
+        return [lax.pad(x, rest[0], (*params["padding_config"], (0, 0, 0)))]
     at = [*values[arrays:], jnp.zeros((), eqn.invars[-1].aval.dtype)] if "dynamic" in name else []
     if name == "dynamic_slice":
         return bind(eqn, [x, *at], params | {"slice_sizes": (*out.shape, lanes)})

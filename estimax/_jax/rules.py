@@ -70,6 +70,12 @@ def equation_in(arguments: Sequence[Any]) -> Any:
     return next(x for x in arguments if isinstance(x, JaxprEqn))
 
 
+def as_a_program(primitive: Primitive, *operands: Any, **params: Any) -> Any:
+    """Evaluate an operation that only its lowering defines."""
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(primitive.bind, **params))(*operands)
+
+
 def kept(items: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
     return [x for x, flag in zip(items, flags, strict=True) if flag]
 

@@ -207,7 +207,7 @@ def triangle(rows: Matrix) -> Matrix:
         return xp.linalg.qr(rows, mode="r")
     from scipy.linalg import get_lapack_funcs  # slow to import
 
-    return np.triu(get_lapack_funcs("geqrt", (rows,))(min(size, _PANEL), rows)[0][:size])
+    return xp.triu(get_lapack_funcs("geqrt", (rows,))(min(size, _PANEL), rows)[0][:size])
 
 
 def condensed(rows: Matrix) -> Matrix:

@@ -11,7 +11,7 @@ from estimax._jax.lanes import SEARCHING, divisible
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host, staged
 from estimax._jax.trees import cast, common_dtype
-from estimax._linalg.belief import believe
+from estimax._linalg.belief import Belief
 from estimax._linalg.factor import cholesky
 from estimax._linalg.small import diagonal, einsum, eps, held_eps, or_one, outer
 from estimax._linalg.update import observe
@@ -71,10 +71,13 @@ def _em_step(objective: Likelihood, params: Params) -> Params:
     share = jnp.where(missing, 0, jax.nn.softmax(mixture._joint(x), axis=1))
 
     def component(mean: Vector, cov: Matrix, share: Vector) -> tuple[Vector, Matrix]:
-        # Missing entries enter through their conditional moments.
-        fill = lambda row: observe(
-            believe(mean, cov), identity, 0 * identity, row - mean, ~jnp.isnan(row)
-        )[0]
+        def fill(row: Vector) -> Belief:
+            """Missing entries enter through their conditional moments."""
+            gaps, prior = jnp.isnan(row), Belief(mean, cov, None, None)
+            given = observe(prior, identity, 0 * identity, row - mean, ~gaps)[0]
+            unknown = jnp.where(gaps[:, None] & gaps[None], given.cov, 0)
+            return Belief(jnp.where(gaps, given.mean, row), unknown, None, None)
+
         filled, share = jax.vmap(fill)(x), share / or_one(share.sum())
         centre = einsum("n,ni->i", share, filled.mean)
         squares = jax.vmap(lambda row: outer(row - centre, row - centre))(filled.mean)

@@ -178,7 +178,7 @@ def _attitude(gyr: Array, acc: Array, mag: Any, dt: Array, tuning: Tuning, strid
         invalid |= (x < 0).any()
     size = room_for(rows, 9)  # samples of no length change nothing
     data, dt = jax.tree.map(lambda x: pad(x, size, np.nan), data), pad(dt, size, 0)
-    found = _filtered(*data, xp.where(invalid, 1, dt), tuning, stride)
+    found = _filtered(*data, xp.where(invalid, 1, dt), tuning, stride)  # type: ignore[call-arg]
     quaternion, bias, cov = void_unless(~invalid, rows_of(found, 0, rows))
     # No state is large beside its error, so rounding cannot make the result inaccurate.
     finite = all_finite(quaternion, bias, cov[-1])

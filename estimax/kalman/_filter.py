@@ -111,7 +111,8 @@ def _whole(cov: Array, diffuse: Array | None, H: Array | None = None) -> Array:
     if diffuse is None:
         return cov
     # Only the first few steps have any.
-    count = sized(lambda: len(np.trim_zeros(diffuse.any((0, 1)), "b")), cov.shape[-1])
+    some = diffuse.any((0, 1))
+    count = sized(lambda: len(np.trim_zeros(some, "b")), len(some))
     diffuse = (
         diffuse[..., :count] if H is None else map_diffuse(H[..., :count], diffuse[..., :count])
     )

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from estimax._jax import loops
+from estimax._jax.fallback import rarely
 from estimax._jax.namespace import xp
 from estimax._jax.precision import is_single
 from estimax._linalg.information import Information
@@ -29,7 +30,15 @@ def is_inaccurate(system: System, mean: Array, cov: Array) -> Any:
     """`are_displaced`, for states of this system."""
     if not may_be_rounded(mean):
         return np.False_
-    sizes = yardsticks(system)
+    given = xp.stop_gradient((system, mean, cov))
+    if is_single(mean):
+        return _is_lost(given)
+    # Allowing for exact values can only acquit.
+    return rarely(are_displaced(mean, cov), _is_lost, given, xp.zeros((), bool))
+
+
+def _is_lost(given: tuple[System, Array, Array]) -> Any:
+    (system, mean, cov), sizes = given, yardsticks(given[0])
     noiseless = (sizes.measured <= NOISELESS * sizes.channels).any()
     exact = xp.where(noiseless, NOISELESS * sizes.states, 0)[None]
     lost = are_displaced(mean, cov, exact)

@@ -158,7 +158,7 @@ LONG, DIFFUSE = SHORT._replace(rows=10**5), SHORT._replace(diffuse=True)
         (SHORT, Method.AUTO, Target.BATCH, Plan(Form.COVARIANCE, Loop.SETTLING)),
         (LONG, Method.AUTO, Target.HOST, Plan(Form.COVARIANCE, Loop.SETTLING, whole=True)),
         (LONG, Method.AUTO, Target.ACCELERATOR, Plan(Form.COVARIANCE)),
-        (LONG, Method.SEARCH, Target.CPU, Plan(Form.COVARIANCE)),
+        (LONG, Method.SEARCH, Target.CPU, Plan(Form.COVARIANCE, sharp=False)),
         (LONG, Method.PARALLEL, Target.DERIVATIVE, Plan(Form.COVARIANCE)),
         (LONG, Method.FALLBACK, Target.DERIVATIVE, Plan(Form.BOTH)),
         (SHORT._replace(states=1), Method.AUTO, Target.CPU, Plan(Form.ROOT)),

@@ -90,7 +90,9 @@ def run_sparse(keep: tuple[str, ...], plan: Plan, system: System) -> tuple[Flag,
     system, first = system.start(plan.form)
     root = system.constant.R_root
     noisy = root is not None and is_certain(lambda: is_clearly_definite(gram(root)))
-    kalman: Any = Kalman(system.constant, first._replace(diffuse=None), "cov" in keep, noisy)
+    kalman: Any = Kalman(
+        system.constant, first._replace(diffuse=None), plan.sharp and "cov" in keep, noisy
+    )
     if first.diffuse is not None:
         kalman = WithUnknowns(
             kalman, first.diffuse, prior_rows(system), plan.form is not Form.ROOT and not plan.waits
@@ -114,7 +116,7 @@ def run_sparse(keep: tuple[str, ...], plan: Plan, system: System) -> tuple[Flag,
 
 def _head(
     carrying: WithUnknowns, system: System, at: Progress, keep: tuple[str, ...], plan: Plan
-) -> tuple[Any, Progress, Flag, Any]:
+) -> tuple[Any, Progress, Any, Any]:
     """The steps until the unknowns can join the state. Gives the filter to go on with, where it
     is, whether any state is unresolved, and whether the unknowns had to join too soon."""
 

@@ -72,6 +72,7 @@ class Plan(NamedTuple):
     head: int = 0  # the most steps before a start's unknowns join the state; zero for never
     waits: bool = False  # whether the data say how long that head is
     whole: bool = False  # whether the host compiles the whole pass, and not one chunk of it
+    sharp: bool = True  # whether a filtered variance far below the predicted one needs its digits
 
 
 def _is_rooted(task: Task, method: Method) -> bool:
@@ -89,7 +90,7 @@ def plan(task: Task, method: Method, target: Target) -> Plan:
     rooted = _is_rooted(task, method) or (on_host and (lean or not task.linear))
     form = Form.COVARIANCE if not rooted else Form.BOTH if smooth else Form.ROOT
     if lean or not task.linear:
-        return Plan(form)
+        return Plan(form, sharp=method is not Method.SEARCH)
     loop = Loop.STEPWISE
     if method is Method.PARALLEL and not smooth:
         loop = Loop.PARALLEL

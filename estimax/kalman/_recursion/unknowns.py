@@ -120,8 +120,8 @@ def _whole_gain(
     return whole, mv(gain.unmix, xp.where(seen, proper.surprise + mv(effects, known.best), 0))
 
 
-State = tuple[Belief, Unknowns]
-"""The belief's `diffuse` is its response to δ."""
+State = tuple[Any, Unknowns]
+"""The first is a `Belief`, whose `diffuse` is its response to δ."""
 
 
 class WithUnknowns(NamedTuple):
