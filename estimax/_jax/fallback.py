@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from estimax._jax.context import changed, now
@@ -20,7 +20,7 @@ from estimax._jax.cores import may_defer, on_demand
 from estimax._jax.derivatives import sparse_jvp
 from estimax._jax.loops import when
 from estimax._jax.precision import in_this_precision
-from estimax._jax.rules import as_a_program, equation_in, kept, with_zeros
+from estimax._jax.rules import as_a_program, equation_in, kept, pruned, with_zeros
 from estimax._jax.tracing import calls_back
 from estimax._jax.trees import arrays_of
 
@@ -131,7 +131,10 @@ def _lower(cpu: bool, ctx: Any, *values: Any, function: Flat, count: int) -> Any
 
     def mended(operands: list[Array]) -> list[Array]:
         flag, arguments, usual = _parts(operands, count)
-        return list(map(functools.partial(_where, flag), function(arguments), usual))
+        found = jaxpr_as_fun(pruned(jax.make_jaxpr(function)(arguments), [True] * len(usual)))(
+            *arguments
+        )
+        return list(map(functools.partial(_where, flag), found, usual))
 
     def expand(*operands: Array) -> list[Array]:
         deferred = cpu and may_defer(ctx)

@@ -10,11 +10,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from estimax._jax.context import Target, now
 from estimax._jax.precision import in_this_precision
+from estimax._jax.survey import opened
 from estimax._jax.trees import arrays_of
 
 Function = Callable[[Any], Any]
@@ -104,8 +105,32 @@ def _batch(_: Any, leaves: Any, axes: Any, **params: Any) -> tuple[Any, Any]:
     return found, [0] * len(body.out_avals)
 
 
+def pruned(closed: Any, used: list[bool]) -> Any:
+    """A trace with the same inputs, that gives only these outputs."""
+    jaxpr = partial_eval.dce_jaxpr(opened(closed), used, True)[0]
+    count = len(closed.consts)
+    return ClosedJaxpr(
+        jaxpr.replace(constvars=jaxpr.invars[:count], invars=jaxpr.invars[count:]), closed.consts
+    )
+
+
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """XLA cannot drop an unused output from a loop that reads its outputs back."""
+    eqn = equation_in(rest)
+    body, rule, other = (eqn.params[name] for name in ("body", "rule", "other"))
+    if all(used) or not any(used):
+        return [any(used)] * len(eqn.invars), eqn if any(used) else None
+    params = {
+        "body": pruned(body, used),
+        "rule": lambda *given: tuple(kept(x, used) for x in rule(*given)),
+        "other": functools.cache(lambda target: other(target) and pruned(other(target), used)),
+    }
+    return [True] * len(eqn.invars), eqn.replace(outvars=kept(eqn.outvars, used), params=params)
+
+
 _ruled.def_impl(_run)
 _ruled.def_abstract_eval(lambda *_, body, **__: body.out_avals)
 mlir.register_lowering(_ruled, mlir.lower_fun(_run, multiple_results=True))
 ad.primitive_jvps[_ruled] = _differentiate
 batching.fancy_primitive_batchers[_ruled] = _batch
+partial_eval.dce_rules[_ruled] = _prune
