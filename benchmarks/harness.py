@@ -96,14 +96,18 @@ def best_times(contenders, rounds=15, budget=2.0):
 
 def _in_float64(build):
     """estimax's contender with float64 enabled, once every peer is seen to agree with it there."""
-    with jax.enable_x64(True):
+    given = jax.enable_x64.value
+    jax.config.update("jax_enable_x64", True)  # on every thread, since cuthbert calls back
+    try:
         row = build()
         ours, *peers = (contender.ready() for contender in row.contenders)
-        answer = jax.device_get(ours.answer)
-        for peer in peers:
-            error = (row.error or largest_error)(answer, peer.answer)
-            if not error <= peer.tolerance:
-                raise SystemExit(f"{row.title}: {peer.name} disagrees, by {error:.2g}")
+    finally:
+        jax.config.update("jax_enable_x64", given)
+    answer = jax.device_get(ours.answer)
+    for peer in peers:
+        error = (row.error or largest_error)(answer, jax.device_get(peer.answer))
+        if not error <= peer.tolerance:
+            raise SystemExit(f"{row.title}: {peer.name} disagrees, by {error:.2g}")
     return ours._replace(run=jax.enable_x64(True)(ours.run), answer=answer)
 
 

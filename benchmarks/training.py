@@ -96,7 +96,10 @@ def extended(n):
 
 def pose(_):
     """A vehicle with a heading, a position and a speed. dynamax holds the heading as an angle."""
-    import jaxlie
+    try:
+        import jaxlie
+    except ImportError as error:
+        raise ImportError("this JAX cannot import jaxlie", name="jaxlie") from error
 
     Q, turn = 0.01 * np.eye(4), 0.05
 
