@@ -12,7 +12,8 @@ from tests.differential.test_differential import DRAWS
 from tests.differential.trial import verdict
 
 PACKAGES = "estimax", "jax", "jaxlib", "numpy", "scipy", "dynamax", "optimistix", "statsmodels"
-ROWS = [*bench.FILTERS, "extended", "unscented", "noise", "curves", "tall", "rls_16", "switching"]
+ROWS = [f"train_{name}_4" for name in ("likelihood", "filtered", "smoothed", "extended")]
+ROWS += [*bench.FILTERS, "extended", "unscented", "noise", "curves", "tall", "rls_16", "switching"]
 CALLS = {"bare": (), "under `jit`": (jax.jit,)}
 
 

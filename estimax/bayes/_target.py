@@ -63,7 +63,9 @@ class Range(eqx.Module):
         """The first and second derivatives of `log_slope`."""
         floored, capped, _, _ = self._ends(w)
         both, tilt = floored & capped, -xp.tanh(w / 2)
-        return xp.where(both, tilt, floored.astype(w.dtype) - capped.astype(w.dtype)), xp.where(both, (tilt**2 - 1) / 2, 0)
+        return xp.where(both, tilt, floored.astype(w.dtype) - capped.astype(w.dtype)), xp.where(
+            both, (tilt**2 - 1) / 2, 0
+        )
 
     def coordinates(self, theta: Array) -> Array:
         """w for a start. A value outside the range is reflected in, or sent to the middle."""
