@@ -163,7 +163,7 @@ LONG, DIFFUSE = SHORT._replace(rows=10**5), SHORT._replace(diffuse=True)
         (LONG, Method.FALLBACK, Target.DERIVATIVE, Plan(Form.BOTH)),
         (SHORT._replace(states=1), Method.AUTO, Target.CPU, Plan(Form.ROOT)),
         (SHORT._replace(dtype=np.dtype("float32")), Method.AUTO, Target.CPU, Plan(Form.ROOT)),
-        (SHORT._replace(linear=False), Method.AUTO, Target.HOST, Plan(Form.ROOT)),
+        (SHORT._replace(linear=False, walks=True), Method.AUTO, Target.HOST, Plan(Form.ROOT)),
         (DIFFUSE, Method.AUTO, Target.CPU, Plan(Form.COVARIANCE, head=200, waits=True)),
         (DIFFUSE, Method.AUTO, Target.DERIVATIVE, Plan(Form.COVARIANCE, head=16)),
     ],

@@ -114,7 +114,7 @@ def walk(
     gate: Scalar | None = None,
 ) -> tuple[Flag, Record]:
     """Whether all the noise was valid, and the fields in `keep`. `sizes` is summed over time."""
-    task = Task(model.states, y.shape[1], len(y), y.dtype, needs_root=model._needs_root)
+    task = Task(model.states, y.shape[1], len(y), y.dtype, needs_root=model._needs_root, walks=True)
     return planned(functools.partial(_run, keep), task, method, (model, y, length, gate))
 
 

@@ -57,6 +57,7 @@ class Task(NamedTuple):
     constant: bool = False  # and its covariances see the same matrices at every step
     diffuse: bool = False  # and its start has unknowns
     needs_root: bool = False
+    walks: bool = False  # it calls a user's functions, which are slow to compile
 
     @property
     def width(self) -> int:
@@ -86,8 +87,8 @@ def plan(task: Task, method: Method, target: Target) -> Plan:
     """The path of one pass."""
     on_host, smooth = target is Target.HOST, target is Target.DERIVATIVE
     lean = method is Method.SEARCH or (method is Method.FALLBACK and not on_host)
-    # The host would have to compile a second program if covariances failed, and gains little.
-    rooted = _is_rooted(task, method) or (on_host and (lean or not task.linear))
+    # The host would have to compile a second program if covariances failed.
+    rooted = _is_rooted(task, method) or (on_host and (lean or task.walks))
     form = Form.COVARIANCE if not rooted else Form.BOTH if smooth else Form.ROOT
     if lean or not task.linear:
         return Plan(form, sharp=method is not Method.SEARCH)
