@@ -80,9 +80,9 @@ def test_a_batch_for_cuda_runs_whole_through_loops_of_known_length(name, x64):
 
 def test_the_same_for_a_cpu_has_groups_and_lets_the_data_end_loops():
     batch = jax.vmap(FILTERS["likelihood"])
-    module = exported(batch, (LANES,), (LANES, 200), platform="cpu")
+    module = exported(batch, (LANES,), (LANES, 130), platform="cpu")
     lengths = loop_lengths(module)
-    assert None in lengths and max(filter(None, lengths)) > 200 and "callback" not in module
+    assert None in lengths and max(filter(None, lengths)) > 130 and "callback" not in module
 
 
 @slow
