@@ -36,7 +36,7 @@ SEARCHING, SAMPLING = 32, 1024
 
 _WHOLE = sys.maxsize
 _SHARED_IF_STORED = 1 / 4  # residuals must be copied in and out, so sharing them pays later
-_WIDER_IN_A_PART = 4  # elsewhere, XLA would hand the sums of so wide a group to a library
+_WIDER_IF_SMALL = 4  # so that a modest batch is one group, whose residuals need no copying
 
 
 class _Batch(NamedTuple):
@@ -314,7 +314,7 @@ def _lower(cpu: bool, ctx: Any, *values: Any, batch: _Batch) -> Any:
     meshes = [x.sharding.mesh for x in ctx.avals_in if x.sharding.mesh.are_all_axes_auto]
 
     def local(operands: list[Array]) -> list[Array]:
-        wider = _WIDER_IN_A_PART if batch.small and batch.width > 1 else 1
+        wider = _WIDER_IF_SMALL if batch.small and batch.width > 1 else 1
         return _by_group(group, batch.width * wider if cpu else _WHOLE, operands)
 
     def expand(*given: Array) -> list[Array]:

@@ -35,7 +35,8 @@ from estimax._types import Matrix, Vector
 
 _LAPACK_SIZE = 24
 _JACOBI_SIZE = 4
-# From this many rows for each column, QR by recursion on panels is several times quicker.
+# From this many rows for each column, QR goes by recursion on panels. It is as quick as NumPy's,
+# whose threads can make it thirty times slower on a busy machine.
 _TALL, _PANEL = 16, 8
 
 
