@@ -236,3 +236,13 @@ def test_bad_values_that_only_a_run_can_show():
     turning = lambda q: ex.NonlinearStateSpace(lambda x: x, lambda x: x.wxyz[1], 1, 1, SO3(q), 1)
     found = jax.vmap(lambda q: K.filter(turning(q), y))(np.outer([1, 2, 0.0], [1, 0, 0, 0]))
     assert found.status.tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize("group", [SO2, SE2, SO3, SE3])
+def test_first_order_charts_give_the_adjoint(group):
+    """Under X → X G, an error δ becomes Ad(G⁻¹) δ."""
+    first, move = (group.sample_uniform(key) for key in jax.random.split(KEY))
+    P = np.diag(1.0 + np.arange(group.tangent_dim))
+    model = ex.NonlinearStateSpace(lambda X: X @ move, lambda X: X.log(), 0, 1, first, P)
+    carry = np.asarray(move.inverse().adjoint())
+    close(K.predict(model, K.initial(model)).cov, carry @ P @ carry.T)

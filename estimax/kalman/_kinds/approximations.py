@@ -20,7 +20,8 @@ def observation(model: Any, belief: Belief, y: Vector) -> Observation:
     space, (R, valid) = model._space, model._noise("R", belief.mean)
     R, root = noise.dense(R, model.channels), noise.rough_root(R, model.channels)
     local = belief._replace(mean=space.centre(belief.mean))
-    h = lambda coordinates: model._sense(space.point(belief.mean, coordinates))
+    rough = model.approximation == "extended" and model.iterations == 1
+    h = lambda coordinates: model._sense(space.point(belief.mean, coordinates, rough))
 
     def beside_y(predicted: Vector) -> Vector:
         """On the same turn of the circle as y."""
@@ -42,17 +43,18 @@ def observation(model: Any, belief: Belief, y: Vector) -> Observation:
     return around(lax.fori_loop(1, model.iterations, refine, local.mean))
 
 
-def pushed(model: Any, origin: Vector, joint: Vector) -> Vector:
+def pushed(model: Any, origin: Vector, joint: Vector, rough: bool = False) -> Vector:
     """f of the coordinates in the chart of `origin`, followed by any w that f takes."""
     n = model.states
-    return model._move(model._space.point(origin, joint[:n]), *[joint[n:]] * (not model.additive))
+    point = model._space.point(origin, joint[:n], rough)
+    return model._move(point, *[joint[n:]] * (not model.additive))
 
 
 def slopes(model: Any, point: Vector) -> tuple[Vector, Matrix, Any]:
     """The next point if there is no noise, and the Jacobians in the state and in any w of f's."""
     space, n = model._space, model.states
     at = jnp.concatenate([space.centre(point), jnp.zeros(model._pushes or 0, point.dtype)])
-    after, both = space.followed(lambda joint: pushed(model, point, joint), at)
+    after, both = space.followed(lambda joint: pushed(model, point, joint, rough=True), at)
     return after, both[:, :n], None if model.additive else both[:, n:]
 
 

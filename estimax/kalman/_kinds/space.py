@@ -3,7 +3,7 @@
 A filter holds such a state as one vector of all its parameters, a `point`. Around any point there
 is a chart, with one coordinate for each row of the covariance. Arrays are their own coordinates,
 and a group element X has the δ in X = origin exp(δ) (Solà, Deray and Atchuthan, 2018). The group
-operations are all jaxlie's.
+operations are jaxlie's, but a slope at δ = 0 needs exp and log only to first order.
 """
 
 import contextlib
@@ -23,7 +23,7 @@ from estimax._checks.arrays import checked, first_position, stored
 from estimax._jax.namespace import xp
 from estimax._jax.trees import is_traced
 from estimax._linalg.belief import Belief
-from estimax._linalg.small import mm, sandwich
+from estimax._linalg.small import abs2, mm, sandwich
 from estimax._types import Flag, Matrix, Vector
 from estimax.kalman._kinds.linearise import tangent
 from estimax.params._layout import is_written_out
@@ -33,6 +33,7 @@ _UNIT_SLACK = 1e-2  # on the length of a rotation: enough for one typed to two d
 # By the dimension of the space that a group acts on. jaxlie puts a rotation first among a group's
 # parameters, and last among its tangents.
 _ROTATION_PARAMETERS, _ROTATION_TANGENTS = {2: 2, 3: 4}, {2: 1, 3: 3}
+_SHARE_OF_ANGLE = {2: 1.0, 3: 0.5}  # whose sine a complex number holds, and a quaternion
 
 
 def _is_group(node: Any) -> bool:
@@ -84,8 +85,21 @@ class _Part(NamedTuple):
 
     def normalised(self, numbers: Array) -> Array:
         count = _ROTATION_PARAMETERS[self.group.space_dim]
-        unit = numbers[..., :count] / self.length(numbers)[..., None]
+        unit = numbers[..., :count] * xp.rsqrt(abs2(numbers[..., :count]).sum(-1, keepdims=True))
         return xp.concatenate([unit, numbers[..., count:]], -1)
+
+    def rough_exp(self, delta: Array) -> Any:
+        """exp(δ) to first order."""
+        count = _ROTATION_TANGENTS[self.group.space_dim]
+        sine = delta[..., -count:] * _SHARE_OF_ANGLE[self.group.space_dim]
+        cosine = xp.ones_like(sine[..., :1])
+        return self.group(xp.concatenate([cosine, sine, delta[..., :-count]], -1))
+
+    def rough_log(self, element: Any) -> Array:
+        """The reverse, for a rotation of any length."""
+        numbers, count = element.parameters(), _ROTATION_PARAMETERS[self.group.space_dim]
+        angle = numbers[..., 1:count] / (numbers[..., :1] * _SHARE_OF_ANGLE[self.group.space_dim])
+        return xp.concatenate([numbers[..., count:], angle], -1)
 
 
 def _pieces(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
@@ -240,13 +254,15 @@ class Space:
             return point
         return self._join(lambda part, x: xp.zeros(part.tangent_shape), self._split(point))
 
-    def point(self, origin: Vector, coordinates: Vector) -> Vector:
-        """The point that has these coordinates in the chart of `origin`."""
+    def point(self, origin: Vector, coordinates: Vector, rough: bool = False) -> Vector:
+        """The point that has these coordinates in the chart of `origin`. If `rough`, it is right
+        to first order around the origin, and far quicker to compile."""
         if not self.curved:
             return coordinates
 
         def turn(part: _Part, delta: Array, start: Array) -> Array:
-            return (part.group(start) @ part.group.exp(delta)).parameters()
+            exp = part.rough_exp if rough else part.group.exp
+            return (part.group(start) @ exp(delta)).parameters()
 
         deltas = _pieces(coordinates, [part.tangent_shape for part in self.parts])
         return self._join(turn, deltas, self._split(origin))
@@ -255,11 +271,15 @@ class Space:
         """Moved by this much in its own chart."""
         return self.normalised(self.point(point, self.centre(point) + by))
 
-    def coordinates(self, origin: Vector, point: Vector) -> Vector:
+    def coordinates(self, origin: Vector, point: Vector, rough: bool = False) -> Vector:
         """The reverse of `point`."""
         if not self.curved:
             return point
-        turn = lambda part, end, start: (part.group(start).inverse() @ part.group(end)).log()
+
+        def turn(part: _Part, end: Array, start: Array) -> Array:
+            log = part.rough_log if rough else part.group.log
+            return log(part.group(start).inverse() @ part.group(end))
+
         return self._join(turn, self._split(point), self._split(origin))
 
     def followed(self, function: Callable[[Vector], Vector], at: Vector) -> tuple[Vector, Matrix]:
@@ -267,7 +287,8 @@ class Space:
         if not self.curved:
             return tangent(function, at)
         point, slopes = tangent(function, at)
-        along = lambda slope: jax.jvp(lambda x: self.coordinates(point, x), (point,), (slope,))[1]
+        local = lambda x: self.coordinates(point, x, rough=True)
+        along = lambda slope: jax.jvp(local, (point,), (slope,))[1]
         return self.normalised(point), jax.vmap(along, 1, 1)(slopes)
 
     def recharted(self, origin: Vector, coordinates: Vector) -> tuple[Vector, Matrix]:
@@ -278,6 +299,8 @@ class Space:
         """The same for a belief in the chart of `origin`. The matrix is None if it is I."""
         if not self.curved:
             return local, None
+        if all(part.group.tangent_dim == 1 for part in self.parts if part.group):  # angles add
+            return local._replace(mean=self.point(origin, local.mean)), None
         point, carry = self.recharted(origin, local.mean)
         cov = None if local.cov is None else sandwich(carry, local.cov)
         root = local.root if cov is None else jax.lax.stop_gradient(local.root)
