@@ -16,10 +16,10 @@ from estimax._jax.derivatives import sparse_jvp
 from estimax._jax.namespace import xp
 from estimax._jax.rules import with_rule
 from estimax._linalg.conditioning import Gain
-from estimax._linalg.small import adjoint, eye, gram, mm, sandwich
+from estimax._linalg.small import adjoint, eye, gram, mh, sandwich
 from estimax._types import Flag, Matrix, Scalar
 from estimax.kalman._likelihood.augmented import augment
-from estimax.kalman._recursion.backward import Adjoint, Row, sweep_back
+from estimax.kalman._recursion.backward import Adjoint, Row, disturbance, sweep_back
 from estimax.kalman._recursion.forward import forward, run_forward
 from estimax.kalman._recursion.plan import Loop, Method, Plan, planned
 from estimax.kalman._recursion.start import (
@@ -42,8 +42,7 @@ def step_slopes(row: Row, later: Adjoint) -> tuple[Step, Matrix]:
     Any columns of the surprise after the first stand for uncertainty in the first mean.
     """
     (r, N), gain = later, row.gain
-    ahead = mm(gain.state, adjoint(row.step.F))
-    u = mm(adjoint(gain.unmix), gain.precision[:, None] * row.surprise - mm(ahead, r))
+    ahead, u = mh(gain.state, row.step.F), disturbance(row, later)
     D = eye(len(u), N) * gain.precision[None] + sandwich(ahead, N)
     R = (gram(u) - sandwich(adjoint(gain.unmix), D)) / 2
     return Step(y=-u[:, 0], R=R, Q=(gram(r) - N) / 2, d=u[:, 0], c=r[:, 0]), u

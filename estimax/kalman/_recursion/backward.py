@@ -15,7 +15,7 @@ from estimax._jax import loops
 from estimax._jax.lanes import in_lanes
 from estimax._jax.namespace import xp
 from estimax._linalg.conditioning import Gain
-from estimax._linalg.small import adjoint, conj, eye, mm, sandwich, symmetric
+from estimax._linalg.small import adjoint, hm, mh, mm, sandwich, symmetric
 from estimax._types import Matrix
 from estimax.kalman._recursion.step import Step
 from estimax.kalman._recursion.system import System
@@ -41,18 +41,23 @@ Visit = Callable[[Row, Adjoint], tuple[Any, Any]]
 """From a row, and the adjoint of the next predicted state, to values to sum and values to stack."""
 
 
-def pullback(gain: Gain, H: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    """For one update: I - K H, the information Hᵀ S⁻¹ H, and the map from surprises to Hᵀ S⁻¹ v."""
+def pullback(gain: Gain, H: Matrix, F: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """F (I - K H), the information Hᵀ S⁻¹ H, and the map from surprises to Hᵀ S⁻¹ v."""
     unmixed = mm(gain.unmix, H)
     weighted = adjoint(unmixed * gain.precision[:, None])
-    kept = eye(H.shape[1], unmixed) - mm(adjoint(gain.state), unmixed)
-    return kept, mm(weighted, unmixed), weighted
+    return F - hm(mh(gain.state, F), unmixed), mm(weighted, unmixed), weighted
 
 
 def as_map(row: Row) -> tuple[Matrix, Adjoint]:
     """A step as a map of adjoints: the matrix that carries them back, and what the step adds."""
-    kept, information, weighted = pullback(row.gain, row.step.H)
-    return adjoint(mm(row.step.F, kept)), Adjoint(mm(weighted, row.surprise), information)
+    onward, information, weighted = pullback(row.gain, row.step.H, row.step.F)
+    return adjoint(onward), Adjoint(mm(weighted, row.surprise), information)
+
+
+def disturbance(row: Row, later: Adjoint) -> Matrix:
+    """u = S⁻¹ v - Kᵀ Fᵀ r, of which R u is the smoothed measurement noise."""
+    gain, pull = row.gain, hm(row.step.F, later.r)
+    return hm(gain.unmix, gain.precision[:, None] * row.surprise - mm(gain.state, pull))
 
 
 def carried_back(back: Matrix, own: Adjoint, later: Adjoint) -> Adjoint:
@@ -62,11 +67,10 @@ def carried_back(back: Matrix, own: Adjoint, later: Adjoint) -> Adjoint:
 def _step_back(given: tuple[Step, Visit], carry: tuple[Adjoint, Any], row: Row) -> Any:
     (constant, visit), (later, sums) = given, carry
     row = row._replace(step=constant.joined(row.step))
-    (terms, stacked), gain, (back, own) = visit(row, later), row.gain, as_map(row)
-    # The same r as `carried_back` gives, with no product of two matrices to differentiate.
-    pull = mm(adjoint(row.step.F), later.r)
-    u = mm(adjoint(gain.unmix), gain.precision[:, None] * row.surprise - mm(conj(gain.state), pull))
-    now = Adjoint(pull + mm(adjoint(row.step.H), u), symmetric(own.N + sandwich(back, later.N)))
+    terms, stacked = visit(row, later)
+    # This form of r has no product of two matrices to differentiate.
+    r = hm(row.step.F, later.r) + hm(row.step.H, disturbance(row, later))
+    now = carried_back(*as_map(row), later)._replace(r=r)
     return (now, jax.tree.map(xp.add, sums, terms)), stacked
 
 

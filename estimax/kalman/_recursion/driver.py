@@ -57,6 +57,10 @@ class Record(NamedTuple):
     def only(self, names: tuple[str, ...]) -> "Record":
         return Record(**{name: getattr(self, name) for name in names})
 
+    def taken(self, names: tuple[str, ...]) -> "Record":
+        """The values of these fields, from the functions that a filter offers."""
+        return Record(**{name: getattr(self, name)() for name in names})
+
 
 class Outcome(NamedTuple):
     """Of half a step."""
@@ -123,7 +127,7 @@ def step(given: tuple[Filter, tuple[str, ...]], tally: Tally, row: Rows) -> tupl
         tally.valid & updated.valid & moved.valid,
         tally.extremes if extremes is None else xp.maximum(tally.extremes, extremes),
         Record(*map(add, tally.sums, offered)),
-    ), Record(**{name: getattr(offered, name)() for name in keep})
+    ), offered.taken(keep)
 
 
 def drive(

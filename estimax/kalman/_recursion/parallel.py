@@ -34,7 +34,7 @@ class Span(NamedTuple):
 def span(F: Matrix, Q: Matrix, now: Step) -> tuple[Span, Gain]:
     """The span of one transition and the observation after it."""
     C, gain = condition(Q, now.H, now.R, jnp.isfinite(now.y))
-    kept, information, _ = pullback(gain, now.H)
+    kept, information, _ = pullback(gain, now.H, eye(len(F), F))
     return Span(mm(kept, F), symmetric(C), sandwich(adjoint(F), information)), gain
 
 
@@ -85,7 +85,7 @@ def run_parallel(
         cov = jnp.where(first, head.state.cov, symmetric(sandwich(last.F, cov)) + last.Q)
         before = Belief(jnp.where(first, head.state.mean, 0), cov, None, None)
         after = kalman.at(row).update(before, now.y)
-        A = jnp.where(first, 0, mm(now.F, pullback(after.details.gain, now.H)[0]))
+        A = jnp.where(first, 0, pullback(after.details.gain, now.H, now.F)[0])
         return before, after._replace(valid=None), A, now.transition(after.state).mean
 
     before, after, A, b = jax.vmap(from_rest)(
@@ -97,8 +97,7 @@ def run_parallel(
     def report(before: Belief, rested: Any, row: Step) -> Record:
         now = kalman.at(row)._replace(gain=rested.details.gain)
         updated = now.update(rested.state._replace(mean=before.mean), row.y)
-        offered = now.report(before, updated, updated)
-        return Record(**{name: getattr(offered, name)() for name in {*keep, "terms"}})
+        return now.report(before, updated, updated).taken((*keep, "terms"))
 
     records = jax.vmap(report)(before, after, system.varying)
 

@@ -83,7 +83,7 @@ def _coasting(system: System, rows: Row, source: Array) -> tuple[Moments, Flag]:
         now, moments = carried_back(back, own, at.later), loops.write(at.moments, t, found)
         moved = has_moved(*(Belief(x.r, x.N, None, None) for x in (at.later, now)))
         first, ahead = xp.where(moved, t, shared), adjoint(mm(row.step.F, cov))
-        weighted = pullback(gain, row.step.H)[2]
+        weighted = pullback(gain, row.step.H, row.step.F)[2]
 
         def coast(i: Integer, state: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
             (r, smoothed), i = state, t - 1 - i
