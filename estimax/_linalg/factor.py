@@ -17,6 +17,7 @@ from estimax._jax.precision import present
 from estimax._linalg.small import (
     abs2,
     adjoint,
+    below,
     diagonal,
     eps,
     eye,
@@ -64,12 +65,12 @@ def cholesky_and_inverse(a: Matrix) -> tuple[Matrix, Matrix]:
     size = len(a)
 
     def eliminate(j: Any, rows: Matrix) -> Matrix:
-        below = positions(rows[:, j]) > j
-        return rows - xp.where(below, rows[:, j] / rows[j, j], 0)[:, None] * rows[j][None]
+        later = positions(rows[:, j]) > j
+        return rows - xp.where(later, rows[:, j] / rows[j, j], 0)[:, None] * rows[j][None]
 
     rows = loop(size - 1, eliminate, xp.concatenate([a, eye(size, a)], 1), hot=True)
     rows = rows * xp.rsqrt(diagonal(rows[:, :size]))[:, None]
-    return xp.triu(rows[:, :size]).T, rows[:, size:]
+    return xp.where(below(size, a), 0, rows[:, :size]).swapaxes(0, 1), rows[:, size:]
 
 
 def solve_lower(lower: Matrix, b: Array, hot: bool = False) -> Array:

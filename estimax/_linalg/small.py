@@ -119,6 +119,19 @@ def compensated(total: Array, lost: Array | None, term: Array) -> tuple[Array, A
     return after, xp.where(xp.isfinite(after), term - (after - total), 0)
 
 
+def log_sum(logs: Array) -> Array:
+    """log Σ exp, along the first axis."""
+    top = xp.stop_gradient(logs.max(0))
+    top = xp.where(xp.isfinite(top), top, 0)
+    return top + xp.log(xp.exp(logs - top[None]).sum(0))
+
+
+def shares_of(logs: Array) -> Array:
+    """exp, scaled to add up to one along the first axis."""
+    raw = xp.exp(logs - xp.stop_gradient(logs.max(0))[None])
+    return raw / raw.sum(0)[None]
+
+
 def plus(total: Array, term: Array | None) -> Array:
     """Their sum, where None is zero."""
     return total if term is None else total + term

@@ -18,12 +18,12 @@ from estimax._jax.namespace import sized, xp
 from estimax._jax.programs import compiled_on_host
 from estimax._linalg.factor import cholesky, solve_lower
 from estimax._linalg.noise import standard
-from estimax._linalg.small import diagonal, matmul, or_one
+from estimax._linalg.small import diagonal, log_sum, matmul, or_one, shares_of
 from estimax._types import Flag, Integer, Key, Matrix, Scalar, Vector
 from estimax.bayes._marginals import Integral
 from estimax.bayes._modes import Modes
 from estimax.bayes._sampling import MOST_ERROR, divergence, summarise
-from estimax.bayes._target import Target, log_sum, shares_of
+from estimax.bayes._target import Target
 from estimax.results._rounding import MOST_CHANGE
 
 _DOF = 8  # of each component, whose tails must outlast the posterior's

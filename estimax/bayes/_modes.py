@@ -10,11 +10,11 @@ from estimax._checks.arrays import all_finite
 from estimax._jax import loops
 from estimax._jax.namespace import by_driver, is_certain, sized, xp
 from estimax._linalg.information import Information
-from estimax._linalg.small import einsum, eps, gram, or_one
+from estimax._linalg.small import einsum, eps, gram, log_sum, or_one
 from estimax._types import Flag, Mask, Matrix, Scalar, Vector
 from estimax.bayes import _scouting
 from estimax.bayes._scouting import Peaks, Scan
-from estimax.bayes._target import Depth, Target, log_sum
+from estimax.bayes._target import Depth, Target
 from estimax.fit._newton import Settings, minimise
 from estimax.params._layout import Layout
 from estimax.params._wrappers import Bounded

@@ -5,8 +5,8 @@ Each axis is spaced evenly in Σ asinh((z - mode) / width), which crowds nodes a
 and strides geometrically through the tails. There is one grid for each parameter's marginal: that
 parameter is its first axis, and the other axes are sheared to follow the correlations.
 
-A program keeps few modes. Where a crowd of lesser peaks matters too, a term in tanh spreads nodes
-over it, and a second, finer grid replaces the first.
+A program keeps few modes. Where a crowd of lesser peaks matters too, another grid replaces the
+first. It is finer, and a term in tanh spreads its nodes over the crowd.
 """
 
 from typing import Any, NamedTuple
@@ -16,14 +16,15 @@ import numpy as np
 from jax import Array
 
 from estimax._jax import loops
+from estimax._jax.fallback import rarely
 from estimax._jax.namespace import xp
 from estimax._jax.padding import pad
 from estimax._linalg.factor import cholesky, solve_lower
-from estimax._linalg.small import diagonal, einsum, eps, matmul, or_one
+from estimax._linalg.small import diagonal, einsum, eps, log_sum, matmul, or_one, shares_of
 from estimax._types import Matrix, Vector
 from estimax.bayes._marginals import Integral, Marginal, from_masses
 from estimax.bayes._modes import Modes, spreads
-from estimax.bayes._target import Target, log_reach, log_sum, shares_of
+from estimax.bayes._target import Target, log_reach
 
 _REACH = 1e9  # in widths of a mode
 _FAR = 1e7
@@ -100,7 +101,7 @@ def _along(x: Array, axis: int, reduce: Any) -> Vector:
     return reduce(xp.moveaxis(x, axis, 0).reshape(x.shape[axis], -1), axis=1)
 
 
-def _one_grid(target: Target, modes: Modes, order: Array, count: int, room: int) -> tuple[Any, ...]:
+def _one_grid(target: Target, modes: Modes, order: Array, count: int) -> tuple[Any, ...]:
     """Integrate with the coordinates in this order. Then w[order] = origin + shear z."""
     p, back = len(order), xp.argsort(order)
     covs = modes.cov[:, order][:, :, order]
@@ -112,7 +113,7 @@ def _one_grid(target: Target, modes: Modes, order: Array, count: int, room: int)
     crowd, band = modes.crowd, None
     if crowd is not None:
         centre, width = crowd.spread()
-        gain = xp.where(crowd.matters & (width > 0), _CROWD_GAIN * modes.real.sum(), 0)
+        gain = xp.where(width > 0, _CROWD_GAIN * modes.real.sum(), 0)
         band = _Band(
             (centre - origin) / shear[0],
             _CROWD_WIDTH * or_one(width) / shear[0],
@@ -157,53 +158,49 @@ def _one_grid(target: Target, modes: Modes, order: Array, count: int, room: int)
         )
 
     ends = loops.fori_loop(0, 2, trim, xp.stack([-limit, limit], 1))
+    z, dz, points, volume, offsets = lay(ends, count)
+    heights = xp.where(volume > -xp.inf, target.survey(points), -xp.inf)
+    mass = target.differentiable(points, heights) + volume
+    log_evidence = log_sum(mass)
+    weights = xp.exp(mass - log_evidence)
+    masses = _along(weights.reshape((count,) * p), 0, xp.sum)
+    marginal = from_masses(origin[order[0]] + shear[0, 0] * z[0], shear[0, 0] * dz[0], masses)
 
-    def add_up(count: int) -> tuple[Any, ...]:
-        z, dz, points, volume, offsets = lay(ends, count)
-        heights = xp.where(volume > -xp.inf, target.survey(points), -xp.inf)
-        mass = target.differentiable(points, heights) + volume
-        log_evidence = log_sum(mass)
-        weights = xp.exp(mass - log_evidence)
-        masses = _along(weights.reshape((count,) * p), 0, xp.sum)
-        marginal = from_masses(origin[order[0]] + shear[0, 0] * z[0], shear[0, 0] * dz[0], masses)
-
-        still = xp.stop_gradient(weights)
-        beyond = xp.where(target.range.bounded, 0.8, _FAR / _REACH) * reach
-        far = (xp.abs(points - origin[None]) > beyond[None]).any(1)
-        log_sizes = xp.log(xp.maximum(xp.abs(offsets), eps(offsets)))
-        shares = [shares_of(xp.stop_gradient(mass)[:, None] + k * log_sizes) for k in range(3)]
-        diverges = xp.stack(
-            [xp.where(far[:, None], share, 0).sum(0) > _TAIL_SHARE for share in shares]
-        )
-        # Every other node is a rule of its own. Its disagreement bounds the error of the finer one.
-        even = (np.indices((count,) * p) % 2 == 0).all(0).ravel()
-        squares = xp.where(still[:, None] > 0, (offsets - matmul(still, offsets)[None]) ** 2, 0)
-        second = _VARIANCE_WEIGHT * squares / or_one(matmul(still, squares))[None]
-        second = xp.where(diverges[2].any(), 0, second)
-        tame = xp.concatenate([xp.ones_like(still)[:, None], xp.arcsinh(offsets), second], 1)
-        error = xp.abs(matmul(still * xp.where(even, 2**p - 1, -1).astype(still.dtype), tame)).max()
-        missed = modes.missed
-        if crowd is not None:
-            missed = xp.where(missed < xp.inf, crowd.unseen(points[:, 0], heights), missed)
-        return points, weights, marginal, log_evidence, error, diverges, missed
-
-    found = add_up(count)
-    if crowd is None or room == count:
-        return found
-    points, weights, (w, w_slope, cdf, cdf_slope), *rest = found
-    last, none = lambda x: pad(x, room), lambda x: pad(x, room, 0)
-    marginal = Marginal(last(w), none(w_slope), last(cdf), none(cdf_slope))
-    finer = jax.checkpoint(lambda: add_up(room))  # or a gradient would store its arrays regardless
-    return loops.when(
-        crowd.matters, lambda _: finer(), (last(points), none(weights), marginal, *rest)
-    )
+    still = xp.stop_gradient(weights)
+    beyond = xp.where(target.range.bounded, 0.8, _FAR / _REACH) * reach
+    far = (xp.abs(points - origin[None]) > beyond[None]).any(1)
+    log_sizes = xp.log(xp.maximum(xp.abs(offsets), eps(offsets)))
+    shares = [shares_of(xp.stop_gradient(mass)[:, None] + k * log_sizes) for k in range(3)]
+    diverges = xp.stack([xp.where(far[:, None], share, 0).sum(0) > _TAIL_SHARE for share in shares])
+    # Every other node is a rule of its own. Its disagreement bounds the error of the finer one.
+    even = (np.indices((count,) * p) % 2 == 0).all(0).ravel()
+    squares = xp.where(still[:, None] > 0, (offsets - matmul(still, offsets)[None]) ** 2, 0)
+    second = _VARIANCE_WEIGHT * squares / or_one(matmul(still, squares))[None]
+    second = xp.where(diverges[2].any(), 0, second)
+    tame = xp.concatenate([xp.ones_like(still)[:, None], xp.arcsinh(offsets), second], 1)
+    error = xp.abs(matmul(still * xp.where(even, 2**p - 1, -1).astype(still.dtype), tame)).max()
+    missed = modes.missed
+    if crowd is not None:
+        missed = xp.where(missed < xp.inf, crowd.unseen(points[:, 0], heights), missed)
+    return points, weights, marginal, log_evidence, error, diverges, missed
 
 
 def integrate(target: Target, modes: Modes, count: int, room: int | None = None) -> Integral:
     """With `count` nodes along each axis, or all that there is `room` for if a crowd matters."""
+    found = _integrate((target, modes._replace(crowd=None), count))
+    if modes.crowd is None:
+        return found
+    room, (w, w_slope, cdf, cdf_slope) = room or count, jax.tree.map(xp.ravel, found.marginals)
+    last, none = lambda x: pad(x, room)[None], lambda x: pad(x, room, 0)[None]
+    marginals = Marginal(last(w), none(w_slope), last(cdf), none(cdf_slope))
+    usual = Integral(pad(found.points, room), pad(found.weights, room, 0), marginals, *found[3:])
+    return rarely(modes.crowd.matters, _integrate, (target, modes, room), usual)
+
+
+def _integrate(given: tuple[Target, Modes, int]) -> Integral:
+    target, modes, count = given
     p = modes.centre.shape[1]
-    grid = lambda order: _one_grid(target, modes, order, count, room or count)
-    one = lambda first: (first + 1, grid((xp.arange(p) + first) % p))
+    one = lambda first: (first + 1, _one_grid(target, modes, (xp.arange(p) + first) % p, count))
     points, weights, marginals, evidences, errors, diverges, missed = loops.repeat(one, 0, p)[1]
     error = xp.maximum(errors.max(), xp.stop_gradient(xp.ptp(evidences)))
     inaccurate = ~(error < _TOLERANCES[p - 1])

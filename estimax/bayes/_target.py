@@ -185,16 +185,3 @@ class Depth(Objective):
 def log_reach(like: Any) -> float:
     """How far a logarithmic coordinate is followed from a mode: squares of θ must not overflow."""
     return 0.4 * math.log(xp.finfo(like.dtype).max)
-
-
-def log_sum(logs: Array) -> Array:
-    """log Σ exp, along the first axis."""
-    top = xp.stop_gradient(logs.max(0))
-    top = xp.where(xp.isfinite(top), top, 0)
-    return top + xp.log(xp.exp(logs - top[None]).sum(0))
-
-
-def shares_of(logs: Array) -> Array:
-    """exp, scaled to add up to one along the first axis."""
-    raw = xp.exp(logs - xp.stop_gradient(logs.max(0))[None])
-    return raw / raw.sum(0)[None]

@@ -1,20 +1,17 @@
 """Gaussian mixtures by EM."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from estimax._checks.arrays import all_finite, as_count, expect
 from estimax._jax import loops
+from estimax._jax.fallback import rarely
 from estimax._jax.lanes import SEARCHING, divisible
 from estimax._jax.namespace import xp
-from estimax._jax.programs import compiled_on_host, staged
-from estimax._jax.trees import cast, common_dtype
-from estimax._linalg.belief import Belief
+from estimax._jax.programs import staged
+from estimax._jax.trees import assembled, cast, common_dtype
 from estimax._linalg.factor import cholesky
-from estimax._linalg.small import diagonal, einsum, eps, held_eps, or_one, outer
-from estimax._linalg.update import observe
+from estimax._linalg.small import diagonal, einsum, eps, held_eps, mv, or_one, outer, sandwich
 from estimax._types import Data, Flag, Matrix, Params, Vector
 from estimax.bounds._problem import Problem
 from estimax.distributions._mixture import GaussianMixture
@@ -53,8 +50,9 @@ def fit_mixture(x: Data, start: GaussianMixture, *, max_steps: int = 1000) -> Es
 
 
 def _mixture(params: Params) -> GaussianMixture:
-    weights = from_shares(params["shares"])
-    return GaussianMixture(weights, params["means"], xp.stack(params["covs"]))
+    """Unchecked, since a search may pass through a collapse."""
+    fields = {"weights": from_shares(params["shares"]), "means": params["means"]}
+    return assembled(GaussianMixture, fields | {"covs": xp.stack(params["covs"])})
 
 
 def _least_variances(x: Matrix, cov: Matrix) -> Vector:
@@ -65,39 +63,28 @@ def _least_variances(x: Matrix, cov: Matrix) -> Vector:
 
 
 def _em_step(objective: Likelihood, params: Params) -> Params:
-    x = objective.problem.data
-    mixture, identity = _mixture(params), jnp.eye(x.shape[1], dtype=x.dtype)
-    missing = jnp.isnan(x).all(1, keepdims=True)
-    share = jnp.where(missing, 0, jax.nn.softmax(mixture._joint(x), axis=1))
-
-    def component(mean: Vector, cov: Matrix, share: Vector) -> tuple[Vector, Matrix]:
-        def fill(row: Vector) -> Belief:
-            """Missing entries enter through their conditional moments."""
-            gaps, prior = jnp.isnan(row), Belief(mean, cov, None, None)
-            given = observe(prior, identity, 0 * identity, row - mean, ~gaps)[0]
-            unknown = jnp.where(gaps[:, None] & gaps[None], given.cov, 0)
-            return Belief(jnp.where(gaps, given.mean, row), unknown, None, None)
-
-        filled, share = jax.vmap(fill)(x), share / or_one(share.sum())
-        centre = einsum("n,ni->i", share, filled.mean)
-        squares = jax.vmap(lambda row: outer(row - centre, row - centre))(filled.mean)
-        cov = einsum("n,nij->ij", share, squares + filled.cov)
-        return centre, cov + jnp.diag(_least_variances(x, cov))
-
-    means, covs = jax.vmap(component)(mixture.means, mixture.covs, share.T)
-    return {"shares": to_shares(share.sum(0)), "means": means, "covs": list(covs)}
+    """Missing entries enter by their conditional moments, μ + Σ a and Σ - Σ Λ Σ."""
+    x, mixture = objective.problem.data, _mixture(params)
+    fits, gaps, moments = mixture._fits(x), xp.isnan(x).T[..., None], mixture._moments[:, :, None]
+    mean, cov = moments[:, 0], moments[:, 1:]
+    filled = xp.where(gaps, mean + mv(cov, fits.pull), x.T[..., None])
+    unknown = xp.where(gaps[:, None] & gaps[None], cov - sandwich(cov, fits.precision), 0)
+    share = xp.where(gaps.all(0), 0, mixture._shares(fits))
+    average = lambda y: einsum("...nk,nk->k...", y, share / or_one(share.sum(0))[None])
+    means = average(filled)
+    centred = filled - means.T[:, None]
+    covs = [c + xp.diag(_least_variances(x, c)) for c in average(outer(centred, centred) + unknown)]
+    return {"shares": to_shares(share.sum(0)), "means": means, "covs": covs}
 
 
-@compiled_on_host
-def _has_collapsed(objective: Likelihood, params: Params) -> Flag:
+def _has_collapsed(given: tuple[Likelihood, Params]) -> Flag:
     """Here, or after one more step: a search reports the last point that was finite."""
 
     def is_flat(cov: Matrix) -> Flag:
-        least = _ROUNDINGS * _least_variances(objective.problem.data, cov)
+        least = _ROUNDINGS * _least_variances(given[0].problem.data, cov)
         return all_finite(cov) & ~(diagonal(cholesky(cov)) ** 2 > least).all()
 
-    covs = [*params["covs"], *_em_step(objective, params)["covs"]]
-    return jax.vmap(is_flat)(jnp.stack(covs)).any()
+    return loops.each(is_flat, xp.stack([*given[1]["covs"], *_em_step(*given)["covs"]])).any()
 
 
 @staged
@@ -112,9 +99,9 @@ def _fit_mixture(x: Array, start: GaussianMixture, max_steps: int) -> Estimate:
         "covs": [Covariance(cov) for cov in start.covs.reshape(count, size, size)],
     }
     problem = Problem(Partial(_mixture), Layout.of(wrapped, "start"), x.reshape(-1, size))
-    fit = maximise(padded := problem.padded(), Options.for_em(Partial(_em_step), max_steps))
+    fit = maximise(problem, Options.for_em(Partial(_em_step), max_steps))
 
     failed = fit.status > Status.NO_DATA  # in the search, and not for its input
-    look = lambda: _has_collapsed(*xp.stop_gradient((Likelihood.of(padded), fit.value)))
-    collapsed = failed & loops.if_needed(failed, look, failed)
+    end = xp.stop_gradient((Likelihood.of(problem), fit.value))
+    collapsed = rarely(failed, _has_collapsed, end, xp.array(False))
     return fit._with(status=first_failure((collapsed, Status.COLLAPSED), inherited(fit.status)))

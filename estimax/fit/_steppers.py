@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from estimax._checks.arrays import all_finite
+from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.tracing import Traced, trace
@@ -43,7 +44,7 @@ class Stepper(Internal):
 
 
 def _round_end(u: Vector, steps: Array, most: Array, length: int) -> Array:
-    return jnp.maximum(jnp.minimum(steps + max(length, 2 * len(u)), most), steps)
+    return xp.maximum(xp.minimum(steps + max(length, 2 * len(u)), most), steps)
 
 
 def _update(
@@ -169,17 +170,18 @@ class FixedPoint(Stepper):
     def begin(self, objective: Objective, u: Vector) -> Array:
         return xp.full(self.max_steps + 1, xp.nan, u.dtype)
 
-    @compiled_on_host
     def advance(
         self, objective: Objective, state: Any, u: Vector, scale: Vector, steps: Array, most: Array
     ) -> Advanced:
         layout, end = objective.layout, _round_end(u, steps, most, _FIXED_POINT_ROUND)
         gain = state[steps - 2] - state[steps - 1]  # NaN if those steps were Newton's
-        end = jnp.where((steps == 0) | (gain > _CRAWLING) | (gain < 0), end, steps)
+        end = xp.where((steps == 0) | (gain > _CRAWLING) | (gain < 0), end, steps)
 
         def step(count: Array, carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
             history, u = carry
             flat = layout.pack(self.update(objective, layout.unpack(layout.decode(u))))
-            return history.at[count].set(objective.value(u)), layout.encode(flat.astype(u.dtype))
+            return loops.write(history, count, objective.value(u)), layout.encode(
+                flat.astype(u.dtype)
+            )
 
-        return *lax.fori_loop(steps, end, step, (state, u)), end  # type: ignore[return-value]
+        return *loops.fori_loop(steps, end, step, (state, u)), end  # type: ignore[return-value]

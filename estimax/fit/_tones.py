@@ -99,6 +99,7 @@ def _best_tone(x: Vector, near: Scalar | None, length: Scalar) -> Params:
     return {"frequency": frequency, "amplitude": jnp.hypot(a, b), "phase": jnp.arctan2(-b, a)}
 
 
+@compiled_on_host
 def _em_step(objective: Likelihood, params: Params) -> Params:
     y, length = objective.problem.data, objective.problem.size
     waves = _waves(params, len(y))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from estimax._jax.programs import compiled_on_host
 from estimax._linalg.small import sandwich, symmetric
 from estimax._types import Data, Params
 from estimax.fit._likelihood import Likelihood, Options
@@ -38,6 +39,7 @@ def em(
     )
 
 
+@compiled_on_host
 def _step(objective: Likelihood, params: Params) -> Params:
     """One EM step (Shumway and Stoffer, 1982). By Fisher's identity the mean of the disturbances'
     smoothed second moments is C + 2 C (∂ log L / ∂C) C / count, so the score is the E step."""

@@ -1,9 +1,10 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import estimax as ex
-from tests.helpers import KEY, close, slow
+from tests.helpers import KEY, close, slope, slow
 
 RNG = np.random.default_rng(0)
 
@@ -67,3 +68,30 @@ def test_more_moments_than_parameters():
     close(fit.rss, 200 * (x.mean(0) - value) @ weight @ (x.mean(0) - value))
     with pytest.raises(ValueError, match="expected at least 2"):
         ex.method_of_moments(lambda p, x: x[0] - p[0], x, [0, 0])
+
+
+@pytest.mark.parametrize("gaps", [0, 0.2])
+def test_a_mixture_has_the_errors_of_a_dense_density(gaps):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(80, 2)) @ [[1, 0.5], [0, 1]] + np.outer(np.arange(80) % 3 == 0, [3, -2])
+    x[rng.random(x.shape) < gaps] = np.nan
+    start = ex.GaussianMixture([0.5, 0.5], [[0, 0], [3, -2]], [np.eye(2)] * 2)
+    fit, lower = ex.fit_mixture(x, start).check(), np.tril_indices(2)
+
+    def density(mean, entries, seen):
+        cov = entries[[[0, 1], [1, 2]]][np.ix_(seen, seen)]
+        rows = x[(np.isfinite(x) == seen).all(1)][:, seen]
+        return stats.multivariate_normal(mean[seen], cov).pdf(rows)
+
+    def total(p):
+        patterns = np.array([[True, True], [True, False], [False, True]])[: 3 if gaps else 1]
+        both = lambda s: p[0] * density(p[1:3], p[5:8], s) + (1 - p[0]) * density(p[3:5], p[8:], s)
+        return sum(np.log(both(seen)).sum() for seen in patterns)
+
+    flat = lambda x: np.r_[x["weights"][0], x["means"].ravel(), x["covs"][:, *lower].ravel()]
+    at, axes = flat(fit.value), np.eye(11)
+    gradient = lambda p: np.array([slope(lambda t, e=e: total(p + t * e), 0.0, 1e-4) for e in axes])
+    hessian = np.array([slope(lambda t, e=e: gradient(at + t * e), 0.0, 1e-4) for e in axes])
+    close(fit.log_likelihood, total(at))
+    close(gradient(at), np.zeros(11), 1e-4)
+    close(flat(fit.std), np.sqrt(np.diag(np.linalg.inv(-hessian))), 1e-5)
