@@ -5,20 +5,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from estimax._checks.arrays import all_finite
+from estimax._jax import loops
 from estimax._jax.batching import map_chunks
 from estimax._jax.namespace import xp
-from estimax._jax.programs import compiled_on_host
+from estimax._jax.programs import compiled_hastily, compiled_on_host
 from estimax._linalg.information import Information, Inverse
 from estimax._linalg.small import adjoint, diagonal, gram, mm, safe_sqrt, sandwich
-from estimax._types import Flag, Integer, Key, Matrix, Vector
+from estimax._types import Flag, Integer, Key, Mask, Matrix, Scalar, Vector
 from estimax.distributions._base import Build
 
 SAMPLES = 20_000
 _VALUES_AT_ONCE = 2**21
-_PROBES = 512
+_BATCHES, _FEWEST_AT_ONCE = 64, 64  # a sampler that rejects waits for the slowest draw of a batch
+_DIRECTIONS, _NUDGE = 4, 0.02  # in which to look both ways for a support that moves, and how far
 
 
 class Expected(NamedTuple):
@@ -58,38 +61,52 @@ def expected(
     return _simulated(build, at, like, key, samples)
 
 
-@compiled_on_host
 def _simulated(build: Build, at: Vector, like: Array, key: Key, samples: int) -> Expected:
-    here = build(at)
+    """The mean of score scoreᵀ. It is irregular if the scores' own mean is not zero, if the
+    declared limits move, or if a nearby parameter gives data that are impossible at this one."""
+    still = xp.stop_gradient(at)
+    width = min(max(samples // _BATCHES, _FEWEST_AT_ONCE), _VALUES_AT_ONCE // like.size + 1)
 
-    def score(key: Key) -> tuple[Vector, Array]:
-        x = lax.stop_gradient(here._sample(key, like))
+    def drawn_at(sources: Matrix) -> tuple[Array, ...]:
+        trials = lambda row: _trials(build, at, like, key, width, *row)
+        found = loops.in_turn(trials, (xp.arange(len(sources), dtype=np.int32), sources))
+        return tuple(x.reshape(-1, *x.shape[2:]) for x in found)
+
+    scores, ratios, _ = (x[:samples] for x in drawn_at(xp.tile(still, (-(-samples // width), 1))))
+    root = scores * xp.sqrt(ratios / ratios.sum())[:, None].astype(scores.dtype)
+    scores = xp.stop_gradient(scores)
+    biased = (xp.abs(scores.mean(0)) * samples**0.5 > 7 * scores.std(0)).any()
+    shares = np.random.default_rng(0).uniform(0.5, 1, (_DIRECTIONS, len(at)))
+    shares *= np.random.default_rng(1).choice([-1, 1], shares.shape)
+    nudges = shares.astype(at.dtype) * _NUDGE * xp.where(still == 0, 1, xp.abs(still))[None]
+    escapes = drawn_at(still[None] + xp.concatenate([nudges, -nudges]))[2].any()
+    irregular = biased | escapes | _limits_move(build, still)
+    return Expected(Information(root, factored=True), scores, irregular)
+
+
+@compiled_on_host
+def _trials(
+    build: Build, at: Vector, like: Array, key: Key, width: int, batch: Integer, source: Vector
+) -> tuple[Matrix, Vector, Mask]:
+    """For a batch of data sets that are drawn at `source`: their scores at `at`, their likelihood
+    ratios, and which are impossible there. A sampler is slow to compile, so there is just this."""
+    there = build(source)
+
+    def trial(number: Integer) -> tuple[Vector, Scalar, Flag]:
+        x = lax.stop_gradient(there._sample(jax.random.fold_in(key, number), like))
         value, slope = jax.value_and_grad(lambda z: build(z)._total(x))(at)
         # A likelihood ratio of one carries the derivative of the sampling distribution, which
         # differentiating a draw would miss for discrete data.
-        return slope, jnp.exp(value - lax.stop_gradient(value))
+        ratio = jnp.exp(value - lax.stop_gradient(value))
+        return slope, ratio, all_finite(there._total(x)) & (value == -jnp.inf)
 
-    scores, ratios = map_keys(score, key, samples, like.size)
-    root = scores * jnp.sqrt(ratios / ratios.sum())[:, None].astype(scores.dtype)
-    still = lax.stop_gradient(scores)
-    biased = (jnp.abs(still.mean(0)) * samples**0.5 > 7 * still.std(0)).any()
-    irregular = biased | _support_moves(build, lax.stop_gradient(at), like, key)
-    return Expected(Information(root, factored=True), still, irregular)
+    return map_chunks(trial, batch * width + jnp.arange(width, dtype=np.int32), width)
 
 
-def _support_moves(build: Build, at: Vector, like: Array, key: Key) -> Flag:
-    """Whether the declared limits move, or a nearby parameter gives data impossible at this one."""
+@compiled_hastily
+def _limits_move(build: Build, at: Vector) -> Flag:
     limits = lambda z: [jnp.asarray(limit, at.dtype) for limit in build(z)._limits()]
-    moves = jnp.stack([(slope != 0).any() for slope in jax.jacfwd(limits)(at)]).any()
-
-    def escapes(key: Key) -> Flag:
-        nudge, draw = jax.random.split(key)
-        size = jnp.where(at == 0, 1, jnp.abs(at)) / 50
-        nearby = build(at + size * jax.random.uniform(nudge, at.shape, at.dtype, -1, 1))
-        x = lax.stop_gradient(nearby._sample(draw, like))
-        return all_finite(nearby._total(x)) & (build(at)._total(x) == -jnp.inf)
-
-    return moves | map_keys(escapes, key, _PROBES, like.size).any()
+    return jnp.stack([(slope != 0).any() for slope in jax.jacfwd(limits)(at)]).any()
 
 
 def score_errors(scores: Matrix, whole: Inverse, inverse: Inverse) -> tuple[Matrix, Vector]:
