@@ -23,7 +23,7 @@ from estimax._linalg.small import adjoint, matmul, safe_sqrt
 from estimax._types import Data, Flag, Mask, Matrix, Scalar, Vector
 from estimax.results._status import Status
 
-_BLOCK_VALUES = 2**15  # of a tall design; they stay in the cache while they are factored
+_BLOCK_VALUES = 2**16  # of a tall design; they stay in the cache while they are factored
 _FEWEST_BLOCKS = 8
 _MOST_VALUES = 2**31  # that an index can count
 _LEAST_SHRINKAGE = 16  # of a block's rows
@@ -172,7 +172,7 @@ class Regression(Internal):
         def cut(x: Array, flat: Array, first: Array) -> Array:
             row = x.size // total
             some = loops.stretch(flat, first * row, (first + width) * row, width * row)[0]
-            return some.reshape(width, *x.shape[1:]).astype(x.dtype)
+            return xp.asarray(some.reshape(width, *x.shape[1:]), x.dtype)
 
         def block(start: Array) -> White:
             first = xp.minimum(start, total - width)  # the last block overlaps the one before it
