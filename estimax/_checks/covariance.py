@@ -11,7 +11,7 @@ from estimax._jax.programs import compiled
 from estimax._jax.residence import is_resident, where_it_lies
 from estimax._jax.trees import is_traced
 from estimax._linalg.factor import cholesky
-from estimax._linalg.small import adjoint, diagonal, eps, eye, or_one
+from estimax._linalg.small import abs2, adjoint, diagonal, eps, eye, or_one
 from estimax._types import Data, Flag
 
 # How much asymmetry, and how negative an eigenvalue, rounding can explain. Whatever its type, a
@@ -87,13 +87,12 @@ def is_covariance(cov: Array, *, definite: bool = False) -> Flag:
     if cov.ndim == 3:
         cov = xp.moveaxis(cov, 0, -1)
     variances = diagonal(cov)
-    weight = xp.rsqrt(or_one(variances))
-    correlation = cov * weight[:, None] * weight[None]
-    plausible = (xp.abs(correlation - adjoint(correlation)) <= _SKEW) & (
-        (variances > 0)[:, None] | (cov == 0)
+    size = or_one(variances)
+    even = abs2(cov - adjoint(cov)) <= _SKEW**2 * size[:, None] * size[None]
+    shifted = (
+        cov if definite else cov + eye(len(cov), cov) * (_NEGATIVE * size).astype(cov.dtype)[None]
     )
-    shifted = correlation + eye(len(cov), cov) * (0 if definite else _NEGATIVE)
-    return (plausible & _is_definite(shifted)).all()
+    return (even & ((variances > 0)[:, None] | (cov == 0)) & _is_definite(shifted)).all()
 
 
 def _is_definite(a: Array) -> Array:

@@ -20,7 +20,7 @@ from estimax._jax.cores import may_defer, on_demand
 from estimax._jax.derivatives import sparse_jvp
 from estimax._jax.loops import when
 from estimax._jax.precision import in_this_precision
-from estimax._jax.rules import as_a_program, equation_in, kept, pruned, with_zeros
+from estimax._jax.rules import as_a_program, equation_in, kept, mixed, pruned, unless, with_zeros
 from estimax._jax.tracing import calls_back
 from estimax._jax.trees import arrays_of
 
@@ -65,44 +65,34 @@ def _differentiate(primals: Any, tangents: Any, *, function: Flat, count: int) -
     real = [jnp.issubdtype(jax.typeof(y).dtype, jnp.inexact) for y in usual]
 
     def derivative(operands: list[Any]) -> list[Any]:
-        given = iter(operands[count:])
-        moving = [next(given) if moved else None for moved in moves]
-        return kept(sparse_jvp(function, operands[:count], moving)[1], real)
+        return kept(sparse_jvp(function, operands[:count], mixed(moves, operands[count:]))[1], real)
 
     slopes = list(map(ad.instantiate_zeros, kept(slopes, real)))
-    found = iter(_bind(flag, derivative, [*arguments, *kept(pushes, moves)], slopes))
+    found = _bind(flag, derivative, [*arguments, *kept(pushes, moves)], slopes)
     results = _bind(flag, function, arguments, usual)
-    return results, with_zeros(results, [next(found) if x else None for x in real])
+    return results, with_zeros(results, mixed(real, found))
 
 
 def _transpose(cotangents: Any, *operands: Any, function: Flat, count: int) -> list[Any]:
     flag, arguments, usual = _parts(operands, count)
     linear = list(map(ad.is_undefined_primal, arguments))
     used = [not isinstance(c, ad.Zero) for c in cotangents]
-    known, types = (
-        kept(arguments, [not x for x in linear]),
-        [x.aval for x in kept(arguments, linear)],
-    )
-    split = len(known)
+    known, types = unless(arguments, linear), [x.aval for x in kept(arguments, linear)]
+    split = 1 + len(known)
 
     def pullback(operands: list[Any]) -> list[Any]:
-        def push(*moving: Any) -> list[Any]:
-            sources = iter(operands[1 : 1 + split]), iter(moving)
-            return kept(function([next(sources[x]) for x in linear]), used)
-
-        weights = [_where(~operands[0], 0, c) for c in operands[1 + split :]]
+        push = lambda *moving: kept(function(mixed(linear, moving, operands[1:split])), used)
+        weights = [_where(~operands[0], 0, c) for c in operands[split:]]
         return list(jax.linear_transpose(push, *types)(weights))
 
-    given, zeros = (
-        [flag, *known, *kept(cotangents, used)],
-        [jnp.zeros(x.shape, x.dtype) for x in types],
-    )
-    found = iter(_bind(jnp.any(flag), pullback, given, zeros) if types and any(used) else zeros)
+    given = [flag, *known, *kept(cotangents, used)]
+    zeros = [jnp.zeros(x.shape, x.dtype) for x in types]
+    found = _bind(jnp.any(flag), pullback, given, zeros) if types and any(used) else zeros
     passed = [
         _where(flag, 0, c) if wanted and ad.is_undefined_primal(y) else None
         for c, y, wanted in zip(cotangents, usual, used, strict=True)
     ]
-    return [None, *(next(found) if x else None for x in linear), *passed]
+    return [None, *mixed(linear, found), *passed]
 
 
 def _batch(axis: Any, operands: Any, axes: Any, *, function: Flat, count: int) -> Any:

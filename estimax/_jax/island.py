@@ -11,12 +11,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from estimax._jax import holders
 from estimax._jax.precision import Precision, present, working
 from estimax._jax.rules import equation_in, kept
-from estimax._jax.survey import ISLAND, is_float, opened
+from estimax._jax.survey import ISLAND, opened
 
 _island = Primitive(ISLAND)
 _island.multiple_results = True
@@ -49,64 +50,20 @@ def _lower(ctx: Any, *operands: Any, body: Any, precision: Precision) -> Any:
         return mlir.lower_fun(jaxpr_as_fun(body), multiple_results=True)(ctx, *operands)
 
 
-def _varying(body: Any, operands: Sequence[Any], which: list[int]) -> Callable[..., list[Any]]:
-    """The body as a function of these operands."""
+def _rules(precision: Precision) -> tuple[holders.Scope, holders.Call]:
+    def call(closed: Any, operands: Sequence[Any]) -> list[Any]:
+        typed = list(map(_typed, operands, closed.in_avals))
+        return island(lambda: jaxpr_as_fun(closed)(*typed), precision)
 
-    def function(*some: Any) -> list[Any]:
-        changed = dict(zip(which, some, strict=True))
-        return jaxpr_as_fun(body)(*(changed.get(i, x) for i, x in enumerate(operands)))
-
-    return function
+    return lambda: working(precision), call
 
 
 def _differentiate(primals: Any, tangents: Any, *, body: Any, precision: Precision) -> Any:
-    """One island for the forward pass, and one that is linear in the tangents."""
-    primals = list(map(_typed, primals, body.in_avals))
-    moving = [i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero)]
-    tangents = {i: _typed(tangents[i], body.in_avals[i]) for i in moving}
-    real = [i for i, y in enumerate(body.out_avals) if is_float(y)]
-    at, given = [primals[i] for i in moving], set(map(id, primals))
-    linear: Any = None
-
-    def both(*some: Any) -> tuple[list[Any], list[Any]]:
-        results = _varying(body, primals, moving)(*some)
-        return [results[i] for i in real], results
-
-    def forward() -> tuple[list[Any], dict[int, Any]]:
-        nonlocal linear
-        _, push, results = jax.linearize(both, *at, has_aux=True)
-        linear = jax.make_jaxpr(push)(*(jax.typeof(x).to_tangent_aval() for x in at))
-        # An operand is not passed through, or a loop would store it afresh at every step.
-        return results, {i: x for i, x in enumerate(linear.consts) if id(x) not in given}
-
-    results, stored = island(forward, precision)
-    residuals, jaxpr = [stored.get(i, x) for i, x in enumerate(linear.consts)], linear.jaxpr
-    moves = [not isinstance(y, Literal) and y not in jaxpr.constvars for y in jaxpr.outvars]
-
-    def onward() -> dict[int, Any]:
-        slopes = jax.core.eval_jaxpr(jaxpr, residuals, *tangents.values())
-        return {i: t for i, t, moved in zip(real, slopes, moves, strict=True) if moved}
-
-    slopes, zero = island(onward, precision), lambda y: ad.Zero(jax.typeof(y).to_tangent_aval())
-    return results, [slopes[i] if i in slopes else zero(y) for i, y in enumerate(results)]
+    return holders.differentiate(body, primals, tangents, *_rules(precision))
 
 
 def _transpose(cotangents: Any, *operands: Any, body: Any, precision: Precision) -> list[Any]:
-    linear = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)]
-    used = [i for i, c in enumerate(cotangents) if not isinstance(c, ad.Zero)]
-
-    def function(*some: Any) -> list[Any]:
-        results = _varying(body, operands, linear)(*some)
-        return [results[i] for i in used]
-
-    def backward() -> dict[int, Any]:
-        pull = jax.linear_transpose(function, *(operands[i].aval for i in linear))
-        return dict(
-            zip(linear, pull([_typed(cotangents[i], body.out_avals[i]) for i in used]), strict=True)
-        )
-
-    pulled = island(backward, precision) if used else {}
-    return [pulled.get(i) for i in range(len(operands))]
+    return holders.transpose(body, cotangents, operands, *_rules(precision))
 
 
 # `vmap` must be told which results are batched, and one that is shared must stay so. This asks.

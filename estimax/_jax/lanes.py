@@ -14,9 +14,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
+from estimax._jax import holders
 from estimax._jax.context import changed, now
 from estimax._jax.cores import Batched, can_share, may_call_back, shared_out
 from estimax._jax.fallback import rarely
@@ -25,7 +26,7 @@ from estimax._jax.loops import cond, in_any_lane
 from estimax._jax.platforms import LOOPS_ARE_KERNELS
 from estimax._jax.programs import compiled
 from estimax._jax.replay import UNPLACED, replay
-from estimax._jax.rules import as_a_program, equation_in, kept, with_zeros
+from estimax._jax.rules import as_a_program, equation_in, kept
 from estimax._jax.survey import is_float, opened
 from estimax._jax.trees import arrays_of, shapes_of
 
@@ -36,7 +37,6 @@ SEARCHING, SAMPLING = 32, 1024
 
 _WHOLE = sys.maxsize
 _SHARED_IF_STORED = 1 / 4  # residuals must be copied in and out, so sharing them pays later
-_WIDER_IF_SMALL = 4  # so that a modest batch is one group, whose residuals need no copying
 
 
 class _Batch(NamedTuple):
@@ -50,33 +50,32 @@ class _Batch(NamedTuple):
     lanes: int = 1
     body: Any = None  # the trace of one lane
 
+    def scope(self) -> Any:
+        """In which to trace a body."""
+        return changed(laid_out=self.small)
+
+    def run(self, closed: Any, operands: Sequence[Any]) -> list[Array]:
+        """The trace's constants may be traced, so they become operands too."""
+        constants = [lax.expand_dims(jnp.asarray(x), [0]) for x in closed.consts]
+        batch = self._replace(body=ClosedJaxpr(opened(closed), []))
+        return _lanes.bind(*constants, *operands, batch=batch)
+
 
 # Every operand has the lanes on its first axis, or length one there if they share it.
 _lanes = Primitive("estimax_lanes")
 _lanes.multiple_results = True
 
 
-def _traced(function: Callable[..., Any], batch: _Batch, *types: Any) -> tuple[Any, Any]:
-    with changed(laid_out=batch.small):
-        return jax.make_jaxpr(function, return_shape=True)(*types)
-
-
-def _run(closed: Any, operands: Sequence[Any], batch: _Batch) -> list[Array]:
-    """The trace's constants may be traced, so they become operands too."""
-    constants = [lax.expand_dims(jnp.asarray(x), [0]) for x in closed.consts]
-    batch = batch._replace(body=ClosedJaxpr(opened(closed), []))
-    return _lanes.bind(*constants, *operands, batch=batch)
-
-
 def _call(function: Callable[[Any], Any], argument: Any, batch: _Batch) -> Any:
     """None for a guarded function that has effects, since a fallback would repeat them."""
     arrays, rebuilt = arrays_of(argument)
-    closed, shapes = _traced(lambda arrays: function(rebuilt(arrays)), batch, arrays)
+    with batch.scope():
+        closed, shapes = jax.make_jaxpr(lambda x: function(rebuilt(x)), return_shape=True)(arrays)
     inputs, body = [*closed.consts, *arrays], ClosedJaxpr(opened(closed), [])
     inputs = lax.stop_gradient(list(map(jnp.asarray, inputs))) if batch.search else inputs
     batch = batch._replace(effort=batch.effort * sum(x.size for x in body.in_avals))
     if not body.effects:
-        found = _run(body, [lax.expand_dims(x, [0]) for x in inputs], batch)
+        found = batch.run(body, [lax.expand_dims(x, [0]) for x in inputs])
         found = [lax.squeeze(x, [0]) for x in found]
     elif batch.guarded:
         return None
@@ -178,52 +177,18 @@ def _merge_batches(axis: Any, operands: Any, axes: Any, *, batch: _Batch) -> tup
     return [y.reshape(outer, inner, *y.shape[1:]) for y in results], [0] * len(results)
 
 
-def _mixed(flags: Sequence[bool], flagged: Sequence[Any], others: Sequence[Any]) -> list[Any]:
-    sources = iter(others), iter(flagged)
-    return [next(sources[flag]) for flag in flags]
-
-
-def _unless(flags: Sequence[bool], items: Sequence[Any]) -> list[Any]:
-    return kept(items, [not flag for flag in flags])
-
-
 def _differentiate(primals: Any, tangents: Any, *, batch: _Batch) -> Any:
-    """One batch that also gives the residuals, and one that is linear in the tangents."""
-    body, moves = batch.body, [not isinstance(t, ad.Zero) for t in tangents]
-    real, types = list(map(is_float, body.out_avals)), kept(body.in_avals, moves)
-    types, linear = [x.to_tangent_aval() for x in types], []
-    sources: list[int | None] = []  # of each residual, the operand that it is
-
-    def forward(*inputs: Any) -> list[Any]:
-        def both(*moving: Any) -> tuple[list[Any], list[Any]]:
-            results = jaxpr_as_fun(body)(*_mixed(moves, moving, _unless(moves, inputs)))
-            return kept(results, real), results
-
-        _, push, results = jax.linearize(both, *kept(inputs, moves), has_aux=True)
-        linear.append(jax.make_jaxpr(push)(*types))
-        places = {id(x): i for i, x in enumerate(inputs)}  # an operand is not passed through
-        sources.extend(places.get(id(x)) for x in linear[0].consts)
-        return [*results, *kept(linear[0].consts, [i is None for i in sources])]
-
     batch = batch._replace(effort=batch.effort * _SHARED_IF_STORED)
-    found = _run(_traced(forward, batch, *body.in_avals)[0], primals, batch)
-    results, stored = found[: len(real)], iter(found[len(real) :])
-    jaxpr = opened(linear[0])
-    residuals = jaxpr.invars[: len(sources)]
-    moved = [not isinstance(y, Literal) and y not in residuals for y in jaxpr.outvars]
-    operands = [
-        *(next(stored) if i is None else primals[i] for i in sources),
-        *kept(tangents, moves),
-    ]
-    onward = ClosedJaxpr(jaxpr.replace(outvars=kept(jaxpr.outvars, moved)), [])
-    if batch.guarded:
-        outside = [i is not None for i in sources] + [True] * len(types)
-        shielded = functools.partial(_shielded, onward, outside)
-        onward = _traced(shielded, batch, body.out_avals[0], *onward.in_avals)[0]
-        operands = [results[0], *operands]
-    slopes = _run(onward, operands, batch._replace(guarded=False))
-    slopes = _mixed(real, _mixed(moved, slopes, [None] * len(moved)), [None] * len(real))
-    return results, with_zeros(results, slopes)
+
+    def onward(trace: Any, operands: list[Any], results: list[Any], outside: list[bool]) -> Any:
+        if batch.guarded:
+            shielded, flag = functools.partial(_shielded, trace, outside), batch.body.out_avals[0]
+            with batch.scope():
+                trace = jax.make_jaxpr(shielded)(flag, *trace.in_avals)
+            operands = [results[0], *operands]
+        return batch._replace(guarded=False).run(trace, operands)
+
+    return holders.differentiate(batch.body, primals, tangents, batch.scope, batch.run, onward)
 
 
 def _shielded(trace: Any, outside: list[bool], spoilt: Array, *inputs: Array) -> list[Array]:
@@ -233,19 +198,9 @@ def _shielded(trace: Any, outside: list[bool], spoilt: Array, *inputs: Array) ->
 
 
 def _transpose(cotangents: Any, *operands: Any, batch: _Batch) -> list[Any]:
-    body, linear = batch.body, list(map(ad.is_undefined_primal, operands))
-    used = [not isinstance(c, ad.Zero) for c in cotangents]
-    jaxpr = partial_eval.dce_jaxpr(body.jaxpr, used, True)[0]
-
-    def backward(known: list[Any], weights: list[Any]) -> Any:
-        push = lambda *moving: jax.core.eval_jaxpr(jaxpr, [], *_mixed(linear, moving, known))
-        return jax.linear_transpose(push, *kept(body.in_avals, linear))(weights)
-
-    closed = _traced(backward, batch, _unless(linear, body.in_avals), kept(body.out_avals, used))[0]
-    found = _run(closed, [*_unless(linear, operands), *kept(cotangents, used)], batch)
-    pairs = zip(found, kept(operands, linear), strict=True)
-    found = [c if c.shape == x.aval.shape else c.sum(0, keepdims=True) for c, x in pairs]
-    return _mixed(linear, found, [None] * len(linear))
+    found = holders.transpose(batch.body, cotangents, operands, batch.scope, batch.run)
+    shared = lambda c, x: c if c is None or c.shape == x.aval.shape else c.sum(0, keepdims=True)
+    return list(map(shared, found, operands))
 
 
 def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
@@ -314,8 +269,7 @@ def _lower(cpu: bool, ctx: Any, *values: Any, batch: _Batch) -> Any:
     meshes = [x.sharding.mesh for x in ctx.avals_in if x.sharding.mesh.are_all_axes_auto]
 
     def local(operands: list[Array]) -> list[Array]:
-        wider = _WIDER_IF_SMALL if batch.small and batch.width > 1 else 1
-        return _by_group(group, batch.width * wider if cpu else _WHOLE, operands)
+        return _by_group(group, batch.width if cpu else _WHOLE, operands)
 
     def expand(*given: Array) -> list[Array]:
         operands, lanes = list(given), _count(given)

@@ -81,6 +81,16 @@ def kept(items: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
     return [x for x, flag in zip(items, flags, strict=True) if flag]
 
 
+def unless(items: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    return kept(items, [not flag for flag in flags])
+
+
+def mixed(flags: Sequence[bool], flagged: Sequence[Any], others: Sequence[Any] = ()) -> list[Any]:
+    """The reverse of those two, with None in place of any others that are not given."""
+    sources = iter(others), iter(flagged)
+    return [next(sources[flag], None) for flag in flags]
+
+
 def _run(*leaves: Any, body: Any, **_: Any) -> Any:
     return jaxpr_as_fun(body)(*leaves)
 

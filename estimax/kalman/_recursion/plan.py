@@ -19,9 +19,10 @@ _WORTH_SETTLING = {Target.HOST: 2**17, Target.CPU: 2**12, Target.BATCH: 2**8}
 # About as many steps as NumPy takes in a quarter of the time that compiling them would.
 _MOST_STEPS_BY_HAND = 300
 _SPARE_STEPS = 8  # for gaps, in a head whose length is fixed
-# Lanes are taken in groups whose matrices, of this many entries, fit the first-level cache.
-_CACHED_ENTRIES = 1152
-_FEWEST_LANES, _MOST_LANES = 8, 128
+# Lanes are taken in groups whose matrices, of this many entries, stay near the first-level cache.
+# A modest batch is then one group, whose residuals need no copying.
+_CACHED_ENTRIES = 4608
+_FEWEST_LANES, _MOST_LANES = 32, 512
 _LARGEST_IN_LANES = 24  # past this size, library products beat working across lanes
 
 
