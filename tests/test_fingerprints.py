@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import estimax as ex
-from estimax._jax.fingerprints import Unsettled, fingerprint
-from tests.helpers import close
+from estimax._jax.fingerprints import fingerprint
+from tests.helpers import close, fails
 
 GAIN = 2.0
 
@@ -50,5 +50,22 @@ def importing(x):
     [importing, lambda x: x + np.random.normal(), lambda x: x * next(iter(x)), lambda x: ex.Flat],
 )
 def test_what_may_change_unseen_has_none(function):
-    with pytest.raises(Unsettled):
-        fingerprint(function)
+    assert fingerprint(function) is None
+
+
+def test_a_repeated_step_takes_each_row_and_survives_a_failure():
+    rng = np.random.default_rng(0)
+    u, R, y = rng.normal(size=(6, 2)), rng.uniform(1, 2, (6, 1, 1)), rng.normal(size=6)
+    f, h = lambda x, u: 0.9 * jnp.sin(x) + u, lambda x: jnp.sqrt(x[:1] + 50)
+    model, y[2] = ex.NonlinearStateSpace(f, h, 0.1, R, np.zeros(2), 1, u=u), np.nan
+    whole, state = ex.kalman.filter(model, y), ex.kalman.initial(model)
+    for t, row in enumerate(y):
+        state = ex.kalman.update(model, state, row)
+        close((state.mean, state.cov), (whole.mean[t], whole.cov[t]))
+        state = ex.kalman.predict(model, state)
+    close(state.log_likelihood, whole.log_likelihood)
+    assert type(state.mean) is np.ndarray and state.step == 6
+    with pytest.raises(ValueError, match="R has 6 steps"):
+        ex.kalman.update(model, state, 1.0)
+    undefined = ex.Gaussian([-60.0, 0], 1)
+    close(fails("NON_FINITE", ex.kalman.update, model, undefined, 1.0).mean, undefined.mean)

@@ -39,9 +39,16 @@ def _is_pure(module: Any) -> bool:
     return parts[0] in _PURE_LIBRARIES and _IMPURE_NAMES.isdisjoint(parts)
 
 
-def fingerprint(x: Any, depth: int = 0) -> Any:
-    """A hashable value that is equal only for functions, or what they read, that act the same."""
-    within = lambda items: tuple(fingerprint(item, depth + 1) for item in items)
+def fingerprint(x: Any) -> Any:
+    """A hashable value that is equal only for functions that act the same; or None."""
+    try:
+        return _fingerprint(x, 0)
+    except ValueError:  # `Unsettled`, or a variable that has no value yet
+        return None
+
+
+def _fingerprint(x: Any, depth: int) -> Any:
+    within = lambda items: tuple([_fingerprint(item, depth + 1) for item in items])
     if depth > _DEEPEST or isinstance(x, jax.core.Tracer):
         raise Unsettled
     if x is None or type(x) in (bool, int, float, complex, str):

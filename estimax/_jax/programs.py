@@ -87,9 +87,10 @@ def _program(
     return jax.jit(flat, compiler_options=None if options is None else dict(options))
 
 
-def _run(
+def prepared(
     function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any] = OPTIONS
-) -> Any:
+) -> tuple[Any, list[Any]]:
+    """The program for these arguments, and the arrays that it takes."""
     structure: Any
     leaves, structure = jax.tree.flatten(args)
     arrays: list[Any] = []
@@ -102,7 +103,12 @@ def _run(
             signature.append((type(x), x))
     chosen = tuple(options.items()) if is_outermost() else None
     manner = *map(bool, present()), now().laid_out  # what a trace depends on, unknown to JAX
-    return _program(function, structure, tuple(signature), chosen, manner)(*arrays)
+    return _program(function, structure, tuple(signature), chosen, manner), arrays
+
+
+def _run(function: Callable[..., Any], args: tuple[Any, ...], *options: dict[str, Any]) -> Any:
+    program, arrays = prepared(function, args, *options)
+    return program(*arrays)
 
 
 def _from_host(function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> Any:

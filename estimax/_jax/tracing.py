@@ -136,16 +136,12 @@ _remembered: dict[Hashable, Traced] = {}
 
 def unless_changed(function: Any, use: Hashable, afresh: Callable[[], Traced]) -> Traced:
     """`afresh()`, a trace of this function for this `use`; or the last, if nothing has changed."""
-    try:
-        key = fingerprint(function), use, present(), jax.enable_x64.value
-    except ValueError:  # `Unsettled`, or a variable that has no value yet
+    if not is_outermost() or (mark := fingerprint(function)) is None:
         return afresh()
-    if not is_outermost() or (traced := _remembered.get(key)) is None:
-        traced = afresh()
+    if (traced := _remembered.get(key := (mark, use, present(), jax.enable_x64.value))) is None:
         if len(_remembered) >= MOST_PROGRAMS:
             _remembered.clear()
-        if is_outermost():
-            _remembered[key] = traced
+        traced = _remembered[key] = afresh()
     note_rounding(*traced.captured)
     return traced
 

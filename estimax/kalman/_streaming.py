@@ -23,6 +23,7 @@ from estimax.distributions._gaussian import Gaussian
 from estimax.kalman._kinds import quick
 from estimax.kalman._kinds.arguments import TRANSITION
 from estimax.kalman._kinds.base import Dynamic, Sequential, check_model
+from estimax.kalman._kinds.repeated import again
 from estimax.kalman._kinds.space import FLAT, Space, for_display
 from estimax.kalman._kinds.walk import Walk
 from estimax.kalman._model import StateSpace
@@ -112,8 +113,8 @@ def update(model: Dynamic, state: FilterState | Gaussian, y: Data) -> FilterStat
         raise ValueError(
             f"y has shape {np.shape(row)}; expected one observation, ({model.channels},)."
         )
-    model = _now(model, state, moving=False)
-    return _quickly(quick.update, model, state, row) or _take(_update, model, state, row)
+    _refuse_end(model, state, moving=False)
+    return again(_update, model, state, row) or _afresh(_update, quick.update, model, state, row)
 
 
 def predict(model: Dynamic, state: FilterState | Gaussian) -> FilterState:
@@ -121,8 +122,8 @@ def predict(model: Dynamic, state: FilterState | Gaussian) -> FilterState:
     if done := _quickly(quick.predict, model, state):
         return done
     state = _as_state(model, state)
-    model = _now(model, state, moving=True)
-    return _quickly(quick.predict, model, state) or _take(_predict, model, state)
+    _refuse_end(model, state, moving=True)
+    return again(_predict, model, state) or _afresh(_predict, quick.predict, model, state)
 
 
 def _quickly(take: Callable[..., Any], model: Any, state: Any, *y: Any) -> FilterState | None:
@@ -131,6 +132,15 @@ def _quickly(take: Callable[..., Any], model: Any, state: Any, *y: Any) -> Filte
         return None
     fields = take(fields_of(model), fields_of(state), *y)
     return fields and assembled(FilterState, fields)
+
+
+def _afresh(core: Any, take: Any, model: Dynamic, state: FilterState, *y: Any) -> FilterState:
+    """In a bare call the model sheds its other steps, whose number then does not matter."""
+    if model._per_step() and is_outermost():
+        fetched = lambda x: x._with(**{k: np.asarray(getattr(x, k)) for k in x._per_step()})
+        with on_host():
+            model = model._each(fetched)._at(np.asarray(state.step))  # type: ignore[attr-defined]
+    return _quickly(take, model, state, *y) or _take(core, model, state, *y)
 
 
 @precisely
@@ -142,18 +152,10 @@ def _take(
     return driver(core)(model._traced(state._belief.mean), state, *y)
 
 
-def _now(model: Dynamic, state: FilterState, moving: bool) -> Dynamic:
-    """In a bare call, the model without its other steps, whose number then does not matter."""
-    if not model._per_step() or is_traced(t := vars(state)["step"]):
-        return model
+def _refuse_end(model: Dynamic, state: FilterState, moving: bool) -> None:
     for name, length in _rows(model, moving).items():
-        if int(t) >= length:
+        if not is_traced(t := state.step) and int(t) >= length:
             raise ValueError(f"{name} has {length} steps, but state is at step {t}.")
-    if not is_outermost():
-        return model
-    fetched = lambda one: one._with(**{k: np.asarray(getattr(one, k)) for k in one._per_step()})
-    with on_host():
-        return model._each(fetched)._at(np.asarray(t))  # type: ignore[attr-defined]
 
 
 def _rows(model: Dynamic, moving: bool) -> dict[str, int]:

@@ -78,7 +78,7 @@ _latest: tuple[Any, _Ready | None] = (None, None)  # a model's fields, and its e
 _all_but_F = operator.itemgetter("H", "Q", "R", "G", "B", "u", "d", "m0", "_P0", "dof")
 
 
-def _may_change(x: Any) -> bool:
+def may_change(x: Any) -> bool:
     """Our own read-only copies never do."""
     return isinstance(x, np.ndarray) and (x.flags.writeable or not x.flags.owndata)
 
@@ -91,7 +91,7 @@ def _looked_up(fields: dict[str, Any]) -> _Ready | None:
     if (known := _steps.get(key := tuple(map(id, arrays)))) is None:
         if not _IN_NUMPY.issuperset(map(type, arrays)):
             return None
-        if any(map(_may_change, arrays)):
+        if any(map(may_change, arrays)):
             return _laid_out(fields)
         if len(_steps) >= _REMEMBERED:
             _steps.clear()
