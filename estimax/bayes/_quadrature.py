@@ -5,8 +5,8 @@ Each axis is spaced evenly in Σ asinh((z - mode) / width), which crowds nodes a
 and strides geometrically through the tails. There is one grid for each parameter's marginal: that
 parameter is its first axis, and the other axes are sheared to follow the correlations.
 
-A program keeps few modes. Where a crowd of lesser peaks matters too, another grid replaces the
-first. It is finer, and a term in tanh spreads its nodes over the crowd.
+One mode's nodes have a closed form, and a program compiles the rest only if it needs them. It keeps
+few modes. Where a crowd of lesser peaks matters too, a term in tanh spreads a finer grid over it.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from jax import Array
 
 from estimax._jax import loops
 from estimax._jax.fallback import rarely
-from estimax._jax.namespace import xp
+from estimax._jax.namespace import is_certain, xp
 from estimax._jax.padding import pad
 from estimax._linalg.factor import cholesky, solve_lower
 from estimax._linalg.small import diagonal, einsum, eps, log_sum, matmul, or_one, shares_of
@@ -76,7 +76,9 @@ class _Axis(NamedTuple):
     def nodes(self, ends: Vector, count: int) -> tuple[Vector, Vector]:
         """z at even steps of t between the ends, and dz for each step."""
         first, last = self.stretch(ends)[0]
-        t = xp.linspace(first, last, count)
+        t, step = xp.linspace(first, last, count), (last - first) / (count - 1)
+        if len(self.centres) == 1 and self.band is None:
+            return self.centres + self.widths * xp.sinh(t), step * self.widths * xp.cosh(t)
 
         # Newton's method, from a table that reaches the ends from each mode.
         centres, widths = self.centres, self.widths
@@ -94,7 +96,7 @@ class _Axis(NamedTuple):
             return xp.clip(z + (t - reached) / slope, ends[0], ends[1])
 
         z = loops.fori_loop(0, 4, newton, xp.interp(t, self.stretch(table)[0], table))
-        return z, (last - first) / (count - 1) / self.stretch(z)[1]
+        return z, step / self.stretch(z)[1]
 
 
 def _along(x: Array, axis: int, reduce: Any) -> Vector:
@@ -187,7 +189,11 @@ def _one_grid(target: Target, modes: Modes, order: Array, count: int) -> tuple[A
 
 def integrate(target: Target, modes: Modes, count: int, room: int | None = None) -> Integral:
     """With `count` nodes along each axis, or all that there is `room` for if a crowd matters."""
-    found = _integrate((target, modes._replace(crowd=None), count))
+    kept, several = modes._replace(crowd=None), modes.real[1:].any()
+    if is_certain(lambda: several):
+        return _integrate((target, kept, count))
+    found = _integrate((target, Modes(*(x[:1] for x in modes[:5]), *kept[5:]), count))
+    found = rarely(several, _integrate, (target, kept, count), found)
     if modes.crowd is None:
         return found
     room, (w, w_slope, cdf, cdf_slope) = room or count, jax.tree.map(xp.ravel, found.marginals)
