@@ -34,6 +34,8 @@ class Stopping(NamedTuple):
         (tight, loose), (move, _, decrement, saddle, scale, _) = tolerances(u), direction
         close = ~saddle & (decrement < loose)
         resolved = ~saddle & (decrement <= tight + 4 * eps(u) * xp.linalg.norm(scale * u))
+        # The rounding of other coordinates does not excuse a slope that has no curvature at all.
+        resolved &= ~((xp.diag(curvature) == 0) & (xp.abs(move * scale) > 1)).any()
         judged = _away_from_limits(layout, u, past.last_step, curvature)
         along = lambda matrix: xp.abs((judged * mv(matrix, judged)).sum())
         # A step that landed exactly on the optimum leaves no shorter one to judge that by.
