@@ -75,8 +75,7 @@ def test_what_a_batch_shares_stays_shared_and_what_is_unused_is_dropped():
     assert "exponential" not in jax.jit(lambda x: both(x, x)[0]).lower(1.0).as_text()
 
 
-@slow
-@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize("ordered", [pytest.param(False, marks=slow), True])
 def test_a_model_may_call_back(ordered):
     seen = []
 

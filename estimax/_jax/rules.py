@@ -128,8 +128,10 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """XLA cannot drop an unused output from a loop that reads its outputs back."""
     eqn = equation_in(rest)
     body, rule, other = (eqn.params[name] for name in ("body", "rule", "other"))
-    if all(used) or not any(used):
-        return [any(used)] * len(eqn.invars), eqn if any(used) else None
+    if all(used) or eqn.effects:
+        return [True] * len(eqn.invars), eqn
+    if not any(used):
+        return [False] * len(eqn.invars), None
     params = {
         "body": pruned(body, used),
         "rule": lambda *given: tuple(kept(x, used) for x in rule(*given)),
@@ -139,7 +141,7 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 
 _ruled.def_impl(_run)
-_ruled.def_abstract_eval(lambda *_, body, **__: body.out_avals)
+_ruled.def_effectful_abstract_eval(lambda *_, body, **__: (body.out_avals, body.effects))
 mlir.register_lowering(_ruled, mlir.lower_fun(_run, multiple_results=True))
 ad.primitive_jvps[_ruled] = _differentiate
 batching.fancy_primitive_batchers[_ruled] = _batch
