@@ -20,7 +20,7 @@ from estimax.results._precision import precisely
 Build = Any
 """From parameters to distributions of one kind. On the host it must be a pytree."""
 
-_MOST_BY_PAIRS = 3  # parameters, past which a Hessian runs faster through reverse mode
+_MOST_BY_PAIRS = 2  # parameters, past which a Hessian runs faster through reverse mode
 
 
 class Expansion(NamedTuple):
@@ -43,7 +43,7 @@ class Trial(NamedTuple):
 
 
 def _by_pairs(function: Callable[[Vector], Scalar], at: Vector) -> Expansion:
-    """Forward mode twice, along each pair of axes. That compiles in a third of the time."""
+    """Forward mode twice, along each pair of axes. A long density compiles far sooner."""
 
     def along(first: Any, second: Any) -> tuple[Scalar, Scalar, Scalar]:
         sloped = lambda z: jax.jvp(function, (z,), (first,))
