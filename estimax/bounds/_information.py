@@ -11,12 +11,13 @@ from jax import Array, lax
 from estimax._checks.arrays import all_finite
 from estimax._jax import loops
 from estimax._jax.batching import map_chunks
+from estimax._jax.fallback import rarely
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_hastily, compiled_on_host
 from estimax._linalg.information import Information, Inverse
 from estimax._linalg.small import adjoint, diagonal, gram, mm, safe_sqrt, sandwich
 from estimax._types import Flag, Integer, Key, Mask, Matrix, Scalar, Vector
-from estimax.distributions._base import Build
+from estimax.distributions._base import Build, Distribution
 
 SAMPLES = 20_000
 _VALUES_AT_ONCE = 2**21
@@ -98,9 +99,14 @@ def _trials(
         # A likelihood ratio of one carries the derivative of the sampling distribution, which
         # differentiating a draw would miss for discrete data.
         ratio = jnp.exp(value - lax.stop_gradient(value))
-        return slope, ratio, all_finite(there._total(x)) & (value == -jnp.inf)
+        drawn = xp.stop_gradient((there, x))
+        return slope, ratio, rarely(value == -jnp.inf, _is_possible, drawn, jnp.array(False))
 
     return map_chunks(trial, batch * width + jnp.arange(width, dtype=np.int32), width)
+
+
+def _is_possible(drawn: tuple[Distribution, Array]) -> Flag:
+    return all_finite(drawn[0]._total(drawn[1]))
 
 
 @compiled_hastily
