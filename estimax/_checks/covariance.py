@@ -89,10 +89,9 @@ def is_covariance(cov: Array, *, definite: bool = False) -> Flag:
     variances = diagonal(cov)
     size = or_one(variances)
     even = abs2(cov - adjoint(cov)) <= _SKEW**2 * size[:, None] * size[None]
-    shifted = (
-        cov if definite else cov + eye(len(cov), cov) * (_NEGATIVE * size).astype(cov.dtype)[None]
-    )
-    return (even & ((variances > 0)[:, None] | (cov == 0)) & _is_definite(shifted)).all()
+    shift = (_NEGATIVE * size).astype(cov.dtype)[None] * eye(len(cov), cov)
+    positive = _is_definite(cov if definite else cov + shift)
+    return (even & ((variances > 0)[:, None] | (cov == 0)) & positive).all()
 
 
 def _is_definite(a: Array) -> Array:

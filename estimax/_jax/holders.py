@@ -44,11 +44,8 @@ def differentiate(
     with scope():
         closed = jax.make_jaxpr(forward)(*body.in_avals)
     found, jaxpr = call(closed, primals), opened(linear[0])
-    results, stored, residuals = (
-        found[: len(real)],
-        iter(found[len(real) :]),
-        jaxpr.invars[: len(sources)],
-    )
+    results, stored = found[: len(real)], iter(found[len(real) :])
+    residuals = jaxpr.invars[: len(sources)]
     moved = [not isinstance(y, Literal) and y not in residuals for y in jaxpr.outvars]
     onward = ClosedJaxpr(jaxpr.replace(outvars=kept(jaxpr.outvars, moved)), [])
     given = [next(stored) if i is None else primals[i] for i in sources] + kept(tangents, moves)

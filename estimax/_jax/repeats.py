@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from estimax._jax.precision import present, working
 from estimax._jax.programs import prepared
 
 
@@ -43,8 +44,10 @@ def is_exact_in_float64(x: Any) -> bool:
     return isinstance(x, np.ndarray | np.generic) and x.dtype in (np.float64, np.int32)
 
 
-def _flatly(function: Any, cutters: list[_Cutter], rest: Any, held: Array, given: Array) -> Array:
-    found = function(eqx.combine(cutters[0](held), rest), *cutters[1](given))
+def _flatly(setting: tuple[Any, ...], rest: Any, held: Array, given: Array) -> Array:
+    function, precision, cut_held, cut_given = setting
+    with working(precision):
+        found = function(eqx.combine(cut_held(held), rest), *cut_given(given))
     return jnp.concatenate([x.astype(given.dtype).ravel() for x in jax.tree.leaves(found)])
 
 
@@ -54,9 +57,9 @@ def repeatable(function: Callable[..., Any], constant: Any, like: tuple[Any, ...
     joined = lambda leaves: np.concatenate(leaves, None, dtype=float)
     parts = (plain := eqx.partition(constant, is_exact_in_float64))[0], like
     vectors = (joined([(), *jax.tree.leaves(part)]) for part in parts)
-    program, arrays = prepared(_flatly, (function, [*map(_Cutter.of, parts)], plain[1], *vectors))
-    program(*(arrays := [*jax.device_put(arrays[:-1]), arrays[-1]]))  # so that it is traced here
-    held, cut = arrays[:-1], _Cutter.of(like[0])
+    setting = function, present(), *map(_Cutter.of, parts)
+    program, arrays = prepared(_flatly, (setting, plain[1], *vectors))
+    held, cut = jax.device_put(arrays[:-1]), _Cutter.of(like[0])
 
     def call(leaves: list[Any]) -> Any:
         with jax.enable_x64(True):

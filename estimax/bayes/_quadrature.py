@@ -192,7 +192,8 @@ def integrate(target: Target, modes: Modes, count: int, room: int | None = None)
     kept, several = modes._replace(crowd=None), modes.real[1:].any()
     if is_certain(lambda: several):
         return _integrate((target, kept, count))
-    found = _integrate((target, Modes(*(x[:1] for x in modes[:5]), *kept[5:]), count))
+    first = jax.tree.map(lambda x: x[:1] if x.ndim else x, kept)
+    found = _integrate((target, first, count))
     found = rarely(several, _integrate, (target, kept, count), found)
     if modes.crowd is None:
         return found

@@ -22,7 +22,8 @@ from estimax.distributions._base import Build, Distribution
 SAMPLES = 20_000
 _VALUES_AT_ONCE = 2**21
 _BATCHES, _FEWEST_AT_ONCE = 64, 64  # a sampler that rejects waits for the slowest draw of a batch
-_DIRECTIONS, _NUDGE = 4, 0.02  # in which to look both ways for a support that moves, and how far
+# The search for a support that moves takes this many draws each way, this share of the way to zero.
+_PROBES, _NUDGE, _FEWEST_DIRECTIONS = 256, 0.02, 4
 
 
 class Expected(NamedTuple):
@@ -77,8 +78,8 @@ def _simulated(build: Build, at: Vector, like: Array, key: Key, samples: int) ->
     root = scores * xp.sqrt(ratios / ratios.sum())[:, None].astype(scores.dtype)
     scores = xp.stop_gradient(scores)
     biased = (xp.abs(scores.mean(0)) * samples**0.5 > 7 * scores.std(0)).any()
-    shares = np.random.default_rng(0).uniform(0.5, 1, (_DIRECTIONS, len(at)))
-    shares *= np.random.default_rng(1).choice([-1, 1], shares.shape)
+    rng, shape = np.random.default_rng(0), (max(_PROBES // width, _FEWEST_DIRECTIONS), len(at))
+    shares = rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape)
     nudges = shares.astype(at.dtype) * _NUDGE * xp.where(still == 0, 1, xp.abs(still))[None]
     escapes = drawn_at(still[None] + xp.concatenate([nudges, -nudges]))[2].any()
     irregular = biased | escapes | _limits_move(build, still)

@@ -38,7 +38,7 @@ from estimax.results._precision import precisely
 
 
 class Fits(NamedTuple):
-    """Each row under each component, which are the last two axes. Gaps have zeros."""
+    """For each component and row, which are the last two axes. Gaps have zeros."""
 
     log_density: Matrix
     pull: Array  # a = Λ (x - μ)
@@ -78,7 +78,7 @@ class GaussianMixture(Distribution):
     def responsibilities(self, x: Data) -> Matrix:
         """(N, K): the probability that each observation came from each component."""
         mixture, x = widened((self, self._accept("x", x)))
-        return mixture._shares(mixture._fits(x))
+        return shares_of(mixture._joint(mixture._fits(x))).T
 
     def _shape(self) -> tuple[int, ...]:
         return self.means.shape[1:]
@@ -96,11 +96,11 @@ class GaussianMixture(Distribution):
         return xp.moveaxis(xp.concatenate([means, (covs + covs.mT) / 2], 2), 0, -1)
 
     def _fits(self, x: Array) -> Fits:
-        moments = self._moments[:, :, None]
-        rows = x.reshape(-1, len(moments)).T[..., None]
+        moments = self._moments[..., None]
+        rows = x.reshape(-1, len(moments)).T.copy()[:, None]
         seen = ~xp.isnan(rows)
         gap = xp.where(seen, xp.where(seen, rows, 0) - moments[:, 0], 0)
-        seen = seen[:, : sized(lambda: 1 if seen.all() else seen.shape[1], seen.shape[1])]
+        seen = seen[..., : sized(lambda: 1 if seen.all() else seen.shape[2], seen.shape[2])]
         both, covs = seen[:, None] & seen[None], moments[:, 1:]
         whiten = cholesky_and_inverse(xp.where(both, covs, eye(len(covs), covs)))[1]
         white = mv(whiten, gap)
@@ -110,10 +110,7 @@ class GaussianMixture(Distribution):
 
     def _joint(self, fits: Fits) -> Matrix:
         """(K, N): the log-density of each row and its component."""
-        return fits.log_density.T + xp.log(self.weights)[:, None]
-
-    def _shares(self, fits: Fits) -> Matrix:
-        return shares_of(self._joint(fits)).T
+        return fits.log_density + xp.log(self.weights)[:, None]
 
     def _terms(self, x: Array) -> Array:
         return log_sum(self._joint(self._fits(x)))
@@ -130,22 +127,24 @@ class GaussianMixture(Distribution):
         here = build(at)
         log_density, a, precision = fits = here._fits(x)
         terms = log_sum(here._joint(fits))
-        ratio = xp.exp(log_density - terms[:, None])  # a responsibility over its weight
-        share = ratio * here.weights[None]
+        ratio = xp.exp(log_density - terms[None])  # a responsibility over its weight
+        share = ratio * here.weights[:, None]
         precision = xp.broadcast_to(precision, (len(a), *a.shape))
         score = xp.concatenate([a[:, None], (outer(a, a) - precision) / 2], 1)
         a = xp.concatenate([xp.ones_like(a[:1]), a])
         second = outer(a, a) - xp.pad(precision, ((1, 0), (1, 0), (0, 0), (0, 0))) / 2
 
-        by_field = ratio.sum(0), (score * share[None, None]).sum(2)
-        bending, (dw, dB) = _through(build, at, by_field)
-        slopes = einsum("ilnk,ilkp->nkp", score, dB)
-        rows = matmul(ratio, dw) + einsum("nk,nkp->np", share, slopes)
-        cross = matmul(dw.T, einsum("nk,nkp->kp", ratio, slopes))
-        spread = einsum("nkp,nkq->pq", share[..., None] * slopes, slopes) - matmul(rows.T, rows)
-        stiffness = einsum("ijnk,lmnk->iljmk", precision * share[None, None], second)
-        own = einsum("ilkp,ilkq->pq", dB, einsum("iljmk,jmkq->ilkq", stiffness, dB))
-        return Expansion(terms.sum(), rows.sum(0), symmetric(2 * cross + spread - own + bending))
+        bending, (dw, dB) = _through(build, at, (ratio.sum(1), (score * share[None, None]).sum(3)))
+        by_component = lambda x: xp.moveaxis(x.reshape(-1, *x.shape[2:]), 1, 0)
+        slopes = matmul(by_component(dB).mT, by_component(score))  # (K, p, N)
+        shared = share[:, None] * slopes
+        rows = matmul(dw.T, ratio) + shared.sum(0)
+        cross = matmul(dw.T, (ratio[:, None] * slopes).sum(2))
+        spread = matmul(shared, slopes.mT).sum(0) - matmul(rows, rows.T)
+        stiffness = matmul(by_component(precision * share[None, None]), by_component(second).mT)
+        stiffness = stiffness.reshape(-1, *precision.shape[:2], *second.shape[:2])
+        own = einsum("ilkp,ilkq->pq", dB, einsum("kijlm,jmkq->ilkq", stiffness, dB))
+        return Expansion(terms.sum(), rows.sum(1), symmetric(2 * cross + spread - own + bending))
 
     def _draw(self, key: Key, like: Array) -> Array:
         def row(key: Key) -> Array:

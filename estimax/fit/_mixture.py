@@ -11,7 +11,17 @@ from estimax._jax.namespace import xp
 from estimax._jax.programs import staged
 from estimax._jax.trees import assembled, cast, common_dtype
 from estimax._linalg.factor import cholesky
-from estimax._linalg.small import diagonal, einsum, eps, held_eps, mv, or_one, outer, sandwich
+from estimax._linalg.small import (
+    diagonal,
+    einsum,
+    eps,
+    held_eps,
+    mv,
+    or_one,
+    outer,
+    sandwich,
+    shares_of,
+)
 from estimax._types import Data, Flag, Matrix, Params, Vector
 from estimax.bounds._problem import Problem
 from estimax.distributions._mixture import GaussianMixture
@@ -65,16 +75,16 @@ def _least_variances(x: Matrix, cov: Matrix) -> Vector:
 def _em_step(objective: Likelihood, params: Params) -> Params:
     """Missing entries enter by their conditional moments, μ + Σ a and Σ - Σ Λ Σ."""
     x, mixture = objective.problem.data, _mixture(params)
-    fits, gaps, moments = mixture._fits(x), xp.isnan(x).T[..., None], mixture._moments[:, :, None]
-    mean, cov = moments[:, 0], moments[:, 1:]
-    filled = xp.where(gaps, mean + mv(cov, fits.pull), x.T[..., None])
+    fits, rows, moments = mixture._fits(x), x.T.copy()[:, None], mixture._moments[..., None]
+    gaps, mean, cov = xp.isnan(rows), moments[:, 0], moments[:, 1:]
+    filled = xp.where(gaps, mean + mv(cov, fits.pull), rows)
     unknown = xp.where(gaps[:, None] & gaps[None], cov - sandwich(cov, fits.precision), 0)
-    share = xp.where(gaps.all(0), 0, mixture._shares(fits))
-    average = lambda y: einsum("...nk,nk->k...", y, share / or_one(share.sum(0))[None])
+    share = xp.where(gaps.all(0), 0, shares_of(mixture._joint(fits)))
+    average = lambda y: einsum("...kn,kn->k...", y, share / or_one(share.sum(1))[:, None])
     means = average(filled)
-    centred = filled - means.T[:, None]
+    centred = filled - means.T[..., None]
     covs = [c + xp.diag(_least_variances(x, c)) for c in average(outer(centred, centred) + unknown)]
-    return {"shares": to_shares(share.sum(0)), "means": means, "covs": covs}
+    return {"shares": to_shares(share.sum(1)), "means": means, "covs": covs}
 
 
 def _has_collapsed(given: tuple[Likelihood, Params]) -> Flag:

@@ -180,8 +180,7 @@ class FixedPoint(Stepper):
         def step(count: Array, carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
             history, u = carry
             flat = layout.pack(self.update(objective, layout.unpack(layout.decode(u))))
-            return loops.write(history, count, objective.value(u)), layout.encode(
-                flat.astype(u.dtype)
-            )
+            history = loops.write(history, count, objective.value(u))
+            return history, layout.encode(flat.astype(u.dtype))
 
         return *loops.fori_loop(steps, end, step, (state, u)), end  # type: ignore[return-value]
