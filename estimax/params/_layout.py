@@ -245,13 +245,15 @@ class Layout(Internal):
         **fields: Any,
     ) -> Estimate:
         """The result of a fit that ended at these free scalars."""
+        # A direction has no length of its own, and must not vanish in a float32 result.
+        sizes = magnitude(xp.abs(inverse.null).max(0, initial=0)).astype(inverse.null.dtype)
         return Estimate(
             status=status,
             value=self.unpack(flat),
             std=self.spread(inverse.std),
             cov=inverse.cov,
             names=self.names,
-            null=inverse.null,
+            null=inverse.null / sizes[None],
             on_boundary=self.spread(xp.zeros(len(flat), bool) if boundary is None else boundary),
             _flat=flat,
             _root=inverse.root,
