@@ -11,7 +11,7 @@ from estimax._jax.programs import compiled
 from estimax._jax.residence import is_resident, where_it_lies
 from estimax._jax.trees import is_traced
 from estimax._linalg.factor import cholesky
-from estimax._linalg.small import abs2, adjoint, diagonal, eps, eye, or_one
+from estimax._linalg.small import adjoint, diagonal, eps, eye, or_one
 from estimax._types import Data, Flag
 
 # How much asymmetry, and how negative an eigenvalue, rounding can explain. Whatever its type, a
@@ -88,7 +88,8 @@ def is_covariance(cov: Array, *, definite: bool = False) -> Flag:
         cov = xp.moveaxis(cov, 0, -1)
     variances = diagonal(cov)
     size = or_one(variances)
-    even = abs2(cov - adjoint(cov)) <= _SKEW**2 * size[:, None] * size[None]
+    std = xp.sqrt(size)  # a product of two variances could leave the range
+    even = xp.abs(cov - adjoint(cov)) <= _SKEW * std[:, None] * std[None]
     shift = (_NEGATIVE * size).astype(cov.dtype)[None] * eye(len(cov), cov)
     positive = _is_definite(cov if definite else cov + shift)
     return (even & ((variances > 0)[:, None] | (cov == 0)) & positive).all()

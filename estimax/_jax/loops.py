@@ -132,7 +132,7 @@ def cond_in_loop(
 
 
 def _stack(rows: list[Any], axis: int = 0) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves, axis), *rows)
+    return jax.tree.map(lambda *leaves: xp.stack(leaves, axis), *rows)
 
 
 def repeat(body: Callable[[_State], tuple[_State, Any]], state: _State, count: int) -> Any:
@@ -148,10 +148,11 @@ def repeat(body: Callable[[_State], tuple[_State, Any]], state: _State, count: i
 
 def each(function: Callable[..., Any], *rows: Any, axis: int = 0) -> Any:
     """`vmap` of something long, over a few rows."""
-    if not is_host():
+    count = jax.tree.leaves(rows)[0].shape[axis]
+    if not is_host() and count != 1:  # batching a loop takes longer than tracing it
         return jax.vmap(function, axis, axis)(*rows)
-    row = lambda i: jax.tree.map(lambda x: np.moveaxis(x, axis, 0)[i], rows)
-    return _stack([function(*row(i)) for i in range(jax.tree.leaves(rows)[0].shape[axis])], axis)
+    row = lambda i: jax.tree.map(lambda x: xp.moveaxis(x, axis, 0)[i], rows)
+    return _stack([function(*row(i)) for i in range(count)], axis)
 
 
 def in_turn(function: Callable[[Any], Any], rows: Any) -> Any:

@@ -204,9 +204,17 @@ def triangularize(rows: Matrix) -> Matrix:
 
 
 def triangle(rows: Matrix) -> Matrix:
-    """R of LAPACK's QR factorisation, for at least as many rows as columns."""
+    """R of the QR factorisation, for at least as many rows as columns.
+
+    Rᴴ is also Cholesky's factor of the columns' products, which is several times quicker. The
+    host takes that unless the columns are so alike that squaring costs a quarter of the digits.
+    """
     if not is_host() or len(rows) < _TALL * (size := rows.shape[1]):
         return xp.linalg.qr(rows, mode="r")
+    products = adjoint(rows) @ rows
+    margin = np.diag(eps(rows) ** 0.25 * diagonal(products) + np.finfo(rows.dtype).tiny / eps(rows))
+    if np.isfinite(cholesky(products - margin)).all():
+        return adjoint(cholesky(products))
     from scipy.linalg import get_lapack_funcs  # slow to import
 
     return xp.triu(get_lapack_funcs("geqrt", (rows,))(min(size, _PANEL), rows)[0][:size])

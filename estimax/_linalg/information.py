@@ -17,7 +17,7 @@ from estimax._jax.loops import fori_loop
 from estimax._jax.namespace import xp
 from estimax._linalg import columns
 from estimax._linalg.conditioning import with_infinities
-from estimax._linalg.factor import cholesky, solve_lower
+from estimax._linalg.factor import cholesky, cholesky_and_inverse, solve_lower
 from estimax._linalg.small import (
     abs2,
     adjoint,
@@ -37,6 +37,7 @@ from estimax._linalg.small import (
 from estimax._types import Flag, Matrix, Scalar, Vector
 
 _GRAM_SCHMIDT_WORK = 2**14
+_MOST_INFLATION = -1 / 3  # as a power of eps: Cholesky's factor then keeps two thirds of the digits
 
 
 class Inverse(NamedTuple):
@@ -124,10 +125,27 @@ class Information:
             self._replace(values=xp.stop_gradient(self.values)), prefer, ordered, level
         )
         # Refining makes a factored answer more accurate. The other needs it for derivatives only.
-        as_found = lambda parts: (parts[1], parts[3])
-        refine = _refine if self.factored else with_derivative(as_found, _refine)
+        refine = _refine if self.factored else with_derivative(_as_found, _refine)
         root, log_det = refine((self, basis, kept, log_det))
         return Inverse(root, null, indefinite, log_det, spare_basis, scale)
+
+    def try_inverting(self) -> tuple[Inverse, Flag]:
+        """`invert` by Cholesky's factor, in a fifth of the kernels, and whether that is spoilt.
+
+        It loses digits by the inflation of a variance through correlation, and finds no rank.
+        """
+        matrix = self._replace(values=xp.stop_gradient(self.values)).matrix
+        squares, limits = diagonal(matrix), xp.finfo(matrix.dtype)
+        scale = xp.sqrt(or_one(squares))
+        lower, whiten = cholesky_and_inverse(matrix / scale[:, None] / scale[None])
+        in_range = squares > limits.tiny / limits.eps
+        regular = (in_range & (abs2(whiten).sum(0) < limits.eps**_MOST_INFLATION)).all()
+        basis = xp.where(regular, adjoint(whiten) / scale[:, None], 0)
+        log_det = xp.where(regular, 2 * xp.log(diagonal(lower) * scale).sum(), 0)
+        kept = xp.broadcast_to(regular, scale.shape)
+        root, log_det = with_derivative(_as_found, _refine)((self, basis, kept, log_det))
+        none = xp.zeros_like(root)
+        return Inverse(root, none, xp.array(False), log_det, none, scale), ~regular
 
     def _invert_scalar(self) -> Inverse:
         """One parameter needs no pivots, and none of the kernels that they would compile."""
@@ -173,6 +191,10 @@ def _null_level(x: Array) -> float:
 def rank_level(design: Matrix, rows: int) -> float:
     """How far rounding can part equal columns of unit length, if they had this many rows."""
     return 8 * eps(design) * design.shape[1] ** 0.5 * max(rows / 100, 1) ** 0.25
+
+
+def _as_found(parts: tuple[Information, Matrix, Array, Scalar]) -> tuple[Matrix, Scalar]:
+    return parts[1], parts[3]
 
 
 def _refine(parts: tuple[Information, Matrix, Array, Scalar]) -> tuple[Matrix, Scalar]:

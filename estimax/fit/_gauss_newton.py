@@ -15,8 +15,8 @@ from estimax._jax import loops
 from estimax._jax.namespace import xp
 from estimax._jax.platforms import computed_once
 from estimax._linalg import columns
-from estimax._linalg.factor import cholesky, solve_lower, solve_upper
-from estimax._linalg.small import diagonal, eps, or_one
+from estimax._linalg.factor import cholesky_and_inverse
+from estimax._linalg.small import diagonal, eps, hm, mv, or_one
 from estimax._types import Flag, Matrix, Scalar, Vector
 from estimax.fit._loop import Search, begin, iterate, outcome, tolerances
 from estimax.fit._objective import Chart
@@ -50,13 +50,13 @@ def _products(squares: Squares, chart: Chart) -> tuple[Vector, Matrix]:
 
 def _direction(products: Matrix, deviation: Deviation, rest: Matrix | None = None) -> _Direction:
     """-(JᵀJ + rest)⁻¹ Jᵀ r: Gauss-Newton's, or with the rest of the Hessian, Newton's."""
-    p, hot = len(products) - 1, rest is None
+    p = len(products) - 1
     scale = xp.sqrt(or_one(diagonal(products[:p, :p])))
     curvature = products[:p, :p] if rest is None else products[:p, :p] + rest
-    lower = cholesky(curvature / scale[:, None] / scale[None], hot)
-    projected = solve_lower(lower, products[:p, p] / scale, hot)
+    lower, whiten = cholesky_and_inverse(curvature / scale[:, None] / scale[None])
+    projected = mv(whiten, products[:p, p] / scale)
     return _Direction(
-        -solve_upper(lower.T, projected, hot) / scale,
+        -hm(whiten, projected) / scale,
         xp.sqrt((projected**2).sum()) / deviation(xp.sqrt(products[p, p])),
         scale,
         (diagonal(lower) > eps(lower) ** 0.25).all(),

@@ -1,5 +1,7 @@
 """Minimise a sum of squares and attach its errors: the core of curve fits and moment methods."""
 
+from typing import Any
+
 from jax.tree_util import Partial
 
 from estimax._checks.arrays import all_finite
@@ -7,7 +9,7 @@ from estimax._jax.fallback import rarely
 from estimax._jax.namespace import xp
 from estimax._linalg.columns import FEW
 from estimax._linalg.information import Information, Inverse
-from estimax._linalg.small import abs2, given_eps, mv, norm, or_one
+from estimax._linalg.small import abs2, given_eps, hm, norm, or_one
 from estimax._types import Flag, Integer, Matrix, Scalar, Vector
 from estimax.fit._gauss_newton import gauss_newton
 from estimax.fit._kinks import across_kinks, is_held_up
@@ -89,21 +91,10 @@ def conclude(
         level = or_one(xp.asarray(deviation, jacobian.dtype))
         edged = chart.with_edges(information._replace(values=information.values / level))
         information = edged._replace(values=edged.values * level)
-    inverse = information.invert(level=given_eps(jacobian))
-    # At a minimum, only a direction in which the Jacobian vanishes can point at the residual.
-    # A coordinate on its limit does so too, and the search cannot tell those apart.
-    gradient = xp.stack([(column * at.residual).sum() for column in at.columns])
-    projected = xp.where(chart.on_edge, 0, xp.abs(mv(inverse.root.T, gradient)))
-    doubtful, typical = status == Status.UNIDENTIFIABLE, xp.sqrt(abs2(at.residual).mean())
-    blind = (
-        doubtful
-        & (projected >= projected.max() / 4)
-        & (projected > tolerances(projected)[1] * typical)
-    )
-    # Nor is rounding to blame for errors that dwarf the parameters themselves.
-    vast = (xp.abs(inverse.root) * deviation > _VAST * xp.abs(chart.u)[:, None]).any(0)
-    blind |= vast & is_ill_conditioned(inverse)
-    inverse, status = inverse.without(blind), xp.where(doubtful & chart.on_edge.any(), 0, status)
+    (inverse, spoilt), doubtful = information.try_inverting(), status == Status.UNIDENTIFIABLE
+    given = information, at.residual, jacobian, chart, doubtful, deviation
+    inverse = rarely(spoilt | doubtful, _without_blind_axes, given, inverse)
+    status = xp.where(doubtful & chart.on_edge.any(), 0, status)
     status = first_failure(
         inherited(status),
         (~finite, Status.NON_FINITE),
@@ -111,3 +102,17 @@ def conclude(
         (is_ill_conditioned(inverse), Status.INACCURATE),
     )
     return chart.in_free_scalars(inverse), status
+
+
+def _without_blind_axes(given: tuple[Information, Vector, Matrix, Chart, Flag, Any]) -> Inverse:
+    """The inverse for a Jacobian that may lack rank, which the search suspects if `doubtful`."""
+    information, residual, jacobian, chart, doubtful, deviation = given
+    inverse = information.invert(level=given_eps(jacobian))
+    # At a minimum, only a direction in which the Jacobian vanishes can point at the residual.
+    # A coordinate on its limit does so too, and the search cannot tell those apart.
+    projected = xp.where(chart.on_edge, 0, xp.abs(hm(inverse.root, hm(jacobian, residual))))
+    least = tolerances(projected)[1] * xp.sqrt(abs2(residual).mean())
+    blind = doubtful & (projected >= projected.max() / 4) & (projected > least)
+    # Nor is rounding to blame for errors that dwarf the parameters themselves.
+    vast = (xp.abs(inverse.root) * deviation > _VAST * xp.abs(chart.u)[:, None]).any(0)
+    return inverse.without(blind | (vast & is_ill_conditioned(inverse)))

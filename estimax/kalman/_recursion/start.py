@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from estimax._jax.derivatives import pin
+from estimax._jax.fallback import rarely
 from estimax._jax.namespace import is_certain, xp
 from estimax._linalg.conditioning import gaussian_terms, rounding_level
 from estimax._linalg.information import Information
@@ -146,6 +147,15 @@ class Spread(NamedTuple):
         root = root - mm(basis, mm(basis.T, root))
         return cls(root, basis, doubt, inverse.log_det + sizes.log_det)
 
+    @classmethod
+    def of_record(cls, design: Matrix) -> "Spread":
+        """The same for a whole record, which seldom leaves a direction unseen."""
+        if design.shape[1] == 1:
+            return cls.of(design)
+        inverse, spoilt = Information(design, factored=True).try_inverting()
+        usual = cls(inverse.root, inverse.null, inverse.null, inverse.log_det)
+        return rarely(spoilt, cls.of, design, usual)
+
     def infinite(self, responses: Array, sizes: Array | None = None) -> Array:
         """The unseen directions in things that respond so to δ, by terms of these sizes."""
         responses = xp.stop_gradient(responses)
@@ -175,7 +185,7 @@ def regress_start(system: System, total: Scalar, surprises: Array, precision: Ar
     if system.anchored:
         left, effects = xp.pad(left, (0, count)), xp.concatenate([effects, prior_rows(system)])
         weight = xp.pad(weight, (0, count), constant_values=1)
-    spread = Spread.of(effects * weight[:, None])
+    spread = Spread.of_record(effects * weight[:, None])
     axes, best = mm(effects, spread.root), xp.zeros(count, effects.dtype)
     for _ in range(2):  # the second pass removes the rounding of a large offset
         share = mv((axes * weight[:, None]).T, left * weight)
