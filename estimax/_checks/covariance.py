@@ -87,9 +87,8 @@ def is_covariance(cov: Array, *, definite: bool = False) -> Flag:
     if cov.ndim == 3:
         cov = xp.moveaxis(cov, 0, -1)
     variances = diagonal(cov)
-    size = or_one(variances)
-    std = xp.sqrt(size)  # a product of two variances could leave the range
-    even = xp.abs(cov - adjoint(cov)) <= _SKEW * std[:, None] * std[None]
+    size, skew = or_one(variances), xp.abs(cov - adjoint(cov))
+    even = (skew / size[:, None]) * (skew / size[None]) <= _SKEW**2  # no square leaves the range
     shift = (_NEGATIVE * size).astype(cov.dtype)[None] * eye(len(cov), cov)
     positive = _is_definite(cov if definite else cov + shift)
     return (even & ((variances > 0)[:, None] | (cov == 0)) & positive).all()
