@@ -18,6 +18,7 @@ from estimax._jax.fallback import rarely
 from estimax._jax.lanes import alone_if_looping
 from estimax._jax.loops import either
 from estimax._jax.namespace import is_certain, xp
+from estimax._jax.platforms import computed_once
 from estimax._jax.tracing import TracedClosure, trace
 from estimax._linalg.small import mv, safe_sqrt
 from estimax._types import Flag, Integer, Matrix, Scalar, Vector
@@ -105,7 +106,7 @@ class _Newton:
     def step(self, search: Search) -> Search:
         """u ← u - t |H|⁻¹ g, with t by line search. On arrival, one more step measures the end."""
         u, past, max_steps = search.u, search.memory, self.settings.max_steps
-        at = self.expand(u, search.edge)
+        at = computed_once(self.expand(u, search.edge))
         finite, unit, drift = (
             all_finite(at),
             self.settings.unit(at.value),
@@ -115,10 +116,11 @@ class _Newton:
             status = outcome(finite, past.arrived, ~past.arrived, ~past.arrived)
             return search._replace(status=status, memory=past._replace(at=at, drift=drift))
         here = Expansion(*(x / unit for x in at))
-        direction = newton_direction(u, here.gradient, here.hessian, self.terms)
+        direction = computed_once(newton_direction(u, here.gradient, here.hessian, self.terms))
         stop = Stopping.judge(self.layout, u, here.hessian, drift / unit, direction, past)
         converged = stop.small & stop.steady & (search.steps > 0) & finite
         exhausted = (search.steps >= max_steps) & ~converged
+        converged = computed_once(converged)
         active = finite & ~past.arrived & ~converged & ~exhausted
 
         state, target, steps, own = self.travel(search, direction, active)
@@ -201,7 +203,9 @@ class _Newton:
         wanted: Flag,
     ) -> tuple[Vector, Scalar]:
         """The point that the line search finds, and the value there."""
-        rate, shift = search_curve(self.layout, u, direction, here.gradient, here.hessian)
+        rate, shift = computed_once(
+            search_curve(self.layout, u, direction, here.gradient, here.hessian)
+        )
         curve = lambda t: u * xp.exp(t * rate) + t * shift
         fall = xp.maximum(-(here.gradient * (u * rate + shift)).sum(), 0)
         line = line_search(
