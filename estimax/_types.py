@@ -5,11 +5,10 @@ from typing import Any
 
 from jaxtyping import Array, Bool, Inexact, Int, PRNGKeyArray
 
-# `*lanes` is empty except in the tuned Kalman loops, which keep a batch on the last axis.
+# `*lanes` is empty except where small matrices are taken many at once, such as for every step.
 Scalar = Inexact[Array, "*lanes"]
 Vector = Inexact[Array, "size *lanes"]
 Matrix = Inexact[Array, "rows columns *lanes"]
-Vectors = Inexact[Array, "time size *lanes"]
 Matrices = Inexact[Array, "time rows columns *lanes"]
 Flag = Bool[Array, "*lanes"]
 Mask = Bool[Array, "*shape"]

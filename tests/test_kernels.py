@@ -4,7 +4,9 @@ import jax
 import numpy as np
 import pytest
 
+from estimax._checks.covariance import is_covariance
 from estimax._jax.derivatives import pin
+from estimax._jax.namespace import on_host
 from estimax._linalg import columns, factor
 from estimax._linalg.information import Information
 from tests.helpers import close
@@ -42,3 +44,43 @@ def test_a_searchs_products_keep_their_digits_at_any_length(rows, tolerance):
     found = jax.jit(jax.vmap(lambda x: columns.products(list(x), hot=True)))(tall)
     assert found.dtype == np.float32
     close(found, tall.astype(float) @ tall.swapaxes(1, 2), tolerance)
+
+
+def design_with(rng, condition, rows=400):
+    """Three columns in very different units, with about this condition once they are scaled."""
+    left, right = (np.linalg.qr(rng.normal(size=(size, 3)))[0] for size in (rows, 3))
+    return left * [1, 1, 1 / condition] @ right, np.array([1e-9, 1, 1e9])
+
+
+def test_a_quick_inverse_is_accurate_unless_it_says_that_it_is_spoilt():
+    rng, conditions = np.random.default_rng(0), [1, 30, 300, 1e4, 1e9, np.inf]
+    pairs = [design_with(rng, condition) for condition in conditions]
+    designs = [plain * units for plain, units in pairs]
+    designs += [1e-150 * designs[0], 1e150 * designs[0]]  # whose squares leave the range
+    inverse, spoilt = jax.jit(jax.vmap(lambda x: Information(x, True).try_inverting()))(
+        np.stack(designs)
+    )
+    assert spoilt.tolist() == [False] * 3 + [True] * 5
+    for (plain, units), root, log_det in zip(
+        pairs[:3], inverse.root, inverse.log_det, strict=False
+    ):
+        right = np.linalg.pinv(plain)
+        close(np.outer(units, units) * (root @ root.T), right @ right.T, 1e-10)
+        assert abs(log_det - 2 * np.log(np.linalg.svdvals(plain)).sum()) < 1e-10
+
+
+@pytest.mark.parametrize("condition", [1, 50, 1e3, 1e7])
+@pytest.mark.parametrize("size", [1e-160, 1, 1e150])
+def test_a_tall_triangle_keeps_its_least_singular_value(condition, size):
+    plain, units = design_with(np.random.default_rng(1), condition)
+    with on_host():
+        found = factor.triangle(plain * units * size) / units / size
+    np.testing.assert_allclose(
+        np.linalg.svdvals(found), [1, 1, 1 / condition], rtol=1e-12 + 1e-15 * condition
+    )
+
+
+@pytest.mark.parametrize("size", [1e-200, 1, 1e200])
+def test_symmetry_is_judged_in_any_units(size):
+    covs = size * np.array([[[2, 1], [1, 2]], [[2, 1], [0.9, 2]]])
+    assert jax.jit(jax.vmap(is_covariance))(covs).tolist() == [True, False]

@@ -41,7 +41,7 @@ _JACOBI_SIZE = 4
 _TALL, _PANEL = 16, 8
 
 
-def cholesky(a: Matrix, hot: bool = False) -> Matrix:
+def cholesky(a: Matrix) -> Matrix:
     """The lower factor of a positive definite matrix; NaN for any other. Differentiable."""
     if is_host() and a.ndim == 2:
         try:
@@ -57,7 +57,7 @@ def cholesky(a: Matrix, hot: bool = False) -> Matrix:
         column = divide(xp.where(positions(column) >= j, column, 0), xp.sqrt(column[j].real))
         return rest - outer(column, column), put(columns, j, column)
 
-    return loop(len(a), eliminate, (a, xp.zeros_like(a)), hot)[1].swapaxes(0, 1)
+    return loop(len(a), eliminate, (a, xp.zeros_like(a)))[1].swapaxes(0, 1)
 
 
 def cholesky_and_inverse(a: Matrix) -> tuple[Matrix, Matrix]:
@@ -73,7 +73,7 @@ def cholesky_and_inverse(a: Matrix) -> tuple[Matrix, Matrix]:
     return xp.where(below(size, a), 0, rows[:, :size]).swapaxes(0, 1), rows[:, size:]
 
 
-def solve_lower(lower: Matrix, b: Array, hot: bool = False) -> Array:
+def solve_lower(lower: Matrix, b: Array) -> Array:
     """Forward substitution, for a vector or a matrix on the right."""
     if len(lower) > _LAPACK_SIZE and not is_host():
         dtype = xp.result_type(lower, b)
@@ -92,12 +92,12 @@ def solve_lower(lower: Matrix, b: Array, hot: bool = False) -> Array:
         return put(x - lower[:, j, None] * row[None], j, row)
 
     columns = b.reshape(len(b), -1).astype(xp.result_type(lower, b))
-    return loop(len(lower), substitute, columns, hot).reshape(b.shape)
+    return loop(len(lower), substitute, columns).reshape(b.shape)
 
 
-def solve_upper(upper: Matrix, b: Array, hot: bool = False) -> Array:
+def solve_upper(upper: Matrix, b: Array) -> Array:
     """Back substitution."""
-    return solve_lower(upper[::-1, ::-1], b[::-1], hot)[::-1]
+    return solve_lower(upper[::-1, ::-1], b[::-1])[::-1]
 
 
 def solve(a: Matrix, b: Matrix) -> Matrix:

@@ -127,3 +127,23 @@ def test_a_batch_of_several_groups_equals_its_fits_one_by_one():
         one = single(t[lane], y[lane])
         close(batch.value[lane], one.value, 1e-9)
         close(batch.std[lane], one.std, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("deferring")
+def test_errors_and_their_gradient_hold_in_a_batch_of_any_conditioning():
+    """A line's errors come by Cholesky's factor near the origin, and by pivoting far from it."""
+    steps, y = np.arange(20.0), np.random.default_rng(0).normal(size=20)
+    times = np.stack([steps, 1e5 + steps, np.full(20, 3.0)])
+
+    def fit(stretch, t):
+        return ex.nonlinear_least_squares(lambda p: p[0] + p[1] * stretch * t, y, [0, 0], noise=1)
+
+    def total(stretch):
+        fits = jax.vmap(fit, (None, 0))(stretch, times)
+        return fits.std[:2, 1].sum(), fits
+
+    slope, fits = jax.jit(jax.grad(total, has_aux=True))(2.0)
+    assert fits.status.tolist() == [0, 0, ex.Status.UNIDENTIFIABLE]
+    std = 1 / (2 * np.linalg.norm(steps - steps.mean()))
+    close((fits.std[:2, 1], slope), ([std, std], -std))
