@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from estimax._jax import holders
 from estimax._jax.precision import Precision, present, working
-from estimax._jax.rules import equation_in, kept
+from estimax._jax.rules import equation_in, kept, trimmed
 from estimax._jax.survey import ISLAND, opened
 
 _island = Primitive(ISLAND)
@@ -101,12 +101,12 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     eqn = equation_in(rest)
     if not any(used) and not eqn.effects:
         return [False] * len(eqn.invars), None
-    jaxpr, needed = partial_eval.dce_jaxpr(eqn.params["body"].jaxpr, used)
+    body, needed = trimmed(eqn.params["body"], used)
     return needed, eqn.replace(
         invars=kept(eqn.invars, needed),
         outvars=kept(eqn.outvars, used),
-        params=eqn.params | {"body": ClosedJaxpr(jaxpr, [])},
-        effects=jaxpr.effects,
+        params=eqn.params | {"body": body},
+        effects=body.effects,
     )
 
 

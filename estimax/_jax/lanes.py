@@ -26,7 +26,7 @@ from estimax._jax.loops import cond, in_any_lane
 from estimax._jax.platforms import LOOPS_ARE_KERNELS
 from estimax._jax.programs import compiled
 from estimax._jax.replay import UNPLACED, replay
-from estimax._jax.rules import as_a_program, equation_in, kept
+from estimax._jax.rules import as_a_program, equation_in, kept, trimmed
 from estimax._jax.survey import is_float, opened
 from estimax._jax.trees import arrays_of, shapes_of
 
@@ -209,8 +209,8 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     if not any(used):
         return [False] * len(eqn.invars), None
     batch = eqn.params["batch"]
-    jaxpr, needed = partial_eval.dce_jaxpr(batch.body.jaxpr, used, batch.search)
-    batch = batch._replace(body=ClosedJaxpr(jaxpr, []), guarded=batch.guarded and used[0])
+    body, needed = trimmed(batch.body, used, batch.search)
+    batch = batch._replace(body=body, guarded=batch.guarded and used[0])
     return needed, eqn.replace(
         invars=kept(eqn.invars, needed), outvars=kept(eqn.outvars, used), params={"batch": batch}
     )

@@ -115,13 +115,18 @@ def _batch(_: Any, leaves: Any, axes: Any, **params: Any) -> tuple[Any, Any]:
     return found, [0] * len(body.out_avals)
 
 
+def trimmed(closed: Any, used: list[bool], keep_inputs: bool = False) -> tuple[Any, list[bool]]:
+    """A trace that gives only these outputs, and which inputs it still takes."""
+    count = len(closed.consts)  # a trace that `replay` has remade may have gained some
+    held = [True] * count + [keep_inputs] * len(closed.in_avals)
+    jaxpr, needed = partial_eval.dce_jaxpr(opened(closed), used, held)
+    jaxpr = jaxpr.replace(constvars=jaxpr.invars[:count], invars=jaxpr.invars[count:])
+    return ClosedJaxpr(jaxpr, closed.consts), needed[count:]
+
+
 def pruned(closed: Any, used: list[bool]) -> Any:
-    """A trace with the same inputs, that gives only these outputs."""
-    jaxpr = partial_eval.dce_jaxpr(opened(closed), used, True)[0]
-    count = len(closed.consts)
-    return ClosedJaxpr(
-        jaxpr.replace(constvars=jaxpr.invars[:count], invars=jaxpr.invars[count:]), closed.consts
-    )
+    """The same, with all its inputs."""
+    return trimmed(closed, used, True)[0]
 
 
 def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:

@@ -3,8 +3,10 @@ import socket
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 
 import estimax as ex
 from tests.conftest import ROOT
@@ -20,6 +22,12 @@ def test_chunks_of_an_uneven_batch():
     )
     with pytest.raises(ValueError, match="first axes"):
         ex.batch_map(lambda a, b: a, x, x[:3])
+
+
+def test_a_filter_is_mapped_over_a_mesh():
+    mesh, y = jax.make_mesh((1,), ("devices",)), np.array([[1.0, 3], [0, 4], [2, 2]])
+    total = lambda y: ex.kalman.log_likelihood(ex.StateSpace(1, 1, 0, 1, m0=0, P0=1), y)
+    close(ex.batch_map(total, y, mesh=mesh), multivariate_normal(cov=np.eye(2) + 1).logpdf(y))
 
 
 @slow

@@ -223,8 +223,8 @@ def test_another_librarys_density(call):
 
 @slow
 def test_a_users_products_are_at_full_precision_on_a_gpu():
-    F = np.eye(4) + np.eye(4, k=2)
-    model = ex.NonlinearStateSpace(lambda x: F @ x, lambda x: F[:2] @ x, 1, 1, np.full(4, 3e3), 1)
+    F = np.eye(64) + np.eye(64, k=2)  # small products are broadcasts, which have no TF32
+    model = ex.NonlinearStateSpace(lambda x: F @ x, lambda x: F[:2] @ x, 1, 1, np.full(64, 3e3), 1)
     batch = jax.jit(jax.vmap(lambda y: K.filter(model, y).mean))
     text = jax.export.export(batch, platforms=["cuda"])(jnp.zeros((1000, 9, 2))).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", text)
