@@ -211,13 +211,19 @@ def triangle(rows: Matrix) -> Matrix:
     """
     if not is_host() or len(rows) < _TALL * (size := rows.shape[1]):
         return xp.linalg.qr(rows, mode="r")
-    products = adjoint(rows) @ rows
-    margin = np.diag(eps(rows) ** 0.25 * diagonal(products) + np.finfo(rows.dtype).tiny / eps(rows))
-    if np.isfinite(cholesky(products - margin)).all():
+    sample = rows[:: len(rows) // (_TALL * size)]  # spares most designs that need QR doing both
+    if _is_regular(adjoint(sample) @ sample) and _is_regular(products := adjoint(rows) @ rows):
         return adjoint(cholesky(products))
     from scipy.linalg import get_lapack_funcs  # slow to import
 
     return xp.triu(get_lapack_funcs("geqrt", (rows,))(min(size, _PANEL), rows)[0][:size])
+
+
+def _is_regular(products: Matrix) -> bool:
+    """Whether the least eigenvalue, once equilibrated, passes eps^¼, and no square underflowed."""
+    margin = eps(products) ** 0.25 * diagonal(products)
+    floor = np.finfo(products.dtype).tiny / eps(products)
+    return bool(np.isfinite(cholesky(products - np.diag(margin + floor))).all())
 
 
 def condensed(rows: Matrix) -> Matrix:
