@@ -37,7 +37,7 @@ from estimax._linalg.small import (
 from estimax._types import Flag, Matrix, Scalar, Vector
 
 _GRAM_SCHMIDT_WORK = 2**14
-_MOST_INFLATION = -1 / 3  # as a power of eps: Cholesky's factor then keeps two thirds of the digits
+_INFLATION_POWER = -1 / 3  # of eps, up to which Cholesky's factor keeps two thirds of the digits
 
 
 class Inverse(NamedTuple):
@@ -139,7 +139,7 @@ class Information:
         scale = xp.sqrt(or_one(squares))
         lower, whiten = cholesky_and_inverse(matrix / scale[:, None] / scale[None])
         in_range = squares > limits.tiny / limits.eps
-        regular = (in_range & (abs2(whiten).sum(0) < limits.eps**_MOST_INFLATION)).all()
+        regular = (in_range & (abs2(whiten).sum(0) < limits.eps**_INFLATION_POWER)).all()
         basis = xp.where(regular, adjoint(whiten) / scale[:, None], 0)
         log_det = xp.where(regular, 2 * xp.log(diagonal(lower) * scale).sum(), 0)
         kept = xp.broadcast_to(regular, scale.shape)
