@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import estimax as ex
-from estimax._jax import loops
+from estimax._jax import scans, windows
 from estimax._jax.lanes import in_lanes
 from estimax._linalg.small import matmul
 from tests.helpers import close, slow
@@ -19,8 +19,8 @@ DECAY = 0.9
 def thin_slabs(monkeypatch):
     settings = {"_NEEDS_SLABS": True, "_SLAB_BYTES": 128, "_THINNEST_SLAB": 2, "_WORTH_WINDOWS": 0}
     for name, value in settings.items():
-        monkeypatch.setattr(loops, name, value)
-    assert loops._slab(X, X) == 16
+        monkeypatch.setattr(windows, name, value)
+    assert windows._slab(X, X) == 16
     yield
     jax.clear_caches()
 
@@ -40,7 +40,7 @@ def by_hand(order):
 @pytest.mark.parametrize("length", [None, 32, 37])
 def test_a_scan(reverse, length):
     options = {"length": length, "reverse": reverse}
-    found = in_lanes(lambda x: loops.scan(leaky_sum, DECAY, jnp.zeros(()), x, **options), X, 1)
+    found = in_lanes(lambda x: scans.scan(leaky_sum, DECAY, jnp.zeros(()), x, **options), X, 1)
     close(found, by_hand(range(length or len(X))[:: -1 if reverse else 1]))
 
 
@@ -51,7 +51,7 @@ def test_a_scan(reverse, length):
 def test_a_scan_that_the_data_ends(start, stop, unwanted):
     rows = jnp.where(np.arange(len(X)) == unwanted, np.nan, X)
     step, ends = lambda *x: leaky_sum(DECAY, *x), map(jnp.int32, (start, stop))
-    *found, end = loops.scan_while(jnp.isfinite, step, jnp.zeros(()), rows, jnp.zeros(101), *ends)
+    *found, end = windows.scan_while(jnp.isfinite, step, jnp.zeros(()), rows, jnp.zeros(101), *ends)
     assert end == min(stop, unwanted)
     close(tuple(found), by_hand(range(start, end)))
 

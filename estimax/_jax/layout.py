@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from estimax._jax import loops
+from estimax._jax import loops, windows
 from estimax._jax.context import now
 from estimax._jax.platforms import LOOPS_ARE_KERNELS
 from estimax._jax.replay import bind
@@ -187,7 +187,7 @@ def _scan(eqn: Any, values: list[Any], lanes: int) -> list[Any]:
         return typed(found[: end - start]), found[end - start :]
 
     options = eqn.params["length"], eqn.params["reverse"]
-    carry, rows = loops.scan_quickly(step, typed(values[start:end]), values[end:], *options)
+    carry, rows = windows.scan_quickly(step, typed(values[start:end]), values[end:], *options)
     return [*carry, *rows]
 
 

@@ -8,7 +8,7 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Bool, Float
 
 from estimax._checks.arrays import as_count, as_data, as_probability, expect, expect_shape, reshaped
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.namespace import xp
 from estimax._jax.padding import padded
 from estimax._jax.programs import compiled, staged
@@ -188,7 +188,7 @@ def _nees(
     estimate: Any, truth: Any, level: Scalar, space: Space, angles: tuple[int, ...]
 ) -> Consistency:
     mean, truth = (space.pack(x, 1) for x in cast((estimate.mean, truth), estimate.cov.dtype))
-    values, dof = loops.map_rows(_squared_error, (space, angles), (mean, estimate.cov, truth))
+    values, dof = scans.map_rows(_squared_error, (space, angles), (mean, estimate.cov, truth))
     return _consistency(values, dof, estimate.cov.shape[1], level, estimate.status)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from estimax._checks.arrays import all_finite, as_count, as_key
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.lanes import divisible
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled, staged
@@ -101,7 +101,7 @@ def _rechart(space: Space, row: tuple[Array, Array]) -> tuple[Array, Array]:
 
 def _recharted(space: Space, origins: Array, moments: Moments) -> Moments:
     """From the charts of the filter's predictions to the smoothed means' own."""
-    points, carry = loops.map_rows(_rechart, space, (origins, moments.mean))
+    points, carry = scans.map_rows(_rechart, space, (origins, moments.mean))
     cov = matmul(matmul(carry, moments.cov), carry.mT)
     lag = matmul(matmul(xp.roll(carry, -1, 0), moments.lag), carry.mT)
     return Moments(points, (cov + cov.mT) / 2, lag)

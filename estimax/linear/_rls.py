@@ -8,7 +8,7 @@ from jaxtyping import Bool, Inexact
 
 from estimax._checks.arrays import all_finite, as_count, as_data, checked
 from estimax._checks.covariance import checked_covariance, is_covariance, or_identity
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.derivatives import divide
 from estimax._jax.lanes import divisible
 from estimax._jax.namespace import xp
@@ -161,7 +161,7 @@ def _whitened(rows: Array, noise: Array, weights: Array) -> tuple[Array, Mask]:
         std = std * xp.sqrt(noise.real).reshape(-1, 1)
     else:
         shared, own = (None, noise) if noise.ndim == 3 else (noise, None)
-        rows = loops.map_rows(_whiten, shared, (rows, observed, own))
+        rows = scans.map_rows(_whiten, shared, (rows, observed, own))
     return divide(rows, xp.broadcast_to(std[..., None], rows.shape).astype(rows.dtype)), observed
 
 

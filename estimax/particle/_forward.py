@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from estimax._jax import loops
+from estimax._jax import loops, scans
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._linalg.small import matmul, symmetric
@@ -166,8 +166,8 @@ def run(
     first = _first_cloud(start, key, count, xp.zeros((), y.dtype))
     rows = xp.arange(len(y), dtype=xp.int32), y, present, fields
     given, chunk = (constant, key, keep), None if "cloud" in keep else _CHUNK
-    last, found = loops.scan(
-        _step, given, first, rows, length=length, backward=loops.Reverse.RECOMPUTE, chunk=chunk
+    last, found = scans.scan(
+        _step, given, first, rows, length=length, backward=scans.Reverse.RECOMPUTE, chunk=chunk
     )
     return Pass(found, first, last)
 

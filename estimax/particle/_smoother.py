@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.derivatives import pin
 from estimax._jax.lanes import SAMPLING, divisible
 from estimax._jax.namespace import xp
@@ -89,8 +89,8 @@ def _smooth(model: Dynamic, y: Array, key: Key, count: int) -> Smoothed:
     rows = xp.arange(len(y), dtype=xp.int32), found.rows.cloud, found.rows.parents, fields
     last = _Paths(xp.stop_gradient(found.last.points), everyone, everyone)
     given = constant, key, weights / weights.sum()
-    (mean, cov, modes), ess = loops.scan(
-        _step, given, last, rows, reverse=True, backward=loops.Reverse.RECOMPUTE
+    (mean, cov, modes), ess = scans.scan(
+        _step, given, last, rows, reverse=True, backward=scans.Reverse.RECOMPUTE
     )[1]
     total = found.rows.log_likelihood.sum()
     judged = verdict(status, kernel, y, found, mean, cov, ess)

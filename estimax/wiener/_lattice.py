@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from estimax._checks.arrays import all_finite
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.derivatives import divide
 from estimax._jax.namespace import xp
 from estimax._jax.padding import pad, room_for
@@ -83,7 +83,7 @@ def recurse(
     given = pad(r[1:], len(r), 0), floor, np.int32(size - 1), visit, given
     # Without a visit the last order needs no step of its own, but a scan needs one row.
     orders = xp.arange(max(size - (visit is None), 1), dtype=np.int32)
-    (last, carry), (reflections, broken, outputs) = loops.scan(_step, given, (first, carry), orders)
+    (last, carry), (reflections, broken, outputs) = scans.scan(_step, given, (first, carry), orders)
     status = first_failure(
         (~sound | broken.any(), Status.INVALID_INPUT), (last.weight == 0, Status.SINGULAR)
     )

@@ -7,8 +7,8 @@ import jax
 from jax import Array
 
 from estimax._checks.arrays import all_finite
-from estimax._jax.loops import Reverse
 from estimax._jax.namespace import xp
+from estimax._jax.scans import Reverse
 from estimax._linalg.belief import Belief, Form, in_form
 from estimax._linalg.small import abs2, diagonal, mm, mv
 from estimax._types import Flag, Integer, Matrix, Scalar, Vector

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled_on_host
 from estimax._linalg.small import einsum, eps, matmul, symmetric
@@ -113,4 +113,4 @@ def _propagate(build: Callable[[Vector], System], at: Vector) -> Matrix:
     first = jnp.concatenate([jnp.ones(1, dm0.dtype), jnp.where(matters, system.m0, 0), dm0.ravel()])
     given, rows = (system.constant, constant, matters), (system.varying, varying, gains, dgains)
     moment = jnp.outer(first, first)
-    return loops.scan(_moment_step, given, moment, rows, length=system.length)[1].sum(0)
+    return scans.scan(_moment_step, given, moment, rows, length=system.length)[1].sum(0)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.derivatives import pin, sparse_jacobian
 from estimax._jax.programs import compiled_on_host
 from estimax._linalg.conditioning import gaussian_terms, rounding_level
@@ -105,10 +105,10 @@ def _log_likelihood(status: Integer, size: int, system: System, *derivatives: Sy
         lost if zero.value.dtype == jnp.float32 else Jet(None),
     )
     if system.length is None:
-        return loops.scan(_step, constant, first, rows)[0].total
+        return scans.scan(_step, constant, first, rows)[0].total
     # A padded record is a bare call's, which nothing batches or differentiates in reverse mode.
-    options: Any = {"length": system.length, "backward": loops.Reverse.REFUSE}
-    last = loops.scan(_packed_step, constant, [*map(Jet.packed, first)], rows, **options)[0]
+    options: Any = {"length": system.length, "backward": scans.Reverse.REFUSE}
+    last = scans.scan(_packed_step, constant, [*map(Jet.packed, first)], rows, **options)[0]
     return _State(*map(Jet.unpacked, last)).total
 
 

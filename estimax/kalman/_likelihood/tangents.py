@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.namespace import xp
 from estimax._linalg.small import adjoint, mm, plus, sandwich, symmetric
 from estimax._types import Matrix
@@ -82,4 +82,4 @@ def carry_forward(
     matrices = lambda fields: Step(H=fields.H, F=fields.F)
     given = matrices(system.constant), slopes.constant
     rows = matrices(system.varying), slopes.varying, K, weighted, states
-    return loops.scan(_step, given, first, rows, length=system.length)[1]
+    return scans.scan(_step, given, first, rows, length=system.length)[1]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.lanes import in_lanes
 from estimax._jax.namespace import xp
 from estimax._linalg.conditioning import Gain
@@ -89,7 +89,7 @@ def sweep_back(
     """
     last = last_adjoint(system, rows)
     if not parallel:
-        run = lambda x: loops.scan(_step_back, *x[:3], length=x[3], reverse=True)
+        run = lambda x: scans.scan(_step_back, *x[:3], length=x[3], reverse=True)
         parts = (system.constant, visit), (last, sums), rows, system.length
         (first, sums), stacked = in_lanes(run, parts, system.task.width)
         return first, sums, stacked

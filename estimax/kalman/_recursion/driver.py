@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from estimax._jax import loops
-from estimax._jax.loops import Reverse
+from estimax._jax import loops, scans
 from estimax._jax.namespace import xp
+from estimax._jax.scans import Reverse
 from estimax._linalg.belief import squared
 from estimax._linalg.conditioning import Gain
 from estimax._linalg.small import abs2, compensated, hm
@@ -140,9 +140,9 @@ def drive(
     backward: Reverse = Reverse.STORE,
 ) -> tuple[Tally, Record]:
     """Run a filter over a record. `sums` has the zeros to add some fields to, and the rest is as
-    in `loops.scan`."""
+    in `scans.scan`."""
     start = Tally.start(which.initial(), rows[0], sums)
-    return loops.scan(step, (which, keep), start, rows, length=length, backward=backward)
+    return scans.scan(step, (which, keep), start, rows, length=length, backward=backward)
 
 
 class Gated(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from estimax._jax import loops
+from estimax._jax import loops, scans
 from estimax._jax.lanes import in_lanes
 from estimax._jax.namespace import is_certain, xp
 from estimax._jax.padding import rows_of
@@ -149,7 +149,7 @@ def _tail(
     if plan.loop is Loop.PARALLEL:
         return run_parallel(kalman, system, at, keep), None
     state = at.tally, at.records
-    return loops.resume(
+    return scans.resume(
         driver.step, (kalman, keep), state, system.record, at.t, system.length
     ), None
 

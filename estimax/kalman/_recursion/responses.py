@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.lanes import in_lanes
 from estimax._jax.namespace import xp
 from estimax._linalg.conditioning import Gain
@@ -44,7 +44,7 @@ def responses(
         (needed(system.varying), gains.unmix, gains.state),
     )
     if not parallel:
-        run = lambda x: loops.scan(_respond, *x[:3], length=x[3])[1]
+        run = lambda x: scans.scan(_respond, *x[:3], length=x[3])[1]
         return in_lanes(run, (given, directions, rows, system.length), system.task.width)
     identity = xp.eye(len(directions), dtype=directions.dtype)
     maps = jax.vmap(lambda row: _respond(given, identity, row)[0])(rows)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from estimax._jax import loops
+from estimax._jax import loops, windows
 from estimax._jax.namespace import xp
 from estimax._linalg.belief import Belief
 from estimax._linalg.conditioning import Gain
@@ -88,7 +88,7 @@ def run_settling(
     def window(state: tuple[Progress, Array]) -> tuple[Progress, Array]:
         (tally, records, t), source = state
         start = _Settling(tally, tally.state, _room(system, ("gain",)).gain)
-        (tally, before, gain), records, taken = loops.scan_window(
+        (tally, before, gain), records, taken = windows.scan_window(
             full_step, start, rows, records, t, system.end, most=_STEPS_BETWEEN_CHECKS
         )
         t, belief = t + taken, tally.state
@@ -104,7 +104,7 @@ def run_settling(
             return tally._replace(state=tally.state.mean), found
 
         coasting = tally._replace(state=belief.mean), rows, records.only(means)
-        at = Progress(*loops.scan_while(steady, coast, *coasting, t, end))
+        at = Progress(*windows.scan_while(steady, coast, *coasting, t, end))
         if spreads:
             source = loops.fori_loop(t, at.t, lambda i, x: loops.write(x, i, t - 1), source)
         tally = at.tally._replace(state=belief._replace(mean=at.tally.state))

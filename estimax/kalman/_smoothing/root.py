@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.namespace import xp
 from estimax._linalg.belief import Belief, Form
 from estimax._linalg.factor import triangularize
@@ -91,8 +91,8 @@ def _back(_: None, later: _Later, link: _Link) -> tuple[_Later, Moments]:
 
 def smooth_by_root(system: System) -> Smoothing:
     system, first = system.start(Form.ROOT)
-    options: dict[str, Any] = {"length": system.length, "backward": loops.Reverse.REFUSE}
-    links, terms, *more = loops.scan(_forth, system.constant, first, system.varying, **options)[1]
+    options: dict[str, Any] = {"length": system.length, "backward": scans.Reverse.REFUSE}
+    links, terms, *more = scans.scan(_forth, system.constant, first, system.varying, **options)[1]
     last = _Later(xp.zeros_like(links.shift[0]), eye(len(first.root), first.root), 0 * first.root)
-    moments = loops.scan(_back, None, last, links, reverse=True, **options)[1]
+    moments = scans.scan(_back, None, last, links, reverse=True, **options)[1]
     return Smoothing(terms.sum((0, 1)), moments, *more)

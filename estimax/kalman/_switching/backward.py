@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from estimax._jax import loops
+from estimax._jax import scans
 from estimax._jax.derivatives import with_derivative
 from estimax._jax.lanes import in_lanes
 from estimax._jax.namespace import xp
@@ -163,8 +163,8 @@ def _both_ways(form: Form, parts: tuple[Modes, Array]) -> tuple[Flag, Record, Ro
     last = _Smoothed(beliefs.mean, cov, xp.zeros_like(cov), _unknown(beliefs)), xp.exp(logs)
     bank, rows = modes.bank.over_time(len(y))
     given, steps = modes._replace(bank=bank), (found.whole, rows)
-    smoothed = loops.scan(
-        _step, given, last, steps, reverse=True, backward=loops.Reverse.RECOMPUTE
+    smoothed = scans.scan(
+        _step, given, last, steps, reverse=True, backward=scans.Reverse.RECOMPUTE
     )[1]
     return tally.valid, found._replace(whole=None), smoothed
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 
 from jax import Array
 
-from estimax._jax.loops import Reverse
 from estimax._jax.namespace import xp
+from estimax._jax.scans import Reverse
 from estimax._linalg.belief import Belief, Form, in_form, squared
 from estimax._linalg.small import diagonal
 from estimax._types import Flag, Integer, Matrix, Scalar, Vector

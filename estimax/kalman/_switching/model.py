@@ -20,7 +20,7 @@ from estimax._checks.arrays import (
     has_infinity,
     stored,
 )
-from estimax._jax import loops
+from estimax._jax import loops, scans
 from estimax._jax.namespace import xp
 from estimax._jax.programs import compiled, compiled_on_host, folded, staged
 from estimax._jax.trees import cast, common_dtype, is_traced
@@ -237,7 +237,7 @@ def _expanded_forward(build: Build, at: Vector, y: Array, length: Integer) -> Ex
             if modes.task(rows).needs_root or rows.dtype != np.float64
             else Form.COVARIANCE
         )
-        tally = scan_modes(modes, rows, (), form, length, None, loops.Reverse.REFUSE)[0]
+        tally = scan_modes(modes, rows, (), form, length, None, scans.Reverse.REFUSE)[0]
         held = ~is_too_wide(tally.extremes, _HOPELESS_RATIO)
         return void_unless((status == 0) & tally.valid & held, tally.log_likelihood)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from estimax._jax import loops
+from estimax._jax import loops, scans
 from estimax._jax.namespace import by_driver, xp
 from estimax._jax.padding import pad
 from estimax._linalg.small import abs2
@@ -112,9 +112,9 @@ def _on_host(given: Pass, at: Progress) -> tuple[Progress, Output]:
         unknown = bool(_is_unknown(at.track))
         opening = unknown and start < _FEW_STEPS + 2 * p
         if opening or total <= max(_FEW_STEPS, _STEPS_PER_PARAMETER * p):
-            scan = lambda track: loops.stepwise(step, frame, track, rows)  # noqa: B023
+            scan = lambda track: scans.stepwise(step, frame, track, rows)  # noqa: B023
         else:
-            scan = lambda track: loops.scan(step, frame, track, rows, chunk=chunk)  # noqa: B023
+            scan = lambda track: scans.scan(step, frame, track, rows, chunk=chunk)  # noqa: B023
         end, part = _run(frame, scan, at.track, unknown)
         loops.write(outputs, start, part)
         if not (bad := _doubts(given, at, part, rows, steps)).any():
@@ -147,7 +147,7 @@ def _in_program(given: Pass, at: Progress) -> tuple[Progress, Output]:
             at, outputs = state
             active = (steps >= at.position) & (steps < stop)
             left = _merged(active, rows, jax.tree.map(xp.zeros_like, rows))._replace(active=active)
-            scan = lambda track: loops.scan(step, frame, track, left)
+            scan = lambda track: scans.scan(step, frame, track, left)
             unknown = _is_unknown(at.track)
             ran = loops.when(unknown, lambda _: _run(frame, scan, at.track, True), (at.track, room))
             end, part = loops.when(~unknown, lambda _: _run(frame, scan, at.track, False), ran)
