@@ -1,5 +1,6 @@
 """Independent counts and waiting times."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,9 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from estimax._checks.arrays import as_array, first_position
-from estimax._jax.derivatives import logarithm
+from estimax._jax.derivatives import logarithm, pin
 from estimax._jax.namespace import xp
+from estimax._jax.platforms import computed_once
 from estimax._jax.precision import drawn_as
 from estimax._jax.programs import compiled_on_host
 from estimax._jax.residence import is_found, where_it_lies
@@ -26,6 +28,9 @@ from estimax.distributions._base import Distribution
 _FLOOR = 2e-5
 _STIRLING = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _MANY = 16  # the count from which that series is exact in float64
+# (atanh v - v) / v³, in powers of v². It costs far less than a second logarithm.
+_ATANH = tuple(1 / odd for odd in range(33, 1, -2))
+_NEAR = 1 / 3  # the |v| up to which that series is exact in float64
 
 
 def _refuse(name: str, x: Array, is_bad: Callable[[np.ndarray], Any], expected: str) -> None:
@@ -39,16 +44,26 @@ def _is_negative(rate: Array) -> Array:
     return rate < -_FLOOR * rate.max()
 
 
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    """A polynomial, from its highest power."""
+    return functools.reduce(lambda total, c: total * x + c, coefficients, jnp.zeros_like(x))
+
+
 def _log_poisson(count: Array, rate: Array) -> Array:
-    """For counts above zero, in a form whose terms do not cancel (Loader, 2000)."""
-    excess = (rate - count) / count
-    near = jnp.abs(excess) < 0.5
-    ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), logarithm(rate) - jnp.log(count))
+    """For counts above zero, in a form whose terms do not cancel (Loader, 2000).
+
+    With v = (λ - k) / (λ + k), k log(λ/k) - (λ - k) = 2k (atanh v - v) - (λ - k) v.
+    """
+    excess = rate - count
+    direct = count * (logarithm(rate) - jnp.log(count)) - excess
+    v = excess / (rate + count)
+    near = v * (2 * count * v**2 * _horner(_ATANH, v**2) - excess)
+    kernel = pin(direct, jnp.where(jnp.abs(v) < _NEAR, near, computed_once(direct)))
     few, inverse = jnp.minimum(count, _MANY), 1 / count
-    series = inverse * jnp.polyval(jnp.array(_STIRLING, count.dtype), inverse**2)
+    series = inverse * _horner(_STIRLING, inverse**2)
     stirling = jnp.log(2 * jnp.pi * count) / 2 + series
     factorial = jnp.where(count < _MANY, gammaln(few + 1) - few * jnp.log(few) + few, stirling)
-    return count * ratio - (rate - count) - factorial
+    return kernel - factorial
 
 
 class _Rate(Distribution):

@@ -1,3 +1,5 @@
+import decimal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,6 +105,19 @@ def test_the_poisson_density_at_every_size():
     with jax.enable_x64(True):
         found = jax.vmap(lambda k, r: ex.Poisson(r).log_prob(k))(counts.ravel(), rates.ravel())
     np.testing.assert_allclose(found, stats.poisson.logpmf(counts, rates).ravel(), 1e-10)
+
+
+@pytest.mark.parametrize("count", [1, 40, 10**6, 10**14])
+def test_the_poisson_density_keeps_its_digits_near_the_mode(count):
+    rates = count * np.append([0.49, 0.51, 1.99, 2.01], 1 + np.linspace(-0.9, 3, 9) / count**0.5)
+    density = lambda rate: ex.Poisson(rate).log_prob(float(count))
+    with jax.enable_x64(True):
+        found, peak = np.asarray(jax.vmap(density)(rates)), float(density(float(count)))
+        bend = np.asarray(jax.vmap(jax.grad(jax.grad(density)))(rates))
+    with decimal.localcontext(prec=50):
+        exact = [count * (r / count).ln() - r + count for r in map(decimal.Decimal, rates)]
+    np.testing.assert_allclose(found, peak + np.array(exact, float), 1e-13)
+    np.testing.assert_allclose(bend, -count / rates**2, 1e-13)
 
 
 def test_tight_sigma_points(call):
