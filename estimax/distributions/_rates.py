@@ -1,6 +1,5 @@
 """Independent counts and waiting times."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -44,11 +43,6 @@ def _is_negative(rate: Array) -> Array:
     return rate < -_FLOOR * rate.max()
 
 
-def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
-    """A polynomial, from its highest power."""
-    return functools.reduce(lambda total, c: total * x + c, coefficients, jnp.zeros_like(x))
-
-
 def _log_poisson(count: Array, rate: Array) -> Array:
     """For counts above zero, in a form whose terms do not cancel (Loader, 2000).
 
@@ -57,10 +51,10 @@ def _log_poisson(count: Array, rate: Array) -> Array:
     excess = rate - count
     direct = count * (logarithm(rate) - jnp.log(count)) - excess
     v = excess / (rate + count)
-    near = v * (2 * count * v**2 * _horner(_ATANH, v**2) - excess)
+    near = v * (2 * count * v**2 * jnp.polyval(jnp.array(_ATANH, v.dtype), v**2) - excess)
     kernel = pin(direct, jnp.where(jnp.abs(v) < _NEAR, near, computed_once(direct)))
     few, inverse = jnp.minimum(count, _MANY), 1 / count
-    series = inverse * _horner(_STIRLING, inverse**2)
+    series = inverse * jnp.polyval(jnp.array(_STIRLING, count.dtype), inverse**2)
     stirling = jnp.log(2 * jnp.pi * count) / 2 + series
     factorial = jnp.where(count < _MANY, gammaln(few + 1) - few * jnp.log(few) + few, stirling)
     return kernel - factorial
